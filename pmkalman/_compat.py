@@ -1,0 +1,65 @@
+"""The differences between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+import inspect
+from typing import Any
+
+import pytensor
+import xarray as xr
+from pytensor.graph.op import Op as _Op
+
+PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
+
+
+class Op(_Op):
+    """An Op that defines `pullback` and `output_shapes`."""
+
+    if not hasattr(_Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+    if PYTENSOR_3:
+
+        def infer_shape(self, node: Any, shapes: Any) -> Any:
+            return self.output_shapes(shapes, node)
+
+    else:
+
+        def infer_shape(self, fgraph: Any, node: Any, shapes: Any) -> Any:  # type: ignore[misc]
+            return self.output_shapes(shapes, node)
+
+
+def draw(op: Any, *parameters: Any, rng: Any) -> tuple[Any, Any]:
+    """The next generator and the draw of a random variable."""
+    if "return_next_rng" in inspect.signature(op.__call__).parameters:
+        return op(*parameters, rng=rng, return_next_rng=True)
+    return tuple(op(*parameters, rng=rng).owner.outputs)
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """One group of an InferenceData or DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return getattr(idata, name, None) if hasattr(idata, "groups") else None
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+    elif name in idata.groups():
+        setattr(idata, name, dataset)
+    else:
+        idata.add_groups({name: dataset})
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """What `pm.sample` returns on this stack."""
+    import arviz as az
+
+    return xr.DataTree.from_dict(groups) if PYTENSOR_3 else az.InferenceData(**groups)
+
+
+def read_netcdf(path: Any) -> Any:
+    """Load a whole file, and leave it closed."""
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return from_groups({name: node.to_dataset().load() for name, node in tree.children.items()})

@@ -1,0 +1,1 @@
+"""Small constructors that return a `System`."""

@@ -1,0 +1,103 @@
+"""The time stamps of a continuous-time component, and how they meet the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmkalman.binding import in_steps
+from pmkalman.continuation import Horizon, join_steps
+from pmkalman.core import arguments
+from pmkalman.core.arguments import TimeVarying
+from pmkalman.core.arrays import is_symbolic, library
+from pmkalman.core.field import Field
+from pmkalman.core.part import Part
+from pmkalman.data.observations import Observations
+from pmkalman.data.stamps import elapsed, is_dated, is_ordered, like, read_stamps
+from pmkalman.system import System
+
+
+def _as_field(values: Any) -> Field:
+    return arguments.number(TimeVarying(values), "times")
+
+
+def _gaps(times: Field) -> Field:
+    """The time before each step. The first is a typical one, for a stationary start to use."""
+    xp, value = library(times.value), times.value
+    gaps = value[..., 1:, :, :] - value[..., :-1, :, :]
+    span = value[..., -1:, :, :] - value[..., :1, :, :]
+    gaps = xp.concatenate([xp.where(span > 0, span / times.steps, 1.0), gaps], axis=-3)
+    return Field(gaps, True, np.ones((1, 1), bool)).valid_where(gaps >= 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    stamps: pd.Index | None  # as they were given, if they are one row of labels
+    unit: str
+    times: Field  # as numbers
+    build: Callable[[Field], Part]  # from the gaps
+
+    def part(self, times: Field) -> Part:
+        if not times.symbolic and (back := np.diff(times.value, axis=-3) < 0).any():
+            raise ValueError(
+                f"times go backwards at step {np.argwhere(back)[0][-3] + 1}. Sort the times and "
+                "the data together, or give the data these times as their index."
+            )
+        return replace(self.build(_gaps(times)), source=replace(self, times=times))
+
+    def aligned(self, part: Part, data: Observations) -> Part:
+        if self.stamps is None or data.index is None or not is_dated(data.index):
+            by_label = (
+                self.stamps is not None
+                and data.index is not None
+                and data.index.isin(self.stamps).all()
+            )
+            return self.part(
+                self._at(data.time) if by_label else in_steps(self.times, "times", data)
+            )
+        if not is_dated(self.stamps):
+            return self.part(in_steps(self.times, "times", data))
+        if not (known := data.index.isin(like(self.stamps, data.index, "times"))).all():
+            raise ValueError(
+                f"The data have a row for {data.index[known.argmin()]}, which is not among the "
+                f"times of {part.name!r}. Pass the data's own index as times."
+            )
+        return self.part(self._at(data.index))
+
+    def _at(self, index: pd.Index) -> Field:
+        return _as_field(elapsed(index, index[0] if is_dated(index) else 0, self.unit))
+
+    def continued(self, part: Part, data: Observations, horizon: Horizon) -> Part:
+        """The future stamps become numbers on the line that relates the past ones to theirs."""
+        times = self.times.value.eval() if self.times.symbolic else self.times.value
+        if data.index is not None and is_ordered(data.index) and times.size == data.steps:
+            past, future = (
+                elapsed(i, data.index[0], self.unit) for i in (data.index, horizon.data.time)
+            )
+            line = times.ravel() - times.flat[0]
+            slope = line[-1] / past[-1] if past[-1] else 1.0
+            if np.allclose(slope * past, line, rtol=1e-9, atol=0):
+                ahead = _as_field(times.flat[0] + slope * future)
+                return self.part(join_steps(self.times, horizon.keep, ahead))
+        raise ValueError(
+            f"To carry {part.name!r} forward, the data's index must be its times. Give the data "
+            "those times as their index, with no stamp twice."
+        )
+
+
+def on_clock(times: Any, unit: str, build: Callable[[Field], Part]) -> System:
+    stamps = None
+    if not is_symbolic(times) and np.ndim(times) == 1 and len(times):
+        stamps = read_stamps(
+            times if isinstance(times, pd.Index) else pd.Index(list(times)), "times"
+        )
+        if not is_ordered(stamps):
+            raise ValueError(f"times must be numbers or dates; got {stamps[0]!r}.")
+        times = elapsed(stamps, stamps[0] if is_dated(stamps) else 0, unit)
+    clock = Clock(stamps, unit, _as_field(times), build)
+    if clock.times.symbolic:
+        return System._of(clock.part(clock.times))
+    in_order = clock.times.holding(np.sort(clock.times.value, axis=-3))  # until the data settle it
+    return System._of(replace(clock.part(in_order), source=clock))

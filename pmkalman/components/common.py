@@ -1,0 +1,85 @@
+"""What components share: names, several outputs, and shocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmkalman.core import arguments
+from pmkalman.core.arrays import as_count
+from pmkalman.core.field import Field, kron
+from pmkalman.core.initial import Initial, read_initial
+from pmkalman.core.part import Part
+
+OutputLabels = int | Sequence[Any] | None
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """How a one-output component serves several."""
+
+    labels: tuple[Any, ...] | None
+    shared: bool = False
+    corr: Any = None
+
+    @classmethod
+    def read(cls, outputs: OutputLabels, shared: bool = False, corr: Any = None) -> "Outputs":
+        if corr is not None and (shared or outputs is None):
+            raise ValueError("corr needs a shock for each output: give outputs=, and shared=False.")
+        if outputs is None:
+            return cls(None)
+        listed = np.ndim(outputs) == 1 and len(outputs) > 0  # type: ignore[arg-type]
+        return cls(
+            tuple(outputs if listed else range(as_count(outputs, "outputs", 1))), shared, corr
+        )  # type: ignore[arg-type]
+
+    @property
+    def count(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    @property
+    def copies(self) -> int:
+        return 1 if self.shared else self.count
+
+    def shock_cov(self, sigma: Any, name: str, gaps: bool = False) -> Field:
+        """The covariance of one shock across the copies."""
+        if self.labels is None or self.shared:
+            return arguments.variance(arguments.number(sigma, name, gaps), name)
+        sigmas = arguments.vector(sigma, name, self.count, ", one for each output", gaps)
+        if self.corr is None:
+            return arguments.variance(sigmas, name) * np.eye(self.count)
+        sigmas = arguments.standard_deviation(sigmas, name)
+        corr = arguments.covariance(self.corr, "corr", self.count)
+        if not corr.symbolic and not np.allclose(corr.diagonal().value, 1.0):
+            raise ValueError("corr must have ones on its diagonal. Put the scale in sigma.")
+        return sigmas * sigmas.T * corr
+
+    def names(self, names: Sequence[Any]) -> tuple[Any, ...]:
+        if self.labels is None or self.shared:
+            return tuple(names)
+        return tuple(f"{name}[{label}]" for name in names for label in self.labels)
+
+    def spread(self, part: Part, initial: Initial | None) -> Part:
+        """Copy each state of a one-output part. Its Q must be that of the copies already."""
+        same = Field.of(np.eye(self.copies))
+        starts = tuple(replace(start, size=start.size * self.copies) for start in part.start)
+        return replace(
+            part,
+            T=kron(part.T, same) if self.copies > 1 else part.T,
+            Z=kron(part.Z, Field.of(np.ones((self.count, 1))) if self.shared else same),
+            R=part.R and kron(part.R, same),
+            start=starts if initial is None else read_initial(initial, part.size * self.copies),
+            states=self.names(part.states),
+            shocks=part.shocks and self.names(part.shocks),
+            trusted=self.corr is None,
+        )
+
+
+def naming(name: str | None, default: str) -> dict[str, Any]:
+    return {"name": default if name is None else str(name), "named": name is not None}
+
+
+def stateless(outputs: int, **fields: Any) -> Part:
+    empty = Field.zeros(0, 0)
+    return Part(T=empty, Z=Field.zeros(outputs, 0), Q=empty, start=(), states=(), **fields)

@@ -1,0 +1,254 @@
+"""Linear systems in continuous time, discretised exactly for each gap."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor
+from numpy.polynomial import polynomial
+
+from pmkalman.components.clock import on_clock
+from pmkalman.components.common import naming
+from pmkalman.core import arguments
+from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic
+from pmkalman.core.field import Field
+from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
+from pmkalman.core.part import Part
+from pmkalman.graph.scan import product
+from pmkalman.system import System
+
+# A gap is halved this often, so that two terms of a Taylor series are exact to rounding.
+_HALVINGS = 36
+
+
+def _at_first_stamp(starts: tuple[Start, ...]) -> tuple[Start, ...]:
+    return tuple(replace(start, time=1) if start.kind == KNOWN else start for start in starts)
+
+
+def _template(own: Start, initial: Initial | None, states: Sequence[str], **fields: Any) -> Part:
+    """A part that observes its first state, still without T and Q."""
+    m, empty = own.size, Field.zeros(own.size, own.size)
+    start = (own,) if initial is None else _at_first_stamp(read_initial(initial, m))
+    return Part(
+        T=empty, Q=empty, Z=Field.of(np.eye(1, m)), start=start, states=tuple(states), **fields
+    )
+
+
+def _double(E: Array, Q: Array, c: Array) -> tuple[Array, Array, Array]:
+    """From one gap to twice that gap. ``E = T - I`` keeps its digits for a short gap."""
+    T = E + np.eye(E.type.shape[-1] if is_symbolic(E) else E.shape[-1])
+    return 2 * E + product(E, E), Q + product(product(T, Q), T.mT), c + product(T, c)
+
+
+def _general(template: Part, gaps: Field) -> Part:
+    m, h = template.size, gaps * 0.5**_HALVINGS
+    A, S, b = template.T * h, template.Q * h, (template.c or Field.zeros(m, 1)) * h
+    AS = A @ S
+    state = broadcast_leading(
+        [f.value for f in (A + 0.5 * A @ A, S + 0.5 * (AS + AS.T), b + 0.5 * A @ b)], 2
+    )
+    if is_symbolic(*state):
+        state = [pytensor.tensor.as_tensor_variable(value) for value in state]
+        steps = pytensor.scan(_double, outputs_info=state, n_steps=_HALVINGS, return_updates=False)
+        state = [
+            pytensor.tensor.specify_shape(s[-1], first.type.shape) for s, first in zip(steps, state)
+        ]
+    else:
+        for _ in range(_HALVINGS):
+            state = list(_double(*state))
+    E, Q, c = (
+        Field(value, True, np.ones((m, cols), bool)) for value, cols in zip(state, (m, m, 1))
+    )
+    linked = np.linalg.matrix_power(template.T.pattern | np.eye(m, dtype=bool), m)
+    T = E * linked + np.eye(m)
+    return replace(template, T=T, Q=0.5 * (Q + Q.T), c=template.c and c)
+
+
+def ContinuousTime(
+    times: Any, *, drift: Any, diffusion_cov: Any, design: Any, drift_intercept: Any = None,
+    unit: str = "D", states: Sequence[str] | None = None, name: str | None = None,
+    initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """``dx = (drift x + drift_intercept) dt + dW``, observed as ``design x`` at the given times.
+
+    Add `Noise` for observation noise.
+
+    Parameters
+    ----------
+    times : (n,) or (series, n)
+        The time of each row of the data: numbers, or dates such as the data's own index.
+    drift : (m, m)
+    diffusion_cov : (m, m)
+        The covariance of dW for each unit of time.
+    design : (p, m)
+    drift_intercept : (m,), optional
+    unit : str
+        The unit of time if `times` are dates, as `pandas.Timedelta` spells it. Days by default.
+    initial : Initial, optional
+        Diffuse by default. A known start always applies at the first time stamp.
+    """
+    m = arguments.required_length("drift", (drift, -1), (design, -1))
+    p, why = arguments.required_length("design", (design, -2)), f", as drift has {m} columns"
+    names = naming(name, "continuous")
+    if states is not None and len(states) != m:
+        raise ValueError(f"states has {len(states)} names; expected {m}{why}.")
+    labels = states or [f"{names['name']}_{i}" for i in range(m)]
+    template = replace(
+        _template(Start(DIFFUSE, m), initial, labels, trusted=False, **names),
+        T=arguments.matrix(drift, "drift", m, m, ", a square matrix"),
+        Q=arguments.covariance(diffusion_cov, "diffusion_cov", m, why),
+        Z=arguments.matrix(design, "design", p, m, why),
+        c=None
+        if drift_intercept is None
+        else arguments.vector(drift_intercept, "drift_intercept", m, why),
+    )
+    _require_constant(*(field for _, field in template.fields()))
+    return on_clock(times, unit, functools.partial(_general, template))
+
+
+def _require_constant(*fields: Field) -> None:
+    if any(field.varying for field in fields):
+        raise ValueError("The parameters of a continuous-time component cannot be TimeVarying.")
+
+
+def _variance(sigma: Any) -> Field:
+    variance = arguments.variance(arguments.number(sigma, "sigma"), "sigma")
+    _require_constant(variance)
+    return variance
+
+
+def _brownian(template: Part, variance: Field, gaps: Field) -> Part:
+    if template.size == 1:
+        return replace(template, T=Field.of(1.0), Q=variance * gaps)
+    powers = np.array([[3.0, 2.0], [2.0, 1.0]])
+    Q = Field(gaps.value**powers / powers, True, powers > 0)
+    return replace(template, T=gaps * np.eye(2, k=1) + np.eye(2), Q=variance * Q)
+
+
+def Brownian(
+    times: Any, sigma: Any, *, unit: str = "D", name: str | None = None,
+    initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A random walk in continuous time, ``dx = sigma dW``, with a diffuse start.
+
+    `times`, `unit` and `initial` are as for `ContinuousTime`.
+    """
+    names = naming(name, "brownian")
+    template = _template(Start(DIFFUSE, 1), initial, [names["name"]], **names)
+    return on_clock(times, unit, functools.partial(_brownian, template, _variance(sigma)))
+
+
+def IntegratedBrownian(
+    times: Any, sigma: Any, *, unit: str = "D", name: str | None = None,
+    initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A level whose slope is `Brownian`, with a diffuse start. Its smoother is a cubic spline.
+
+    `times`, `unit` and `initial` are as for `ContinuousTime`.
+    """
+    prefix, names = "" if name is None else f"{name}_", naming(name, "integrated_brownian")
+    template = _template(Start(DIFFUSE, 2), initial, [f"{prefix}level", f"{prefix}slope"], **names)
+    return on_clock(times, unit, functools.partial(_brownian, template, _variance(sigma)))
+
+
+@functools.cache
+def _matern_terms(m: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """With x the scaled gap, ``T = exp(-x) Σ xᵏ A[k]`` and ``Q = Σ P(k + 1, 2x) B[k]``.
+
+    P is the regularised incomplete gamma function. All terms of Q keep their digits as x -> 0.
+    """
+    nilpotent = np.eye(m, k=1) + np.eye(m)
+    nilpotent[-1] -= polynomial.polypow([1, 1], m)[:-1]
+    A = [np.linalg.matrix_power(nilpotent, k) / math.factorial(k) for k in range(m)]
+    B = [np.zeros((m, m)) for _ in range(2 * m - 1)]
+    for i, j in np.ndindex(m, m):
+        B[i + j] += np.outer(A[i][:, -1], A[j][:, -1]) * math.factorial(i + j) / 2 ** (i + j)
+    return A, [term / sum(B)[0, 0] for term in B]  # type: ignore[index]
+
+
+def _incomplete_gammas(xp: Any, z: Array, count: int) -> list[Array]:
+    """P(1, z) to P(count, z)."""
+    terms = [xp.exp(-z)]
+    for k in range(1, count + 1):
+        terms.append(terms[-1] * z / k)
+    small, series = xp.minimum(z, 0.5), 1.0
+    for k in range(count + 13, count, -1):
+        series = 1.0 + series * small / k
+    values = [xp.where(z < 0.5, terms[-1] * series, 1.0 - sum(terms[:-1]))]
+    for term in terms[-2:0:-1]:
+        values.append(values[-1] + term)
+    return values[::-1]
+
+
+def _matern(template: Part, variance: Field, rate: Field, gaps: Field) -> Part:
+    A, B = _matern_terms(template.size)
+    x = rate * gaps
+    xp = pytensor.tensor if x.symbolic else np
+    T = sum(
+        (x.holding(x.value**k * xp.exp(-x.value)) * A[k] for k in range(1, len(A))),
+        x.holding(xp.exp(-x.value)) * A[0],
+    )
+    gammas = (
+        [-xp.expm1(-2 * x.value)] if len(B) == 1 else _incomplete_gammas(xp, 2 * x.value, len(B))
+    )
+    Q = functools.reduce(Field.__add__, (x.holding(gamma) * term for gamma, term in zip(gammas, B)))
+    return replace(template, T=T, Q=variance * Q)
+
+
+def _stationary_process(
+    times: Any,
+    unit: str,
+    m: int,
+    variance: Field,
+    rate: Field,
+    initial: Initial | None,
+    **fields: Any,
+) -> System:
+    _require_constant(rate)
+    limit = np.round(sum(_matern_terms(m)[1]) * 3, 12) / 3  # its entries are thirds
+    own = Start(STATIONARY, m, Field.zeros(m, 1), variance * limit)
+    states = [fields["name"], *(f"{fields['name']}_derivative{i}" for i in range(1, m))]
+    template = _template(own, initial, states, **fields)
+    return on_clock(times, unit, functools.partial(_matern, template, variance, rate))
+
+
+def OrnsteinUhlenbeck(
+    times: Any, sigma: Any, rate: Any, *, mean: Any = None, unit: str = "D",
+    name: str | None = None, initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """``dx = -rate x dt + sigma dW`` with a stationary start, observed as ``mean + x``.
+
+    Its stationary variance is ``sigma² / (2 rate)``. `times`, `unit` and `initial` are as for
+    `ContinuousTime`.
+    """
+    rate = arguments.positive(rate, "rate")
+    variance = _variance(sigma) * rate.map(lambda xp, x: 0.5 / x)
+    d = None if mean is None else arguments.number(mean, "mean")
+    return _stationary_process(times, unit, 1, variance, rate, initial, d=d, **naming(name, "ou"))
+
+
+def Matern(
+    times: Any, sigma: Any, lengthscale: Any, nu: float = 1.5, *, unit: str = "D",
+    name: str | None = None, initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A Gaussian process with a Matérn covariance, in time linear in n.
+
+    The states are the process and its derivatives, with time counted in units of
+    ``lengthscale / sqrt(2 nu)``. `times`, `unit` and `initial` are as for `ContinuousTime`.
+
+    Parameters
+    ----------
+    sigma : number, array or tensor
+        The standard deviation of the process.
+    lengthscale : number, array or tensor
+        As ``ls`` in ``pm.gp.cov``.
+    nu : {0.5, 1.5, 2.5}
+        The smoothness.
+    """
+    choose(nu, "nu", (0.5, 1.5, 2.5))
+    rate = arguments.positive(lengthscale, "lengthscale").map(lambda xp, x: math.sqrt(2 * nu) / x)
+    names = naming(name, "matern")
+    return _stationary_process(times, unit, int(nu + 0.5), _variance(sigma), rate, initial, **names)

@@ -1,0 +1,218 @@
+"""Level, trend, seasonal, cycle and noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
+from pmkalman.core import arguments
+from pmkalman.core.arrays import as_count
+from pmkalman.core.field import Field, kron
+from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start
+from pmkalman.core.part import Part, split_noise
+from pmkalman.system import System
+
+
+def Level(
+    sigma: Any, *, outputs: OutputLabels = None, corr: Any = None, shared: bool = False,
+    name: str | None = None, initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A random walk, with a diffuse start.
+
+    Parameters
+    ----------
+    sigma : number, array or tensor
+        The standard deviation of a step. Its axes are batch axes, so a vector gives each series of
+        a panel its own. With `outputs`, its last axis has one entry for each output.
+    outputs : int or sequence of labels, optional
+        Serve this many outputs, each with its own states.
+    corr : (p, p), optional
+        The correlation of the outputs' shocks.
+    shared : bool
+        Let all outputs share one set of states.
+    name : str, optional
+        Names the component and its states.
+    initial : Initial, optional
+        Replaces the component's own start.
+    """
+    served, names = Outputs.read(outputs, shared, corr), naming(name, "level")
+    part = Part(
+        T=Field.of(1.0), Z=Field.of(1.0), Q=served.shock_cov(sigma, "sigma"),
+        start=(Start(DIFFUSE, 1),), states=(names["name"],), **names,
+    )  # fmt: skip
+    return System._of(served.spread(part, initial))
+
+
+def _damping(value: Any, size: int, initial: Initial | None) -> tuple[Field, Start]:
+    """The damping, and the start of the states it damps."""
+    damping = arguments.number(value, "damping")
+    allowed = (damping.value >= 0) & (damping.value <= 1)
+    damping = arguments.require(damping, allowed, "damping", "a number from 0 to 1")
+    undamped = np.asarray(False if damping.symbolic else damping.first().value == 1)
+    if undamped.any() and not undamped.all() and initial is None:
+        raise ValueError(
+            "damping is 1 for some series, which need a diffuse start, and below 1 for others. "
+            "Choose one start for all with initial=."
+        )
+    return damping, Start(DIFFUSE, size) if undamped.any() else Start(STATIONARY, size, time=0)
+
+
+def Trend(
+    level_sigma: Any, slope_sigma: Any, damping: Any = 1, *, outputs: OutputLabels = None,
+    corr: Any = None, shared: bool = False, name: str | None = None,
+    initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A level that moves by a slope, which itself wanders.
+
+    The level starts diffuse. So does the slope, unless it is damped: then it starts stationary.
+    The keywords are those of `Level`.
+
+    Parameters
+    ----------
+    level_sigma, slope_sigma : number, array or tensor
+        The standard deviations of their shocks. ``level_sigma=0`` gives a smooth trend.
+    damping : number, array or tensor
+        The share of the slope that is kept at each step, from 0 to 1.
+    """
+    served, prefix = Outputs.read(outputs, shared, corr), "" if name is None else f"{name}_"
+    damping, slope_start = _damping(damping, 1, initial)
+    level, slope = Field.of(np.diag([1.0, 0.0])), Field.of(np.diag([0.0, 1.0]))
+    part = Part(
+        T=damping * slope + np.array([[1.0, 1.0], [0.0, 0.0]]),
+        Z=Field.of([1.0, 0.0]),
+        Q=kron(level, served.shock_cov(level_sigma, "level_sigma"))
+        + kron(slope, served.shock_cov(slope_sigma, "slope_sigma")),
+        start=(Start(DIFFUSE, 2),)
+        if slope_start.kind == DIFFUSE
+        else (Start(DIFFUSE, 1), slope_start),
+        states=(f"{prefix}level", f"{prefix}slope"),
+        **naming(name, "trend"),
+    )
+    return System._of(served.spread(part, initial))
+
+
+def _period(value: Any, harmonic: int = 1) -> Field:
+    period = arguments.number(value, "period")
+    why = "" if harmonic == 1 else f", twice the highest of the harmonics ({harmonic})"
+    expected = f"at least {2 * harmonic} steps{why}"
+    return arguments.require(period, period.value >= 2 * harmonic, "period", expected)
+
+
+def _rotations(period: Field, harmonics: Sequence[int]) -> Field:
+    """A 2-by-2 rotation for each harmonic."""
+    pairs = np.eye(len(harmonics))
+    turns = period.map(lambda xp, x: 2 * np.pi / x) * np.repeat(harmonics, 2)[:, None]
+    T = turns.map(lambda xp, x: xp.cos(x)) * np.kron(pairs, np.eye(2))
+    T += turns.map(lambda xp, x: xp.sin(x)) * np.kron(pairs, [[0, 1], [-1, 0]])
+    return T if T.symbolic else T.holding(np.where(abs(T.value) < 1e-15, 0.0, T.value))
+
+
+def _read_harmonics(harmonics: Any) -> list[int]:
+    if np.ndim(harmonics) == 0:
+        return list(range(1, as_count(harmonics, "harmonics", 1) + 1))
+    listed = sorted(as_count(j, "Each of the harmonics", 1) for j in harmonics)
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError(f"harmonics must list distinct whole numbers; got {listed}.")
+    return listed
+
+
+def Seasonal(
+    period: Any, sigma: Any, harmonics: int | Sequence[int] | None = None, *,
+    outputs: OutputLabels = None, corr: Any = None, shared: bool = False, name: str | None = None,
+    initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A pattern that repeats every `period` steps and changes slowly, with a diffuse start.
+
+    The keywords are those of `Level`. The default name carries the period, as in ``seasonal_12``.
+
+    Parameters
+    ----------
+    period : number
+        At least 2. With `harmonics` it may be fractional, an array or a tensor.
+    sigma : number, array or tensor
+        The standard deviation of the shocks. 0 fixes the pattern.
+    harmonics : int or sequence of int, optional
+        Use the trigonometric form with the first so many harmonics, or with those listed. By
+        default each season has an effect, and a period's effects sum to a shock.
+    """
+    served, length = Outputs.read(outputs, shared, corr), _period(period)
+    fixed = None if length.symbolic or length.batch or length.varying else length.value.item()
+    names = naming(name, "seasonal" if fixed is None else f"seasonal_{fixed:g}")
+    label, Q = names["name"], served.shock_cov(sigma, "sigma")
+    if harmonics is not None:
+        listed = _read_harmonics(harmonics)
+        size = 2 * len(listed) - (fixed == 2 * listed[-1])  # at that frequency the sine is zero
+        states = [f"{label}_{wave}{j}" for j in listed for wave in ("cos", "sin")][:size]
+        form: dict[str, Any] = {
+            "T": _rotations(_period(period, listed[-1]), listed).take(range(size), range(size)),
+            "Z": Field.of(np.arange(size) % 2 == 0),
+            "Q": kron(Field.of(np.eye(size)), Q),
+        }
+    elif fixed is not None and fixed.is_integer():
+        size = int(fixed) - 1
+        states = [label, *(f"{label}_lag{lag}" for lag in range(1, size))]
+        first = Field.of(np.eye(1, size))
+        T = Field.of(np.eye(size, k=-1) - np.eye(size, 1))
+        form = {"T": T, "Z": first, "R": first.T, "Q": Q, "shocks": (label,)}
+    else:
+        raise ValueError(
+            f"period must be one whole number for the dummy form; got {period!r:.60}. "
+            "Give harmonics= for the trigonometric form, which takes any period."
+        )
+    part = Part(start=(Start(DIFFUSE, size),), states=tuple(states), **form, **names)
+    return System._of(served.spread(part, initial))
+
+
+def Cycle(
+    period: Any, damping: Any, sigma: Any, *, outputs: OutputLabels = None, corr: Any = None,
+    shared: bool = False, name: str | None = None, initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A damped wave that shocks keep going. It starts stationary, or diffuse if `damping` is 1.
+
+    The keywords are those of `Level`.
+
+    Parameters
+    ----------
+    period : number, array or tensor
+        The length of a wave in steps, at least 2.
+    damping : number, array or tensor
+        The share of the amplitude that is kept at each step, from 0 to 1.
+    sigma : number, array or tensor
+        The standard deviation of the shocks.
+    """
+    served, names = Outputs.read(outputs, shared, corr), naming(name, "cycle")
+    damping, start = _damping(damping, 2, initial)
+    part = Part(
+        T=damping * _rotations(_period(period), [1]),
+        Z=Field.of([1.0, 0.0]),
+        Q=kron(Field.of(np.eye(2)), served.shock_cov(sigma, "sigma")),
+        start=(start,),
+        states=(names["name"], f"{names['name']}_quadrature"),
+        **names,
+    )
+    return System._of(served.spread(part, initial))
+
+
+def Noise(
+    sigma: Any, *, outputs: OutputLabels = None, corr: Any = None, name: str | None = None,
+    initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """Observation noise, independent over time. Several terms add their variances.
+
+    The keywords are those of `Level`. It has no states, so `initial` has no effect.
+
+    Parameters
+    ----------
+    sigma : number, array or tensor
+        The standard deviation. ``TimeVarying(errors)`` gives each observation its own.
+    """
+    served = Outputs.read(outputs, corr=corr)
+    if outputs is not None and corr is None:  # never builds a p-by-p matrix
+        sigmas = arguments.vector(sigma, "sigma", served.count, ", one for each output", gaps=True)
+        noise = {"h": arguments.variance(sigmas, "sigma")}
+    else:
+        noise = split_noise(served.shock_cov(sigma, "sigma", gaps=True))
+    return System._of(
+        stateless(served.count, trusted=corr is None, **noise, **naming(name, "noise"))
+    )

@@ -1,0 +1,1 @@
+"""What a `System` is made of. Everything here takes numbers and PyTensor expressions alike."""

@@ -1,0 +1,139 @@
+"""Arrays that are either NumPy numbers or PyTensor expressions."""
+
+import operator
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.utils import MissingInputError
+
+Array = Any
+Shape = tuple[int | None, ...]
+
+# Evaluates a small graph at once, with no compiler.
+INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+
+
+def is_symbolic(*values: Any) -> bool:
+    return any(isinstance(value, Variable) for value in values)
+
+
+def library(*values: Any) -> Any:
+    """`pytensor.tensor` if any value is symbolic, else NumPy."""
+    return pt if is_symbolic(*values) else np
+
+
+def static_shape(value: Array) -> Shape:
+    """The shape, with None for a length that is only known at run time."""
+    return value.type.shape if is_symbolic(value) else value.shape
+
+
+def holds_symbols(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return any(holds_symbols(item) for item in value)
+    return is_symbolic(value)
+
+
+def as_array(value: Any, name: str) -> Array:
+    """A read-only float copy of numbers, or one tensor from expressions in nested lists."""
+    if isinstance(value, Constant):
+        value = value.data
+    try:
+        if holds_symbols(value):
+            return _stack(value)
+        if value is None or np.asarray(value).dtype.kind in "cmMSU":
+            raise TypeError
+        array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be real numbers or a PyTensor expression, in rows of equal length; "
+            f"got {value!r:.80}."
+        ) from None
+    array.flags.writeable = False
+    return array
+
+
+def _stack(value: Any) -> Array:
+    if not is_symbolic(value) and holds_symbols(value):
+        items = value.tolist() if isinstance(value, np.ndarray) else value
+        return _stack(items) if is_symbolic(items) else pt.stack([_stack(item) for item in items])
+    if is_symbolic(value) and hasattr(value.type, "dims"):
+        value = value.values
+    return pt.as_tensor_variable(value if is_symbolic(value) else np.asarray(value, float)).astype(
+        "float64"
+    )
+
+
+def current_length(value: Array, axis: int) -> int | None:
+    """The length of an axis, looked up in the model's data if need be. None for a free input."""
+    if (length := static_shape(value)[axis]) is not None:
+        return length
+    try:
+        mode = INTERPRETED.including("ShapeOpt", "canonicalize")
+        return int(pytensor.function([], value.shape[axis], mode=mode)())
+    except MissingInputError:
+        return None
+
+
+def broadcast_batches(named: list[tuple[str, Shape]]) -> Shape:
+    """Broadcast static batch shapes, or say which do not fit."""
+    result = []
+    for axis in range(-max(len(shape) for _, shape in named), 0):
+        lengths = {shape[axis] for _, shape in named if len(shape) >= -axis} - {1}
+        if len(lengths - {None}) > 1:
+            listed = ", ".join(f"{name} {shape}" for name, shape in named if shape)
+            raise ValueError(
+                f"Batch shapes do not broadcast: {listed}. Leading axes count series; wrap an "
+                "array in pk.TimeVarying if its leading axis is time."
+            )
+        result.append(next(iter(lengths - {None}), None) if lengths else 1)
+    return tuple(result)
+
+
+def broadcast_leading(values: list[Array], core: int) -> list[Array]:
+    """Broadcast all but the last `core` axes."""
+    xp = library(*values)
+    if len({static_shape(value)[: value.ndim - core] for value in values}) == 1:
+        return values
+    shape = leading_shape(values, core)
+    return [
+        xp.broadcast_to(value, (*shape, *lengths(value)[value.ndim - core :])) for value in values
+    ]
+
+
+def lengths(value: Array) -> tuple[Any, ...]:
+    """The shape, as integers where they are known and as expressions elsewhere."""
+    return tuple(value.shape[i] if n is None else n for i, n in enumerate(static_shape(value)))
+
+
+def leading_shape(values: list[Array], core: int) -> tuple[Any, ...]:
+    """The shape that all but the last `core` axes broadcast to."""
+    shapes = [lengths(value)[: value.ndim - core] for value in values]
+    result = []
+    for axis in range(-max(map(len, shapes)), 0):
+        found = [shape[axis] for shape in shapes if len(shape) >= -axis]
+        fixed = [length for length in found if not is_symbolic(length) and length != 1]
+        result.append(next(iter(fixed + [length for length in found if is_symbolic(length)]), 1))
+    return tuple(result)
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    try:
+        count = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool) or count < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r:.80}.")
+    return count
+
+
+def choose(value: Any, name: str, options: tuple[Any, ...]) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")

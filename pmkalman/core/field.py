@@ -1,0 +1,215 @@
+"""`Field`: a matrix with its batch axes, its time axis and its pattern of zeros."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmkalman.core.arrays import (
+    Array,
+    Shape,
+    broadcast_batches,
+    is_symbolic,
+    leading_shape,
+    lengths,
+    library,
+    static_shape,
+)
+from pmkalman.core.lengths import expect_length
+
+_UNEQUAL = (
+    "One time-varying array has {found} steps and another {wanted}. "
+    "Give each one row for every row of the data."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    value: Array  # (batch..., steps, rows, cols); a constant has one step
+    varying: bool
+    pattern: np.ndarray  # (rows, cols), False where the entry is always zero
+
+    __array_ufunc__ = None  # so that ``array * field`` comes here
+
+    @classmethod
+    def of(cls, value: Any) -> "Field":
+        """A field as it is, or a constant matrix or number as one."""
+        if isinstance(value, Field):
+            return value
+        matrix = np.atleast_2d(np.asarray(value, float))
+        return cls(matrix[None], False, matrix != 0)
+
+    @classmethod
+    def zeros(cls, rows: int, cols: int) -> "Field":
+        return cls.of(np.zeros((rows, cols)))
+
+    @property
+    def rows(self) -> int:
+        return self.pattern.shape[0]
+
+    @property
+    def cols(self) -> int:
+        return self.pattern.shape[1]
+
+    @property
+    def batch(self) -> Shape:
+        return static_shape(self.value)[:-3]
+
+    @property
+    def steps(self) -> Any:
+        return lengths(self.value)[-3]
+
+    @property
+    def symbolic(self) -> bool:
+        return is_symbolic(self.value)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.pattern.sum() == self.pattern.trace()
+
+    @property
+    def T(self) -> "Field":
+        return Field(self.value.swapaxes(-1, -2), self.varying, self.pattern.T)
+
+    def holding(self, value: Array) -> "Field":
+        """The same structure, with other values."""
+        return Field(value, self.varying, self.pattern)
+
+    def map(self, function: Callable[[Any, Array], Array]) -> "Field":
+        """Apply ``function(library, value)`` entry by entry."""
+        value = function(library(self.value), self.value)
+        return Field(value, self.varying, np.ones_like(self.pattern))
+
+    def first(self) -> "Field":
+        return Field(self.value[..., :1, :, :], False, self.pattern) if self.varying else self
+
+    def diagonal(self) -> "Field":
+        """The diagonal, as a column."""
+        if self.rows == 1:
+            return self
+        value = self.value.diagonal(axis1=-2, axis2=-1)[..., None]
+        return Field(value, self.varying, self.pattern.diagonal()[:, None])
+
+    def take(self, rows: Sequence[int], cols: Sequence[int]) -> "Field":
+        down, across = _index(rows), _index(cols)
+        if (down, across) == (slice(0, self.rows), slice(0, self.cols)):
+            return self
+        value = self.value[..., down, :][..., across]
+        return Field(value, self.varying, self.pattern[down][:, across])
+
+    def valid_where(self, condition: Array) -> "Field":
+        """NaN elsewhere, which makes the log-likelihood -inf."""
+        return self.holding(library(self.value, condition).where(condition, self.value, np.nan))
+
+    def __add__(self, other: Any) -> "Field":
+        (a, b), varying = _together([self, other := Field.of(other)])
+        return Field(a + b, varying, self.pattern | other.pattern)
+
+    def __mul__(self, other: Any) -> "Field":
+        (a, b), varying = _together([self, other := Field.of(other)])
+        return Field(a * b, varying, self.pattern & other.pattern)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Field":
+        return self.holding(-self.value)
+
+    def __sub__(self, other: Any) -> "Field":
+        return self + -other
+
+    def __matmul__(self, other: Any) -> "Field":
+        other = Field.of(other)
+        if self.cols == 1:  # elementwise products compile and run faster
+            return self * other
+        (a, b), varying = _together([self, other])
+        pattern = self.pattern.astype(float) @ other.pattern.astype(float) > 0
+        return Field(library(a, b).matmul(a, b), varying, pattern)
+
+    def __rmatmul__(self, other: Any) -> "Field":
+        return Field.of(other) @ self
+
+
+def _index(positions: Sequence[int]) -> Any:
+    start = positions[0] if len(positions) else 0
+    whole = list(positions) == list(range(start, start + len(positions)))
+    return slice(start, start + len(positions)) if whole else list(positions)
+
+
+def _together(fields: list[Field]) -> tuple[list[Array], bool]:
+    """The values, checked to broadcast, and whether any varies."""
+    broadcast_batches([("a parameter has", field.batch) for field in fields])
+    varying = [field for field in fields if field.varying]
+    values = [
+        expect_length(field.value, -3, varying[0].steps, _UNEQUAL)
+        if field.varying and field is not varying[0]
+        else field.value
+        for field in fields
+    ]
+    return values, bool(varying)
+
+
+def place(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Field:
+    """A matrix that is the sum of blocks, each given with its top left corner."""
+    blocks = [(row, col, field) for row, col, field in blocks if field.pattern.any()]
+    if not blocks:
+        return Field.zeros(rows, cols)
+    if len(blocks) == 1 and blocks[0][2].pattern.shape == (rows, cols):
+        return blocks[0][2]
+    values, varying = _together([field for _, _, field in blocks])
+    numbers = [value for value in values if not is_symbolic(value)]
+    result = np.zeros((*leading_shape([np.zeros((1, 1, 1)), *numbers], 2), rows, cols))
+    pattern, later = np.zeros((rows, cols), bool), []
+    for (row, col, field), value in zip(blocks, values):
+        where = (..., slice(row, row + field.rows), slice(col, col + field.cols))
+        pattern[where] |= field.pattern
+        if is_symbolic(value):
+            later.append((where, value))
+        else:
+            result[where] += value
+    if later:
+        shape = (*leading_shape([result, *values], 2), rows, cols)
+        known = not is_symbolic(*shape) and shape == result.shape
+        result = pt.as_tensor(result) if known else pt.broadcast_to(result, shape)
+    for where, value in later:
+        result = pt.inc_subtensor(result[where], value)
+    return Field(result, varying, pattern)
+
+
+def block_diagonal(fields: Sequence[Field]) -> Field:
+    rows, cols = np.cumsum([(0, 0), *((field.rows, field.cols) for field in fields)], axis=0).T
+    return place(int(rows[-1]), int(cols[-1]), list(zip(rows.tolist(), cols.tolist(), fields)))
+
+
+def stacked(fields: Sequence[Field]) -> Field:
+    """One above the other."""
+    rows = np.cumsum([0, *(field.rows for field in fields)]).tolist()
+    return place(rows[-1], fields[0].cols, [(row, 0, field) for row, field in zip(rows, fields)])
+
+
+def side_by_side(fields: Sequence[Field]) -> Field:
+    cols = np.cumsum([0, *(field.cols for field in fields)]).tolist()
+    return place(fields[0].rows, cols[-1], [(0, col, field) for col, field in zip(cols, fields)])
+
+
+def kron(a: Field, b: Field) -> Field:
+    if (1, 1) in (a.pattern.shape, b.pattern.shape):
+        return a * b
+    (left, right), varying = _together([a, b])
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]
+    pattern = np.kron(a.pattern, b.pattern)
+    return Field(product.reshape((*lengths(product)[:-4], *pattern.shape)), varying, pattern)
+
+
+def sandwich(A: Field, cov: Field) -> Field:
+    """A cov Aᵀ."""
+    if cov.rows == 1:
+        return A * A.T * cov
+    result = A @ cov @ A.T
+    if result.symbolic:
+        return result
+    # Where a variance cancels to rounding it is zero, not slightly negative.
+    size = np.einsum("...ij,...jj->...i", A.value**2, cov.value)
+    kept = ~(abs(np.einsum("...ii->...i", result.value)) < 1e-15 * size)
+    return result.holding(result.value * kept[..., :, None] * kept[..., None, :])

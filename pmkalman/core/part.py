@@ -1,0 +1,76 @@
+"""`Part`: one term of a sum of systems."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pmkalman.core.field import Field
+from pmkalman.core.initial import Start
+
+# Each field of a part, by the name that users know it by.
+ARGUMENT_OF = {
+    "T": "transition",
+    "Z": "design",
+    "Q": "state_cov",
+    "R": "selection",
+    "c": "state_intercept",
+    "d": "obs_intercept",
+    "h": "obs_cov",
+    "H": "obs_cov",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A block of states and its contribution to the outputs. An absent R is I; the others are 0."""
+
+    name: str
+    T: Field
+    Z: Field
+    Q: Field
+    start: tuple[Start, ...]
+    states: tuple[Any, ...]  # names; None is numbered by its place in the sum
+    R: Field | None = None
+    c: Field | None = None
+    d: Field | None = None
+    h: Field | None = None  # the variances of independent observation noise
+    H: Field | None = None  # the covariance of correlated observation noise
+    shocks: tuple[Any, ...] | None = None  # names, where they differ from the states'
+    named: bool = False  # the user chose the name
+    trusted: bool = True  # its covariances are semidefinite by construction
+    source: Any = None  # regressors or times that rebuild the part for other steps
+
+    @property
+    def size(self) -> int:
+        return self.T.rows
+
+    def fields(self) -> Iterator[tuple[str, Field]]:
+        """Every array, with the name of its argument."""
+        for letter, argument in ARGUMENT_OF.items():
+            if (field := getattr(self, letter)) is not None:
+                yield argument, field
+        for start in self.start:
+            if start.mean is not None and start.cov is not None:
+                yield "the initial mean", start.mean
+                yield "the initial cov", start.cov
+
+    def map(self, function: Callable[[str, Field], Field]) -> "Part":
+        """Replace every array by ``function(letter, field)``."""
+        present = {letter: getattr(self, letter) for letter in ARGUMENT_OF}
+        changed: dict[str, Any] = {k: function(k, f) for k, f in present.items() if f is not None}
+        starts = tuple(
+            replace(start, mean=function("a1", start.mean), cov=function("P1", start.cov))
+            if start.mean is not None and start.cov is not None
+            else start
+            for start in self.start
+        )
+        return replace(self, start=starts, **changed)
+
+    def label(self, argument: str) -> str:
+        """An argument as errors name it."""
+        return f"{argument} of {self.name!r}" if self.named or self.name != "system" else argument
+
+
+def split_noise(cov: Field) -> dict[str, Any]:
+    """An observation covariance as the field `h` if it is diagonal, else as `H`."""
+    return {"h": cov.diagonal()} if cov.is_diagonal else {"H": cov}

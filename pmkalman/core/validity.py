@@ -1,0 +1,79 @@
+"""Checks on the numbers in a system."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmkalman.core.arguments import locate
+from pmkalman.core.field import Field, sandwich, stacked
+from pmkalman.core.initial import KNOWN
+from pmkalman.core.part import Part
+from pmkalman.kernels.tolerances import COVARIANCE_SLACK
+from pmkalman.notes import note
+
+_COVARIANCES = ("state_cov", "obs_cov", "the initial cov")
+_HUGE = 1e8
+
+
+def indefinite(cov: Field) -> np.ndarray:
+    """Which steps of a covariance, or of a column of variances, are not semidefinite."""
+    variances = (cov if cov.cols == 1 else cov.diagonal()).value[..., 0]
+    bad = (variances < 0).any(axis=-1)
+    if cov.cols > 1 and not cov.is_diagonal:
+        scale = np.sqrt(abs(variances))
+        with np.errstate(all="ignore"):
+            correlation = np.nan_to_num(
+                cov.value / scale[..., None] / scale[..., None, :], posinf=2, neginf=2
+            )
+        bad |= np.linalg.eigvalsh(correlation)[..., 0] < -COVARIANCE_SLACK
+    return bad
+
+
+def guarded(cov: Field) -> Field:
+    """NaN in place of an impossible covariance, so that sums and products cannot hide it."""
+    if not cov.symbolic:
+        return cov.valid_where(~indefinite(cov)[..., None, None])
+    return cov.valid_where(~((cov if cov.cols == 1 else cov.diagonal()).value < 0))
+
+
+def require_covariances(parts: Sequence[Part]) -> None:
+    """Raise for the first covariance that is given as numbers and is not semidefinite."""
+    for part in parts:
+        for name, field in part.fields():
+            if name not in _COVARIANCES or field.symbolic or not (bad := indefinite(field)).any():
+                continue
+            value = field.value[bad][0]
+            lowest = value.min() if field.cols == 1 else np.linalg.eigvalsh(np.nan_to_num(value))[0]
+            kind = "variance" if field.cols == 1 or field.is_diagonal else "eigenvalue"
+            raise ValueError(
+                f"{part.label(name)} is not positive semidefinite{locate(field, bad)}: it has the "
+                f"negative {kind} {lowest:.6g}. Expected a covariance matrix."
+            )
+
+
+def warn_of_huge_prior(parts: Sequence[Part]) -> None:
+    """The covariance form loses as many digits as a known start's variance exceeds the noise."""
+    covs = [start.cov for part in parts for start in part.start if start.kind == KNOWN]
+    if not covs or any(field.symbolic for part in parts for _, field in part.fields()):
+        return
+
+    def seen(part: Part, variances: Field) -> np.ndarray:
+        reach = np.nan_to_num(part.Z.value**2).max(axis=-3, keepdims=True)
+        return reach @ np.nan_to_num(variances.value).mean(axis=-3, keepdims=True)
+
+    prior, noise = np.zeros(()), np.zeros(())
+    for part in parts:
+        shocks = part.Q if part.R is None else sandwich(part.R, part.Q)
+        known = [Field.zeros(s.size, 1) if s.cov is None else s.cov.diagonal() for s in part.start]
+        if part.size:
+            prior, noise = prior + seen(part, stacked(known)), noise + seen(part, shocks.diagonal())
+        for variances in (part.h, part.H and part.H.diagonal()):
+            if variances:
+                noise = noise + np.nan_to_num(variances.value).mean(axis=-3, keepdims=True)
+    ratio = np.max(prior / np.where(noise > 0, noise, np.inf))
+    if ratio > _HUGE:
+        note(
+            f"The initial variance is {ratio:.0e} times the noise, which costs about "
+            f"{np.log10(ratio):.0f} of 16 digits. Use Initial.diffuse() for an exactly flat start, "
+            'or pk.filter(..., form="information").'
+        )

@@ -1,0 +1,1 @@
+"""Data as people hold it, read into arrays with labels."""

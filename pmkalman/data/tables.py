@@ -1,0 +1,152 @@
+"""Arrays, frames and DataArrays, read into one form."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph.basic import Constant
+
+from pmkalman.core.arrays import Array, as_array, holds_symbols, is_symbolic, static_shape
+from pmkalman.data.cells import array_cells, frame_cells
+from pmkalman.data.stamps import is_dated, is_ordered, read_stamps, require_unique
+
+_TIME_NAMES = ("time", "date", "datetime", "year", "quarter", "month", "week", "day", "period", "t")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    values: Array  # (batch..., n, columns)
+    index: pd.Index | None = None  # in the order of the rows
+    columns: pd.Index | None = None
+    series: dict[str, pd.Index] = field(default_factory=dict)  # labels of the batch axes
+    flat: bool = False  # came without an axis for the columns
+
+
+def read_table(data: Any, name: str, width: int | None = None) -> Table:
+    """`width` is the expected number of columns. It only helps to tell a DataArray's axes apart."""
+    data = data.data if isinstance(data, Constant) else data
+    if type(data).__module__.startswith("polars"):
+        data = _from_polars(data)
+    if isinstance(data, xr.Dataset):
+        data = data.to_dataarray("output")
+    if isinstance(data, xr.DataArray) and data.ndim:
+        table = _from_xarray(data, name, width)
+    elif isinstance(data, pd.Series | pd.DataFrame):
+        table = _from_pandas(data, name)
+    else:
+        values = as_array(data, name) if _has_symbols(data) else array_cells(data, name)
+        if values.ndim == 0:
+            raise ValueError(
+                f"{name} is a single {type(data).__name__}; expected a row for each time."
+            )
+        table = Table(values[:, None] if values.ndim == 1 else values, flat=values.ndim == 1)
+    if 0 in static_shape(table.values):
+        shape = static_shape(table.values)[: -1 if table.flat else None]
+        raise ValueError(
+            f"{name} is empty, with shape {shape}; expected at least one row and column."
+        )
+    if not is_symbolic(table.values) and (bad := np.isinf(table.values)).any():
+        raise ValueError(
+            f"{name} has the infinite value {table.values[bad][0]} {locate_cell(table, bad)}; "
+            "expected finite numbers. Use NaN for a missing value."
+        )
+    return table
+
+
+def _has_symbols(data: Any) -> bool:
+    return holds_symbols(data[:1] if isinstance(data, list | tuple) else data)
+
+
+def locate_cell(table: Table, bad: np.ndarray) -> str:
+    """Words for the first True in an array shaped like the table."""
+    *series, row, column = np.argwhere(bad)[0].tolist()
+    labels = list(table.series.values())
+    named = [labels[i][at] for i, at in enumerate(series)] if len(labels) == len(series) else series
+    words = f"in column {column if table.columns is None else table.columns[column]!r}"
+    words += f", row {row}" + ("" if table.index is None else f" ({table.index[row]})")
+    return words + (f" of series {', '.join(map(str, named))}" if series else "")
+
+
+def _from_polars(data: Any) -> Any:
+    if hasattr(data, "columns"):
+        return pd.DataFrame(data.lazy().collect().to_dict(as_series=False))
+    return pd.Series(data.to_list(), name=data.name or None)
+
+
+def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
+    flat = isinstance(data, pd.Series)
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    columns = None if flat and data.name is None else frame.columns.to_flat_index()
+    values = frame_cells(frame, name)
+    if not isinstance(frame.index, pd.MultiIndex) or not len(frame):
+        index = read_stamps(frame.index.to_flat_index(), name)
+        return Table(values, index, columns, flat=flat)
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    times = read_stamps(levels.pop(_time_axis(levels, len(levels) - 1)), name)
+    if not levels:
+        return Table(values, times, columns, flat=flat)
+    joined = (
+        pd.Index(["/".join(map(str, key)) for key in zip(*levels)]) if levels[1:] else levels[0]
+    )
+    if joined.hasnans:
+        raise ValueError(f"{name} has no series label at row {joined.isna().argmax()}. Fill it in.")
+    require_unique(pd.MultiIndex.from_arrays([joined, times]), name)
+    series, index = joined.unique(), times.unique()
+    index = index.sort_values() if is_ordered(index) else index
+    panel = np.full((len(series), len(index), values.shape[1]), np.nan)
+    panel[series.get_indexer(joined), index.get_indexer(times)] = values
+    return Table(panel, index, columns, {"series": pd.Index(series.tolist(), name=series.name)})
+
+
+def _time_axis(labels: list[pd.Index], default: int) -> int:
+    """The one that is named like time, or else the one that holds dates."""
+
+    def holds_dates(index: pd.Index) -> bool:
+        try:
+            return is_dated(read_stamps(index[:2], ""))
+        except ValueError:
+            return False
+
+    for test in (lambda index: str(index.name).lower() in _TIME_NAMES, holds_dates):
+        if len(found := [axis for axis, index in enumerate(labels) if test(index)]) == 1:
+            return found[0]
+    return default
+
+
+def _from_xarray(data: xr.DataArray, name: str, width: int | None) -> Table:
+    labels = {dim: data.get_index(dim).to_flat_index().rename(dim) for dim in data.dims}
+    time = data.dims[_time_axis(list(labels.values()), max(data.ndim - 2, 0))]
+    others = [dim for dim in data.dims if dim != time]
+    fitting = [dim for dim in others if dim != "series" and width in (None, data.sizes[dim])]
+    columns = (
+        ["output"]
+        if "output" in others
+        else fitting[-1:]
+        if width == 1
+        else (fitting or others)[-1:]
+    )
+    batch = [dim for dim in others if dim not in columns]
+    values = array_cells(data.transpose(*batch, time, *columns).to_numpy(), name)
+    return Table(
+        values if columns else values[..., None],
+        read_stamps(labels[time], name) if time in data.coords else None,
+        labels[columns[0]] if columns else None,
+        {str(dim): labels[dim] for dim in batch},
+        flat=data.ndim == 1,
+    )
+
+
+def series_in_order(table: Table, like: Table, name: str) -> Array:
+    """The table's values, with its series matched by label to those of another."""
+    values = table.values
+    if len(table.series) != len(like.series):
+        return values
+    for axis, (own, wanted) in enumerate(zip(table.series.values(), like.series.values())):
+        if (found := own.get_indexer(wanted)).min() < 0:
+            raise ValueError(
+                f"{name} has no rows for the series {wanted[found.argmin()]!r}. Add them."
+            )
+        values = values.take(found, axis)
+    return values

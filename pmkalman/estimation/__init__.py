@@ -1,0 +1,1 @@
+"""Filtering, smoothing and fitting for systems of plain numbers. Nothing here knows PyMC."""

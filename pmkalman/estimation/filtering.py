@@ -1,0 +1,216 @@
+"""`filter` and `smooth`."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from pmkalman.assembly import states_where
+from pmkalman.core.arrays import as_count, choose
+from pmkalman.core.field import Field
+from pmkalman.core.sums import total
+from pmkalman.core.validity import warn_of_huge_prior
+from pmkalman.estimation.labels import (
+    OUTPUT,
+    OUTPUT_COV,
+    STATE,
+    STATE_COV,
+    dataset,
+    warn_of_unidentified,
+)
+from pmkalman.estimation.passes import COV, VAR, Moments, run_filter, run_smoother, whitened
+from pmkalman.estimation.problem import Problem, prepare
+from pmkalman.system import System
+
+# With more outputs than this, p-by-p covariances are only computed when they are read.
+_MANY_OUTPUTS = 32
+
+
+def state_moments(prefix: str, moments: Moments, m: int) -> dict[str, Any]:
+    """The user's m states; the engine may have more."""
+    return {
+        f"{prefix}_mean": (STATE, moments.mean[..., :m]),
+        f"{prefix}_var": (STATE, moments.var[..., :m]),
+        f"{prefix}_cov": (STATE_COV, None if moments.cov is None else moments.cov[..., :m, :m]),
+    }
+
+
+class _Deferred(BackendArray):
+    def __init__(self, shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> None:
+        self.shape, self.dtype, self.compute = shape, np.dtype(float), compute  # type: ignore[misc]
+        self.values: np.ndarray | None = None
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        self.values = self.compute() if self.values is None else self.values
+        return self.values[key]
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self._read
+        )
+
+
+def _innovation_cov(signal_cov: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    if noise.shape[-1] == noise.shape[-2]:
+        return signal_cov + noise
+    np.einsum("...ii->...i", signal_cov)[...] += noise[..., 0]
+    return signal_cov
+
+
+def _innovation_cov_anew(
+    problem: Problem, noise: np.ndarray, options: dict[str, Any]
+) -> np.ndarray:
+    return _innovation_cov(run_filter(problem, expected=COV, **options).expected.cov, noise)
+
+
+def _for_information_form(
+    system: System, y: np.ndarray
+) -> tuple[Problem, Problem, np.ndarray, Any]:
+    """The problem as given, the one to run, the observation noise, and the whitening if any."""
+    given = run = Problem.of(System._of(*(replace(part, H=None) for part in system._parts)), y)
+    noise, whiten = given.h, None
+    try:
+        if any(part.H for part in system._parts):
+            noise = total(system._parts, "H").value
+            run, whiten = whitened(given, noise)
+        if ((run.h == 0) & ~np.isnan(run.y)).any():
+            raise np.linalg.LinAlgError
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The information form needs a positive definite obs_cov, as a noiseless observation "
+            'holds infinite information. Use form="covariance".'
+        ) from None
+    return given, run, noise, whiten
+
+
+def filter(
+    system: System, y: Any, form: str = "covariance", *, covariances: bool = True
+) -> xr.Dataset:
+    """The Kalman filter, for a system of plain numbers.
+
+    A moment that is still diffuse has a mean of NaN and an infinite variance.
+
+    Parameters
+    ----------
+    system : System
+    y : array, pandas or xarray object
+        Shaped ``(n,)``, ``(n, p)`` or ``(..., n, p)``, with NaN for a missing value.
+    form : {"covariance", "information"}
+        The square-root information form stays accurate under a huge prior variance. It needs a
+        positive definite `obs_cov`.
+    covariances : bool
+        False leaves out the ``*_cov`` matrices and the gain, to save memory.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``predicted_mean``, ``predicted_var`` and ``predicted_cov`` before each step's data, and
+        ``filtered_*`` after them; ``innovation``, ``innovation_var`` and ``innovation_cov``;
+        ``gain``, with ``filtered_mean = predicted_mean + gain @ innovation``; and ``loglik``, a
+        term for each step.
+    """
+    choose(form, "form", ("covariance", "information"))
+    system, data = prepare(system, y)
+    if form == "information":
+        given, problem, noise, whiten = _for_information_form(system, data.values)
+    else:
+        warn_of_huge_prior(system._parts)
+        given = problem = Problem.of(system, data.values)
+        noise, whiten = given.h, None
+    m, p, level = len(system.states), system.n_outputs, COV if covariances else VAR
+    options: dict[str, Any] = {"information": form == "information", "design": given.Z}
+    result = run_filter(
+        problem, level, VAR if p > _MANY_OUTPUTS else level, level, gain=covariances, **options
+    )
+    expected, gain, terms, cov = result.expected, result.gain, result.terms, None
+    if whiten is not None:
+        terms = terms + np.log(np.einsum("...ii->...i", whiten)).sum(-1)
+    if covariances:
+        gain = gain if whiten is None else gain @ whiten
+        gain = np.where(np.isnan(result.filtered.mean)[..., None], np.nan, gain)[..., :m, :]
+        if p > _MANY_OUTPUTS:
+            compute = functools.partial(_innovation_cov_anew, problem, noise, options)
+            cov = indexing.LazilyIndexedArray(_Deferred((*expected.mean.shape, p), compute))
+        else:
+            cov = _innovation_cov(expected.cov, noise)  # type: ignore[assignment]
+    warn_of_unidentified(system, result.filtered.mean[..., -1, :m])
+    variances = noise[..., 0] if whiten is None else np.einsum("...ii->...i", noise)
+    variables = {
+        **state_moments("predicted", result.predicted, m),
+        **state_moments("filtered", result.filtered, m),
+        "innovation": (OUTPUT, data.values - given.d[..., 0] - expected.mean),
+        "innovation_var": (OUTPUT, expected.var + variances),
+        "innovation_cov": (OUTPUT_COV, cov),
+        "gain": ((*STATE, "output"), gain),
+        "loglik": (("time",), terms),
+    }
+    return dataset(variables, system, data)
+
+
+def shock_loadings(system: System, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Q Rᵀ for an engine with `size` states, and the same for the first step.
+
+    There a shock only reaches the states whose start is at time 0.
+    """
+    parts = system._parts
+    loading = total(parts, "Q") @ total(parts, "R").T
+    loading = loading @ Field.of(np.eye(loading.cols, size))
+    early = [i in states_where(part, time=0) for part in parts for i in range(part.size)]
+    return loading.value, np.where(
+        np.pad(early, (0, size - len(early))), loading.first().value, 0.0
+    )
+
+
+def smooth(
+    system: System, y: Any, lag: int | None = None, *, covariances: bool = True
+) -> xr.Dataset:
+    """The states and disturbances given all the data, for a system of plain numbers.
+
+    Parameters
+    ----------
+    system : System
+    y : array, pandas or xarray object
+        As for `filter`.
+    lag : int, optional
+        Condition each step t on the data up to ``t + lag`` only. 0 gives the filter.
+    covariances : bool
+        False leaves out ``smoothed_cov``, to save memory.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``smoothed_mean``, ``smoothed_var`` and ``smoothed_cov``; ``signal`` (Z x + d);
+        ``state_disturbance`` (the w that leads into each step) and ``obs_disturbance`` (e). The
+        last three each have a ``*_var`` beside them.
+    """
+    lag = None if lag is None else as_count(lag, "lag")
+    system, data = prepare(system, y)
+    warn_of_huge_prior(system._parts)
+    problem, m = Problem.of(system, data.values), len(system.states)
+    size, h = problem.sizes[1], problem.h[..., 0]
+    result = run_smoother(
+        problem, COV if covariances else VAR, VAR, loadings=shock_loadings(system, size), lag=lag
+    )
+    signal, noise = result.signal, Moments(h * result.scores.mean, h - h**2 * result.scores.var)
+    if any(part.H for part in system._parts):  # the noise is among the engine's states
+        noise = Moments(result.states.mean[..., m:], result.states.var[..., m:])
+        signal = run_smoother(
+            problem, signal=VAR, design=problem.Z * (np.arange(size) < m), lag=lag
+        ).signal
+    warn_of_unidentified(system, result.states.mean[..., 0 if lag is None else -1 :, :m])
+    shock_var = total(system._parts, "Q").diagonal().value[..., 0] - result.shocks.var
+    variables = {
+        **state_moments("smoothed", result.states, m),
+        "signal": (OUTPUT, signal.mean + problem.d[..., 0]),
+        "signal_var": (OUTPUT, signal.var),
+        "state_disturbance": (("time", "shock"), result.shocks.mean),
+        "state_disturbance_var": (("time", "shock"), np.maximum(shock_var, 0.0)),
+        "obs_disturbance": (OUTPUT, noise.mean),
+        "obs_disturbance_var": (OUTPUT, np.maximum(noise.var, 0.0)),
+    }
+    return dataset(variables, system, data)

@@ -1,0 +1,73 @@
+"""Results as Datasets, with the user's own labels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmkalman.data.observations import Observations
+from pmkalman.notes import note
+from pmkalman.system import System
+
+STATE, STATE_COV = ("time", "state"), ("time", "state", "other_state")
+OUTPUT, OUTPUT_COV = ("time", "output"), ("time", "output", "other_output")
+
+
+def batch_dims(data: Observations | None, count: int) -> tuple[str, ...]:
+    """Names for the batch axes: those of the data, after any that only the system has."""
+    named = tuple(data.series) if data else ()
+    if count == 1 and not named:
+        return ("series",)
+    return (*(f"batch_{i}" for i in range(count - len(named))), *named)
+
+
+def as_labels(names: Sequence[Any] | pd.Index) -> pd.Index:
+    index = pd.Index(list(names), tupleize_cols=False)
+    return index if index.dtype.kind in "iufM" else index.astype(object)
+
+
+def dataset(
+    variables: Mapping[str, tuple[tuple[str, ...], Any]], system: System,
+    data: Observations | None, leading: Mapping[str, Any] | None = None, **coords: Any,
+) -> xr.Dataset:  # fmt: skip
+    """Each variable comes with its core dims. Before those come `leading`, and then batch axes."""
+    leading, arrays = leading or {}, {}
+    for name, (core, values) in variables.items():
+        if values is not None:
+            dims = (
+                *leading,
+                *batch_dims(data, len(values.shape) - len(core) - len(leading)),
+                *core,
+            )
+            arrays[name] = xr.Variable(dims, values)
+    outputs = range(system.n_outputs) if data is None or data.columns is None else data.columns
+    known = {
+        "state": as_labels(system.states),
+        "shock": as_labels(system.shocks),
+        "output": as_labels(outputs),
+    }  # type: ignore[arg-type]
+    known |= {f"other_{dim}": index for dim, index in known.items()}
+    if data is not None:
+        known |= {dim: as_labels(index) for dim, index in data.series.items()} | {"time": data.time}
+    known |= {**leading, **coords}
+    result = xr.Dataset(arrays)
+    return result.assign_coords(
+        {
+            dim: (dim, known[dim] if len(known.get(dim, ())) == size else np.arange(size))
+            for dim, size in result.sizes.items()
+            if isinstance(dim, str)
+        }
+    )
+
+
+def warn_of_unidentified(system: System, mean: np.ndarray) -> None:
+    """`mean` has the states on its last axis, and NaN for those that stay diffuse."""
+    loose = np.isnan(mean).any(axis=tuple(range(mean.ndim - 1)))
+    if names := [repr(name) for name, free in zip(system.states, loose) if free]:
+        note(
+            f"The data do not identify the state{'s' * (len(names) > 1)} {', '.join(names)}: the "
+            "mean is NaN and the variance infinite. Drop what is redundant or never observed, or "
+            "give it a proper start with Initial.known."
+        )

@@ -1,0 +1,173 @@
+"""The kernels' passes over a `Problem`, with arrays in and out."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmkalman.estimation.problem import Problem, as_rows
+from pmkalman.estimation.resources import require_memory, run
+from pmkalman.kernels.deletion import leave_one_out
+from pmkalman.kernels.filtering import filter_steps, smooth_lagged
+from pmkalman.kernels.smoother import smooth
+
+# How much is wanted of some moments. Each level includes those before it.
+NONE, MEAN, VAR, COV = range(4)
+_EMPTY = np.empty((1, 0))
+
+
+class ImpossibleData(ValueError):
+    """The likelihood is zero, or not a number."""
+
+
+class Moments(NamedTuple):
+    """Shaped (batch..., steps, size) and (batch..., steps, size, size); None if not wanted."""
+
+    mean: Any = None
+    var: Any = None
+    cov: Any = None
+
+
+@dataclass(frozen=True)
+class _Outputs:
+    batch: tuple[int, ...]
+    steps: int
+    paired: bool  # the last batch axis shares its covariances, and they come without it
+
+    def moments(self, level: int, size: int) -> Moments:
+        shared = self.batch[:-1] if self.paired else self.batch
+        shapes = [
+            (*self.batch, self.steps, size),
+            (*shared, self.steps, size),
+            (*shared, self.steps, size, size),
+        ]
+        require_memory(
+            sum(map(math.prod, shapes[:level])), f"Moments shaped {shapes[max(level - 1, 0)]}",
+            "Pass covariances=False to keep only variances, or take fewer series at a time.",
+        )  # fmt: skip
+        return Moments(*map(np.empty, shapes[:level]))
+
+    def request(self, moments: Moments, design: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        rows = [
+            _EMPTY if a is None or not a.size else a.reshape(-1, math.prod(a.shape[-core:]))
+            for a, core in zip(moments, (2, 2, 3))
+        ]
+        wanted = design is not None and rows[0].size
+        return (as_rows(design, self.batch) if wanted else _EMPTY, *rows)  # type: ignore[arg-type]
+
+
+def _flat(array: np.ndarray | None, series: int) -> np.ndarray:
+    return _EMPTY if array is None else array.reshape(series, -1)
+
+
+class Filtered(NamedTuple):
+    predicted: Moments
+    expected: Moments  # of Z x, before the step's data
+    filtered: Moments
+    fitted: Moments  # of Z x, after them
+    gain: Any
+    terms: np.ndarray
+
+
+def run_filter(
+    problem: Problem, predicted: int = NONE, expected: int = NONE, filtered: int = NONE,
+    fitted: int = NONE, *, gain: bool = False, information: bool = False, paired: bool = False,
+    design: np.ndarray | None = None, strict: bool = True,
+) -> Filtered:  # fmt: skip
+    """`design` stands in for Z in the moments that are reported."""
+    (n, m, p), batch = problem.sizes, problem.batch
+    series, out, Z = (
+        math.prod(batch),
+        _Outputs(batch, n, paired),
+        problem.Z if design is None else design,
+    )
+    moments = [
+        out.moments(*pair) for pair in zip((predicted, expected, filtered, fitted), (m, p, m, p))
+    ]
+    requests = tuple(map(out.request, moments, (None, Z, None, Z)))
+    gains, terms = np.empty((*batch, n, m, p)) if gain else None, np.empty((*batch, n))
+    loglik = np.empty((series, 1))
+    after = (loglik, _flat(terms, series), requests, _flat(gains, series), information)
+    run(filter_steps, problem.head(), after)
+    if strict and not np.isfinite(loglik).all():
+        raise _explain(terms)
+    return Filtered(*moments, gains, terms)  # type: ignore[call-arg]
+
+
+def _explain(terms: np.ndarray) -> ImpossibleData:
+    if np.isfinite(terms).all():
+        return ImpossibleData(
+            "The system is impossible at these parameters: check that state_cov, obs_cov and the "
+            "initial cov are finite and positive semidefinite."
+        )
+    *series, step = np.argwhere(~np.isfinite(terms))[0].tolist()
+    return ImpossibleData(
+        f"The filter fails at step {step}{f' of series {series}' if series else ''}. Either the "
+        "system allows no variance there and the data miss its prediction (add pk.Noise, or a "
+        "positive obs_cov or state_cov), or an explosive transition has overflowed."
+    )
+
+
+def _require_finite(problem: Problem, loglik: np.ndarray) -> None:
+    if not np.isfinite(loglik).all():
+        raise _explain(run_filter(problem, strict=False).terms)
+
+
+class Smoothed(NamedTuple):
+    states: Moments
+    signal: Moments  # of Z x
+    shocks: Moments  # the variance is the part that the data explain
+    scores: Moments  # u and D
+    loglik: np.ndarray
+
+
+def run_smoother(
+    problem: Problem, states: int = NONE, signal: int = NONE, *,
+    loadings: tuple[np.ndarray, np.ndarray] | None = None, first: int = 0, mark: bool = True,
+    lag: int | None = None, paired: bool = False, design: np.ndarray | None = None,
+    strict: bool = True,
+) -> Smoothed:  # fmt: skip
+    """`loadings` asks for the disturbances: it is Q Rᵀ, and the same for the first step."""
+    (n, m, p), batch = problem.sizes, problem.batch
+    series, out = math.prod(batch), _Outputs(batch, n - first, paired)
+    of_states, of_signal = out.moments(states, m), out.moments(signal, p)
+    shocks = out.moments(NONE, 0) if loadings is None else out.moments(VAR, loadings[0].shape[-2])
+    scores = out.moments(NONE if loadings is None else VAR, p)
+    general, opening = loadings or (None, None)
+    requests = (
+        out.request(of_states), out.request(of_signal, problem.Z if design is None else design), out.request(shocks, general),
+        out.request(shocks, opening)[0], _flat(scores.mean, series), _flat(scores.var, series),
+    )  # fmt: skip
+    loglik = np.empty((series, 1))
+    if lag is None or lag >= n - 1:
+        run(smooth, problem.head(), (loglik, requests, first, mark))
+    else:
+        tape = n * (3 * m + p) * (m + len(problem.diffuse) + 8)
+        require_memory(tape, "The fixed-lag smoother", "Smooth without a lag, or a shorter series.")
+        run(smooth_lagged, problem.head(), (loglik, requests, lag))
+    if strict:
+        _require_finite(problem, loglik)
+    return Smoothed(of_states, of_signal, shocks, scores, loglik.reshape(batch))
+
+
+def run_deletion(problem: Problem) -> np.ndarray:
+    """Each step's log-density given all others, shaped (batch..., n)."""
+    series, terms = math.prod(problem.batch), np.zeros((*problem.batch, problem.sizes[0]))
+    loglik = np.empty((series, 1))
+    run(leave_one_out, problem.head(), (loglik, _flat(terms, series)))
+    _require_finite(problem, loglik)
+    return terms
+
+
+def whitened(problem: Problem, H: np.ndarray) -> tuple[Problem, np.ndarray]:
+    """A problem without observation noise, given the noise H, as one with unit noise.
+
+    Also returns the matrices that whiten each step's observed outputs.
+    """
+    missing = np.isnan(problem.y)
+    ignored = missing | missing.swapaxes(-1, -2)
+    whiten = np.linalg.inv(np.linalg.cholesky(np.where(ignored, np.eye(H.shape[-1]), H)))
+    y = np.where(missing, np.nan, whiten @ np.where(missing, 0.0, problem.y - problem.d))
+    Z, ones = whiten @ np.where(missing, 0.0, problem.Z), np.ones((1, H.shape[-1], 1))
+    return replace(problem, y=y, Z=Z, h=ones, d=0 * ones), whiten

@@ -1,0 +1,128 @@
+"""A system of numbers with its data, laid out for the kernels."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmkalman.assembly import assemble, first_state, states_where
+from pmkalman.binding import align, read_data
+from pmkalman.core.arguments import locate
+from pmkalman.core.arrays import INTERPRETED, is_symbolic
+from pmkalman.core.initial import STATIONARY
+from pmkalman.core.validity import require_covariances
+from pmkalman.data.observations import Observations
+from pmkalman.system import System, require_system
+
+
+def as_rows(array: np.ndarray, batch: tuple[int, ...], core: int = 3) -> np.ndarray:
+    """One row a series. Trailing batch axes that the array lacks are left to the repeat rule."""
+    own = (1,) * (len(batch) + core - array.ndim) + array.shape[: array.ndim - core]
+    used = max((axis + 1 for axis, length in enumerate(own) if length != 1), default=0)
+    shape = (*batch[:used], *own[used:], *array.shape[array.ndim - core :])
+    return np.ascontiguousarray(np.broadcast_to(array, shape)).reshape(math.prod(batch[:used]), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Each array is shaped (batch..., steps, rows, cols), as in `Assembled`."""
+
+    T: np.ndarray
+    Z: np.ndarray
+    Q: np.ndarray
+    h: np.ndarray
+    P1: np.ndarray
+    c: np.ndarray
+    d: np.ndarray
+    a1: np.ndarray
+    y: np.ndarray
+    diffuse: tuple[int, ...]
+
+    @classmethod
+    def of(cls, system: System, y: np.ndarray) -> "Problem":
+        assembled = assemble(system._parts)
+        T, Z, Q, h, P1, c, d, a1 = assembled.arrays
+        return cls(T, Z, Q, h, P1, c, d, a1, y[..., None], assembled.layout.diffuse)
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.T, self.Z, self.Q, self.h, self.P1, self.c, self.d, self.a1, self.y
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(array.shape[:-3] for array in self.arrays))
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """n, m and p."""
+        return self.y.shape[-3], self.T.shape[-1], self.y.shape[-2]
+
+    def head(self) -> tuple[Any, ...]:
+        """The first arguments of a kernel. The kernels trust these shapes, so they are checked."""
+        n, m, p = self.sizes
+        cores = ((m, m), (p, m), (m, m), (p, 1), (m, m), (m, 1), (p, 1), (m, 1), (p, 1))
+        for array, core in zip(self.arrays, cores):
+            if array.shape[-2:] != core or array.shape[-3] not in (1, n):
+                raise ValueError(
+                    f"An array of the system has shape {array.shape}; expected {(n, *core)}."
+                )
+        inputs = tuple(as_rows(array, self.batch) for array in self.arrays)
+        return inputs, np.array([self.diffuse], np.int64), n
+
+
+def require_numbers(system: Any, instead: str) -> System:
+    for part in require_system(system)._parts:
+        for name, field in part.fields():
+            if field.symbolic:
+                raise TypeError(
+                    f"{part.label(name)} is a PyTensor expression, and this function needs plain "
+                    f"numbers. {instead}"
+                )
+    return system
+
+
+def require_possible(system: System) -> None:
+    require_covariances(system._parts)
+    for part in system._parts:
+        mean, cov = first_state(part)
+        if not (bad := ~np.isfinite(cov.value + mean.value).all(axis=(-1, -2))).any():
+            continue
+        still = states_where(part, kind=STATIONARY)
+        T = np.broadcast_to(
+            part.T.first().take(still, still).value, (*bad.shape, len(still), len(still))
+        )[bad][0]
+        if (
+            still
+            and np.isfinite(T).all()
+            and (radius := abs(np.linalg.eigvals(T)).max()) > 1 - 1e-4
+        ):
+            raise ValueError(
+                f"{part.label('transition')} has an eigenvalue of modulus {radius:.6g}"
+                f"{locate(cov, bad)}, so it has no stationary distribution. Make it stable, or use "
+                "Initial.diffuse() or Initial.known(...)."
+            )
+        raise ValueError(
+            f"The start of {part.name!r} is not finite. A stationary start, or one at time 0, reads "
+            "step 0 of transition, state_cov and state_intercept: make those finite."
+        )
+
+
+def evaluated(data: Observations) -> Observations:
+    """The data with the present value of a tensor in its place."""
+    return (
+        replace(data, values=data.values.eval(mode=INTERPRETED))
+        if is_symbolic(data.values)
+        else data
+    )
+
+
+def prepare(system: Any, y: Any) -> tuple[System, Observations]:
+    """Check a user's system of numbers, and align it with the data."""
+    require_numbers(
+        system, "For a fitted model use pk.sample_states(idata), or build it from point values."
+    )
+    data = evaluated(read_data(system, y))
+    system = align(system, data)
+    require_possible(system)
+    return system, data

@@ -1,0 +1,55 @@
+"""The Ops in PyTensor's Numba backend. Each returns its function and a version for the cache."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from pmkalman.core.lengths import ExpectLength, LengthError
+from pmkalman.graph.compiled import KalmanGradient, KalmanLoglik
+from pmkalman.graph.stationary import Stationary
+from pmkalman.kernels.jit import DIGEST
+from pmkalman.kernels.likelihood import likelihood
+from pmkalman.kernels.stationary import stationary
+
+_VERSION = int(DIGEST, 16)
+
+
+@register_funcify_default_op_cache_key(KalmanLoglik)
+def _loglik(op: KalmanLoglik, **_: Any) -> Any:
+    likelihood.load()
+    layout, entries = op.constants
+    no_weights = np.zeros(1)
+
+    def kalman_loglik(*arrays: Any) -> Any:
+        return likelihood(arrays, no_weights, layout, entries)[0]
+
+    def kalman_gradient(*inputs: Any) -> Any:
+        loglik, gradients = likelihood(inputs[:9], inputs[9], layout, entries)
+        return (loglik,) + gradients
+
+    return numba_njit(
+        kalman_gradient if isinstance(op, KalmanGradient) else kalman_loglik
+    ), _VERSION
+
+
+@register_funcify_default_op_cache_key(Stationary)
+def _stationary(op: Stationary, **_: Any) -> Any:
+    stationary.load()
+
+    def stationary_moments(T: Any, driving: Any) -> Any:
+        return stationary(T, driving)
+
+    return numba_njit(stationary_moments), _VERSION
+
+
+@register_funcify_default_op_cache_key(ExpectLength)
+def _expect_length(op: ExpectLength, **_: Any) -> Any:
+    message = op.message
+
+    def expect_length(value: Any, found: Any, wanted: Any) -> Any:
+        if found.item() != wanted.item():
+            raise LengthError(message, found.item(), wanted.item())
+        return value
+
+    return numba_njit(expect_length), _VERSION

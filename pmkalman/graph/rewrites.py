@@ -1,0 +1,56 @@
+"""Graph rewrites: run the filter once, compute only what is used, and hand JAX the scan."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.traversal import ancestors
+
+from pmkalman.core.lengths import ExpectLength
+from pmkalman.graph.compiled import KalmanGradient, KalmanLoglik
+from pmkalman.graph.stationary import Stationary
+
+
+@node_rewriter([KalmanGradient])
+def drop_unused_gradients(fgraph: Any, node: Any) -> Any:
+    used = tuple(bool(fgraph.clients[output]) for output in node.outputs[1:])
+    if used == node.op.wanted:
+        return None
+    outputs = KalmanGradient(node.op.layout, used)(*node.inputs)
+    return {old: new for old, new in zip(node.outputs, outputs) if fgraph.clients[old]}
+
+
+@node_rewriter([KalmanLoglik])
+def reuse_gradient_run(fgraph: Any, node: Any) -> Any:
+    for other in () if isinstance(node.op, KalmanGradient) else fgraph.apply_nodes:
+        if (
+            isinstance(other.op, KalmanGradient)
+            and other.op.layout == node.op.layout
+            and all(
+                a is b or a.equals(b) if hasattr(a, "equals") else a is b
+                for a, b in zip(node.inputs, other.inputs)
+            )
+            and node.outputs[0] not in ancestors(other.inputs[9:])
+        ):
+            return other.outputs[:1]
+    return None
+
+
+@node_rewriter([KalmanLoglik, Stationary, ExpectLength])
+def use_scan(fgraph: Any, node: Any) -> Any:
+    if isinstance(node.op, ExpectLength):  # JAX knows every length, and checks them itself
+        return node.inputs[:1]
+    return [
+        pt.specify_shape(new, old.type.shape)
+        for old, new in zip(node.outputs, node.op.as_scan(node.inputs))
+    ]
+
+
+# Once cotangents are simplified, and before elementwise fusion could tie them to the value.
+_ALWAYS = ("fast_run", "fast_compile")
+optdb.register("pmkalman_unused", in2out(drop_unused_gradients), *_ALWAYS, position=48.1)
+optdb.register("pmkalman_one_run", in2out(reuse_gradient_run), *_ALWAYS, position=48.2)
+# Before the rewrites that prepare scans.
+optdb.register("pmkalman_jax_unused", in2out(drop_unused_gradients), "jax", position=0.01)
+optdb.register("pmkalman_jax", in2out(use_scan), "jax", position=0.02)

@@ -1,0 +1,102 @@
+"""The exact diffuse start, as a regression on the diffuse lanes.
+
+A series' innovations are ``v + V δ`` for the unknown start δ, where V holds the diffuse lanes.
+Weighted least squares on them integrates the flat prior out.
+"""
+
+import math
+
+from pmkalman.kernels.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.matrix import Matrix, shift
+from pmkalman.kernels.rows import clear, combine, subtract_outer
+from pmkalman.kernels.simd import PACK, load, store, zero_pack
+from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT
+from pmkalman.kernels.workspace import RANK, Work
+
+
+@linked
+def sum_squares(out: Matrix, V: Matrix, weights: Matrix, rows: int) -> None:
+    keep_loops_plain()
+    for col in range(V.cols // PACK):
+        pack = zero_pack()
+        for i in range(rows):
+            pack += weights[i] * load(V, i, PACK * col) * load(V, i, PACK * col)
+        store(out, 0, PACK * col, pack)
+
+
+@inline
+def _add_null_direction(w: Work, free: int, col: int, norms: Matrix, size: float) -> float:
+    """Store a column of the basis as an orthonormal row of `null`. Return its log squared norm."""
+    k, null = w.null.rows, w.null
+    for j in range(k):
+        rounding = abs(w.basis[j, col]) * math.sqrt(norms[w.lanes + j]) < CANCELLED * size
+        null[free, j] = 0.0 if rounding and w.lanes + j != col else w.basis[j, col]
+    length = 0.0
+    for other in range(free + 1):
+        length = 0.0
+        for j in range(k):
+            length += null[free, j] * null[other, j]
+        for j in range(k):
+            if other < free:
+                null[free, j] -= length * null[other, j]
+            else:
+                null[free, j] /= math.sqrt(length)
+    return math.log(length)
+
+
+@linked
+def regress(w: Work, V: Matrix, weights: Matrix, rows: int) -> float:
+    """Orthogonalise the diffuse lanes of V in place, by modified Gram-Schmidt.
+
+    The series' lanes become residuals, and the diffuse lanes get unit weighted norm. ``w.basis``
+    is the map that does it. Returns the log pseudo-determinant of the information on δ.
+    """
+    keep_loops_plain()
+    k, basis, tail = w.basis.rows, w.basis, V.cols
+    norms, slopes = shift(w.row, 2, 0), shift(w.row, 3, 0)
+    column, weighted = w.column, shift(w.column, 1, 0)
+    sum_squares(norms, V, weights, rows)
+    clear(basis, k * tail)
+    for j in range(k):
+        basis[j, w.lanes + j] = 1.0
+    free, log_determinant = 0, 0.0
+    for col in range(w.lanes, w.lanes + k):
+        for i in range(rows):
+            column[i] = V[i, col]
+            weighted[i] = weights[i] * column[i]
+        combine(slopes, weighted, V, rows, 0, tail)
+        length, size, scale = slopes[col], 0.0, 0.0
+        for j in range(k):
+            size += abs(basis[j, col]) * math.sqrt(norms[w.lanes + j])
+        if math.sqrt(length) <= DEPENDENT * size:
+            log_determinant += _add_null_direction(w, free, col, norms, size)
+            free += 1
+        else:
+            log_determinant, scale = log_determinant + math.log(length), 1.0 / math.sqrt(length)
+            for other in range(tail):
+                slopes[other] = 0.0 if w.lanes <= other <= col else slopes[other] / length
+            subtract_outer(V, column, slopes, rows, 0, tail)
+            for j in range(k):
+                weighted[j] = basis[j, col]
+            subtract_outer(basis, weighted, slopes, k, 0, tail)
+        for i in range(rows):
+            V[i, col] *= scale
+        for j in range(k):
+            basis[j, col] *= scale
+    for direction in range(free):  # makes the covariance of δ a pseudo-inverse
+        combine(slopes, shift(w.null, direction, 0), basis, k, 0, tail)
+        subtract_outer(basis, shift(w.null, direction, 0), slopes, k, 0, tail)
+    w.totals[RANK] = k - free
+    return log_determinant
+
+
+@linked
+def rebase(w: Work, X: Matrix, rows: int) -> None:
+    """Apply the map that `regress` found to the lanes of [X | x]."""
+    keep_loops_plain()
+    k, tail, mixed = w.basis.rows, w.basis.cols, shift(w.row, 3, 0)
+    for i in range(rows if k else 0):
+        lanes = shift(X, i, w.split)
+        combine(mixed, shift(lanes, 0, w.lanes), w.basis, k, 0, tail)
+        for col in range(tail):
+            lanes[col] = mixed[col] + (lanes[col] if col < w.lanes else 0.0)

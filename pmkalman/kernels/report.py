@@ -1,0 +1,133 @@
+"""Writing moments out, and marking those that the data leave diffuse."""
+
+import math
+from typing import NamedTuple
+
+from pmkalman.kernels.jit import Input, Output, inline, keep_loops_plain, linked
+from pmkalman.kernels.matrix import Matrix, shift, view, window
+from pmkalman.kernels.rows import combine, copy_rows
+from pmkalman.kernels.tolerances import CANCELLED
+from pmkalman.kernels.workspace import RANK, Model, Work, at_step, is_loose, of_series
+
+Request = tuple[Input, Output, Output, Output]
+
+
+class Report(NamedTuple):
+    """Where the moments of ``design @ x`` go. An empty design is the identity.
+
+    Rows are series, as in `Arrays`. Arrays that are not wanted are empty.
+    """
+
+    design: Matrix  # (size, m) a step
+    mean: Matrix  # (size,) a step
+    var: Matrix
+    cov: Matrix  # (size, size) a step
+    size: int
+    first: int  # the first step reported
+
+
+@linked
+def view_report(request: Request, n: int, first: int) -> Report:
+    design, mean, var, cov = request
+    size = mean.shape[1] // (n - first)
+    return Report(view(design), view(mean), view(var), view(cov), size, first)
+
+
+@inline
+def _slot(array: Matrix, model: Model, series: int, step: int, rows: int, cols: int) -> Matrix:
+    return window(of_series(array, model, series), step * rows * cols, rows, cols)
+
+
+@linked
+def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -> None:
+    """Report a rebased [X | x]. Its diffuse lanes A add ``sign * A Aᵀ`` to the covariance."""
+    keep_loops_plain()
+    m, size, step, row, plain = model.m, out.size, t - out.first, w.row, out.design.cols == 0
+    lo = w.split + w.lanes
+    hi = lo + model.diffuse.cols
+    Z = at_step(of_series(out.design, model, w.first), t, size, m)
+    for i in range(size):
+        if plain:
+            copy_rows(row, shift(X, i, 0), 1, 0, w.width)
+        else:
+            combine(row, shift(Z, i, 0), X, m, 0, w.width)
+        variance = row[i] if plain else 0.0
+        for j in range(0 if plain else m):
+            variance += row[j] * Z[i, j]
+        for col in range(lo, hi):
+            variance += sign * row[col] * row[col]
+            for j in range(m if out.cov.cols else 0):
+                row[j] += sign * row[col] * X[j, col]
+        variance = 0.0 if variance < 0.0 else variance
+        for series in range(w.first, w.first + w.lanes):
+            _slot(out.mean, model, series, step, 1, size)[i] = row[w.split + series - w.first]
+            if out.var.cols:
+                _slot(out.var, model, series, step, 1, size)[i] = variance
+            cov = _slot(out.cov, model, series, step, size, size)
+            for other in range(i + 1 if out.cov.cols else 0):
+                value = row[other] if plain else 0.0
+                for j in range(0 if plain else m):
+                    value += row[j] * Z[other, j]
+                if other == i or variance == 0.0:
+                    value = variance
+                elif cov[other, other] == 0.0:
+                    value = 0.0
+                cov[i, other] = cov[other, i] = value
+
+
+@linked
+def _clean_dot(x: Matrix, y: Matrix, stride: int, count: int) -> float:
+    """The sum of ``x[i] * y[i * stride]``, or zero if only rounding is left of it."""
+    keep_loops_plain()
+    value = size = 0.0
+    for i in range(count):
+        value, size = value + x[i] * y[i * stride], size + abs(x[i] * y[i * stride])
+    return 0.0 if abs(value) <= CANCELLED * size else value
+
+
+@linked
+def move_reach(model: Model, w: Work, t: int) -> None:
+    """Carry the effect of the diffuse start into step t."""
+    keep_loops_plain()
+    m, k = model.m, model.diffuse.cols
+    T = at_step(of_series(model.arrays.T, model, w.first), t, m, m)
+    for j in range(k if is_loose(model, w) else 0):
+        for i in range(m):
+            w.row[i] = _clean_dot(shift(T, i, 0), shift(w.reach, 0, j), k, m)
+        for i in range(m):
+            w.reach[i, j] = w.row[i]
+
+
+@linked
+def _freedom(w: Work, out: Report, Z: Matrix, i: int, target: Matrix, free: int) -> bool:
+    """Write how each free direction moves reported value i, and say whether any does."""
+    loose, effects = False, shift(w.Y, 0, w.split)
+    for j in range(free):
+        if out.design.cols:
+            target[j] = _clean_dot(shift(Z, i, 0), shift(effects, 0, j), w.width, Z.cols)
+        else:
+            target[j] = effects[i, j]
+        loose |= target[j] != 0.0
+    return loose
+
+
+@linked
+def mark_diffuse(model: Model, w: Work, out: Report, t: int) -> None:
+    """Give a value that the data leave free a mean of NaN and an infinite variance."""
+    keep_loops_plain()
+    m, k, size, step = model.m, model.diffuse.cols, out.size, t - out.first
+    free, mine, theirs = k - int(w.totals[RANK]), w.row, shift(w.row, 1, 0)
+    Z = at_step(of_series(out.design, model, w.first), t, size, m)
+    for j in range(free):
+        for i in range(m):
+            w.Y[i, w.split + j] = _clean_dot(shift(w.reach, i, 0), shift(w.null, j, 0), 1, k)
+    for i in range(size if free else 0):
+        for lane in range(w.lanes if _freedom(w, out, Z, i, mine, free) else 0):
+            _slot(out.mean, model, w.first + lane, step, 1, size)[i] = math.nan
+            if out.var.cols:
+                _slot(out.var, model, w.first + lane, step, 1, size)[i] = math.inf
+            cov = _slot(out.cov, model, w.first + lane, step, size, size)
+            for other in range(size if out.cov.cols else 0):
+                _freedom(w, out, Z, other, theirs, free)
+                shared = _clean_dot(mine, theirs, 1, free)
+                cov[i, other] = cov[other, i] = shared * math.inf if shared else 0.0

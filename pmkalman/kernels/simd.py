@@ -1,0 +1,150 @@
+"""Packs of adjacent numbers that move through the processor together.
+
+Rows are a few numbers long, where an auto-vectorised loop spends its time on set-up. Kernels pad
+rows to a multiple of `PACK` and use these instead. Packs take ``+``, ``-`` and ``*``, with each
+other or with a float on the left.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from pmkalman.kernels.matrix import address
+
+PACK = 4
+WIDE = 16
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class PackType(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Pack({width})")
+
+
+def _vector(width: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+@register_model(PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: PackType) -> None:
+        super().__init__(manager, kind, _vector(kind.width))
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _spread(builder: Any, value: Any, width: int) -> Any:
+    first = builder.insert_element(_vector(width)(ir.Undefined), value, _INT32(0))
+    return _shuffle(builder, first, first, [0] * width)
+
+
+def _pointer(context: Any, builder: Any, matrix: Any, i: Any, j: Any, width: int) -> Any:
+    start = address(context, builder, matrix, i, j, width)
+    return builder.bitcast(start, _vector(width).as_pointer())
+
+
+def _define(operators: tuple[Any, ...], instruction: str) -> None:
+    def generic(self: Any, args: Any, keywords: Any) -> Any:
+        left, right = args
+        if isinstance(right, PackType):
+            return right(right if left == right else types.float64, right)
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = args
+        if left.type != right.type:
+            left = _spread(builder, left, right.type.count)
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    for function in operators:
+        infer_global(function)(type("PackOperator", (AbstractTemplate,), {"generic": generic}))
+        lower_builtin(function, PackType, PackType)(generate)
+        lower_builtin(function, types.float64, PackType)(generate)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul,), "fmul")
+
+
+def _zeros(width: int) -> Any:
+    return intrinsic(lambda context: (PackType(width)(), lambda *_: _vector(width)(None)))
+
+
+zero_pack = _zeros(PACK)
+zero_wide = _zeros(WIDE)
+
+
+def _loader(width: int) -> Any:
+    return lambda context, builder, signature, args: builder.load(
+        _pointer(context, builder, args[0], args[1], args[2], width), align=8
+    )
+
+
+@intrinsic
+def load(context: Any, matrix: Any, i: Any, j: Any) -> Any:
+    """The pack that starts at ``matrix[i, j]``."""
+    return PackType(PACK)(matrix, types.int64, types.int64), _loader(PACK)
+
+
+@intrinsic
+def load_like(context: Any, matrix: Any, i: Any, j: Any, like: Any) -> Any:
+    """As `load`, with the width of the pack `like`."""
+    return like(matrix, types.int64, types.int64, like), _loader(like.width)
+
+
+@intrinsic
+def store(context: Any, matrix: Any, i: Any, j: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target = _pointer(context, builder, args[0], args[1], args[2], pack.width)
+        builder.store(args[3], target, align=8)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.int64, types.int64, pack), generate
+
+
+@intrinsic
+def total(context: Any, pack: Any) -> Any:
+    """The sum of a pack of four."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = builder.fadd(*(_shuffle(builder, args[0], args[0], h) for h in ([0, 1], [2, 3])))
+        return builder.fadd(*(builder.extract_element(pairs, _INT32(i)) for i in (0, 1)))
+
+    return types.float64(PackType(PACK)), generate
+
+
+@intrinsic
+def element(context: Any, pack: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return types.float64(pack, types.int64), generate
+
+
+@intrinsic
+def transpose_tile(context: Any, target: Any, source: Any, i: Any, j: Any) -> Any:
+    """Write the transpose of the 4-by-4 tile at ``source[i, j]`` to ``target[j, i]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target, source, i, j = args
+
+        def row(matrix: Any, first: Any, col: Any, step: int) -> Any:
+            return _pointer(context, builder, matrix, builder.add(first, _INT64(step)), col, PACK)
+
+        rows = [builder.load(row(source, i, j, step), align=8) for step in range(PACK)]
+        for step in range(PACK):
+            pick = [step % 2, step % 2 + 4, step % 2 + 2, step % 2 + 6]
+            upper, lower = _shuffle(builder, *rows[:2], pick), _shuffle(builder, *rows[2:], pick)
+            column = _shuffle(builder, upper, lower, [0, 1, 4, 5] if step < 2 else [2, 3, 6, 7])
+            builder.store(column, row(target, j, i, step), align=8)
+        return context.get_dummy_value()
+
+    return types.none(target, source, types.int64, types.int64), generate

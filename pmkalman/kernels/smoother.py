@@ -1,0 +1,135 @@
+"""The smoother: moments of states and disturbances, read off the recorded reverse pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmkalman.kernels.backward import Gradients, backward
+from pmkalman.kernels.jit import Indices, Input, Output, entry, inline, keep_loops_plain, linked
+from pmkalman.kernels.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.passes import count_segments, first_pass, replay
+from pmkalman.kernels.report import Report, Request, mark_diffuse, move_reach, report, view_report
+from pmkalman.kernels.rows import combine, dot
+from pmkalman.kernels.workspace import (
+    EVERYTHING,
+    Arrays,
+    Inputs,
+    Model,
+    Work,
+    carve,
+    is_loose,
+    of_series,
+    view_model,
+    words_needed,
+)
+
+Requests = tuple[Request, Request, Request, Input, Output, Output]
+
+
+class Smoothed(NamedTuple):
+    states: Report
+    signal: Report
+    shocks: Report  # its design is Q Rᵀ, and its variance the part that the data explain
+    first_shocks: Matrix  # that design at the first step
+    u: Matrix  # (p,) a step: the gradient of the log-likelihood in d
+    D: Matrix  # (p,) a step: the variance of u
+
+
+@linked
+def view_smoothed(requests: Requests, n: int, first: int) -> Smoothed:
+    states, signal, shocks, first_shocks, u, D = requests
+    return Smoothed(
+        view_report(states, n, first), view_report(signal, n, first), view_report(shocks, n, first),
+        view(first_shocks), view(u), view(D),
+    )  # fmt: skip
+
+
+@linked
+def record(model: Model, w: Work, begin: int, end: int) -> None:
+    """Run the reverse pass for its record alone."""
+    none = window(w.W, 0, 1, 0)
+    nothing = Arrays(none, none, none, none, none, none, none, none, none)
+    backward(model, w, Gradients(nothing, as_integers(none), as_integers(none)), begin, end, True)
+
+
+@inline
+def _smooth_state(w: Work, P: Matrix, a: Matrix, B: Matrix, m: int, diagonal: bool) -> None:
+    """Put ``[P - P N P | a + P r]`` into ``w.X``."""
+    moved, product = w.row, shift(w.row, 1, 0)
+    for i in range(m):
+        combine(moved, shift(P, i, 0), B, m, 0, w.width)
+        for col in range(w.split, w.width):
+            w.X[i, col] = a[i, col] + moved[col]
+        if diagonal:
+            w.X[i, i] = P[i, i] - dot(moved, shift(P, i, 0), 0, w.split)
+        else:
+            combine(product, moved, P, m, 0, w.split)
+            for j in range(m):
+                w.X[i, j] = P[i, j] - product[j]
+
+
+@linked
+def report_smoothed(model: Model, w: Work, out: Smoothed, t: int) -> None:
+    keep_loops_plain()
+    m, p, at, origin = model.m, model.p, t % w.span, t - t % w.span
+    if out.states.size or out.signal.size:
+        P, a = shift(w.tape, (w.slot[t] - origin) * m, 0), shift(w.tape, at * m, 0)
+        diagonal = out.states.cov.cols + out.signal.var.cols == 0
+        _smooth_state(w, P, a, shift(w.ahead, at * m, 0), m, diagonal)
+        report(model, w, w.X, 1.0, out.states, t)
+        report(model, w, w.X, 1.0, out.signal, t)
+    if out.shocks.size:
+        design, mean, var, cov, size, first = out.shocks
+        shocks = Report(design if t else out.first_shocks, mean, var, cov, size, first)
+        report(model, w, shift(w.behind, at * m, 0), -1.0, shocks, t)
+    for i in range(p if out.u.cols else 0):
+        u, D = shift(w.scores, at * p + i, w.split), w.D[at, i]
+        for j in range(model.diffuse.cols):
+            D -= u[w.lanes + j] ** 2
+        for lane in range(w.lanes):
+            seen = w.precision[t, i] != 0.0
+            of_series(out.u, model, w.first + lane)[t * p + i] = u[lane] if seen else 0.0
+            of_series(out.D, model, w.first + lane)[t * p + i] = max(D, 0.0) if seen else 0.0
+
+
+@linked
+def _run(
+    model: Model, out: Smoothed, loglik: Matrix, mark: bool, halt: Matrix, lanes: IntMatrix,
+    memory: Matrix,
+) -> None:  # fmt: skip
+    keep_loops_plain()
+    first, begin = 0, out.states.first
+    while first < model.series:
+        w = carve(memory, model, first, lanes[first], EVERYTHING, False)
+        first += w.lanes
+        if not first_pass(model, w, loglik, halt):
+            continue
+        for segment in range(count_segments(model, w) - 1, begin // w.span - 1, -1):
+            if halt[0]:
+                return
+            lo, hi = max(begin, segment * w.span), min(model.n, (segment + 1) * w.span)
+            replay(model, w, segment)
+            record(model, w, lo, hi)
+            for t in range(lo, hi):
+                report_smoothed(model, w, out, t)
+        for t in range(model.n if mark and is_loose(model, w) else 0):
+            if t > 0:
+                move_reach(model, w, t)
+            if t >= begin:
+                mark_diffuse(model, w, out.states, t)
+                mark_diffuse(model, w, out.signal, t)
+
+
+@entry
+def smooth(
+    inputs: Inputs, diffuse: Indices, n: int, halt: Output, loglik: Output, requests: Requests,
+    first: int, mark: bool,
+) -> None:  # fmt: skip
+    """Report the steps from `first` on. Without `mark`, what the data leave free is put at zero."""
+    model = view_model(inputs, diffuse, loglik.shape[0], n)
+    runs = np.empty(model.series)
+    lanes = as_integers(view(runs))
+    memory = np.empty(words_needed(model, EVERYTHING, False, lanes))
+    out = view_smoothed(requests, n, first)
+    _run(model, out, view(loglik), mark, view(halt), lanes, view(memory))
+    memory[0] = runs[0]  # keeps both alive until here

@@ -1,0 +1,80 @@
+"""One series, one step at a time, with the diffuse start estimated anew after each step."""
+
+import math
+
+from pmkalman.kernels.diffuse import rebase, regress
+from pmkalman.kernels.jit import keep_loops_plain, linked
+from pmkalman.kernels.matrix import shift, window
+from pmkalman.kernels.passes import LOG_2PI
+from pmkalman.kernels.report import Report, mark_diffuse, report
+from pmkalman.kernels.rows import absorb, copy_rows
+from pmkalman.kernels.workspace import LOG_PRECISION, OBSERVED, RETIRED, Model, Work, is_loose
+
+
+@linked
+def identify(w: Work) -> float:
+    """Solve the diffuse regression. Return its part of -2 times the log-likelihood."""
+    keep_loops_plain()
+    k, tail = w.factor.rows, w.factor.cols
+    V = window(w.before, 0, k, tail)
+    copy_rows(V, w.factor, k, 0, tail)
+    for j in range(k):
+        w.weights[j] = 1.0
+    penalty = regress(w, V, w.weights, k)
+    for j in range(k):
+        penalty += V[j, 0] ** 2
+    return penalty
+
+
+@linked
+def account(model: Model, w: Work, t: int, active: bool, penalty: float) -> tuple[float, float]:
+    """After an update, return the step's log-likelihood, and the new result of `identify`."""
+    keep_loops_plain()
+    k, tail, p = w.factor.rows, w.factor.cols, model.p
+    total = w.totals[OBSERVED] * LOG_2PI - w.totals[LOG_PRECISION]
+    w.totals[OBSERVED] = w.totals[LOG_PRECISION] = 0.0
+    for i in range(p):
+        scale = math.sqrt(w.precision[t, i])
+        for col in range(tail):
+            w.row[col] = scale * w.V[t * p + i, col]
+        absorb(w.factor, w.row, 1, k if active else 0, tail)
+        total += w.row[0] ** 2
+    for i in range(model.m):
+        total += 0.0 * (w.W[i, w.split] + w.W[i, i])
+    updated = identify(w) if active else penalty
+    return -0.5 * (total + (updated - penalty)), updated
+
+
+@linked
+def report_state(model: Model, w: Work, states: Report, signal: Report, t: int) -> None:
+    """Report the current state, and leave it rebased in ``w.X``."""
+    copy_rows(w.X, w.W, model.m, 0, w.width)
+    if t < w.totals[RETIRED]:
+        rebase(w, w.X, model.m)
+    for out in (states, signal):
+        if out.size:
+            report(model, w, w.X, 1.0, out, t)
+            if is_loose(model, w):
+                mark_diffuse(model, w, out, t)
+
+
+@linked
+def collapse(model: Model, w: Work) -> None:
+    """Fold the diffuse lanes of ``w.X`` into P, once they are too small to cost it accuracy."""
+    keep_loops_plain()
+    m, k, A = model.m, model.diffuse.cols, shift(w.X, 0, w.split + 1)
+    if is_loose(model, w) or w.totals[RETIRED] == 0.0:
+        return
+    for i in range(m):
+        variance = 0.0
+        for col in range(k):
+            variance += A[i, col] ** 2
+        if variance > max(w.W[i, i], 0.0):
+            return
+    for i in range(m):
+        w.W[i, w.split] = w.X[i, w.split]
+        for col in range(k):
+            w.W[i, w.split + 1 + col] = 0.0
+            for j in range(m):
+                w.W[i, j] += A[i, col] * A[j, col]
+    w.totals[RETIRED] = 0.0

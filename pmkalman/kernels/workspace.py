@@ -1,0 +1,218 @@
+"""What the kernels pass around: the model's arrays, and the memory of one filter run."""
+
+import math
+from typing import Any, NamedTuple
+
+from pmkalman.kernels.jit import Indices, Input, inline, keep_loops_plain, linked
+from pmkalman.kernels.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.rows import Sparse, padded
+from pmkalman.kernels.simd import PACK
+
+# What a run keeps of each step.
+NOTHING, STATES, EVERYTHING = 0, 1, 2
+# Entries of `Work.totals`.
+LOG_PRECISION, OBSERVED, RETIRED, RANK = 0, 1, 2, 3
+# The number of lanes that share a filter is capped, to keep them in cache.
+MOST_LANES, MOST_LANE_WORDS = 256, 1 << 21
+# Longer tapes are cut into segments, and recomputed from checkpoints.
+MOST_TAPE_WORDS = 1 << 20
+
+Inputs = tuple[Input, Input, Input, Input, Input, Input, Input, Input, Input]
+
+
+class Arrays(NamedTuple):
+    """One row a series, with its steps side by side; a constant has one step.
+
+    An array with fewer rows than there are series repeats each row for consecutive series.
+    """
+
+    T: Matrix  # (m, m) a step
+    Z: Matrix  # (p, m)
+    Q: Matrix  # (m, m)
+    H: Matrix  # (p,)
+    P1: Matrix  # (m, m)
+    c: Matrix  # (m,)
+    d: Matrix  # (p,)
+    a1: Matrix  # (m,)
+    y: Matrix  # (p,)
+
+
+class Model(NamedTuple):
+    arrays: Arrays
+    diffuse: IntMatrix  # (k,) the diffuse states
+    series: int
+    n: int
+    m: int
+    p: int
+
+
+class Work(NamedTuple):
+    """A filter run over `lanes` series from `first` on.
+
+    A matrix written ``[X | x]`` has a padded m-by-m matrix in its first `split` columns, and then
+    a column for each lane: the series, and after them the diffuse states.
+    """
+
+    first: int
+    lanes: int
+    split: int
+    width: int
+    span: int  # steps in a segment of the tape
+    carried: int  # words from W on that hold the state of a sequential filter
+    small: int  # words from W on that must start at zero
+    size: int  # words in all
+    W: Matrix  # [P | a], and two rows: see `spread` and `squares`
+    totals: Matrix
+    factor: Matrix  # (k, lanes) triangular factor of the diffuse regression
+    reach: Matrix  # (m, k) effect of each diffuse start on the state
+    basis: Matrix  # (k, lanes) estimate of the diffuse start, and a factor of its covariance
+    null: Matrix  # (k, k) rows: directions of the diffuse start that the data leave free
+    B: Matrix  # [N | r]
+    base: Matrix  # [Q | c]
+    zeros: Matrix
+    X: Matrix  # scratch, shaped like B
+    Y: Matrix
+    before: Matrix
+    row: Matrix  # (4, width) scratch
+    weights: Matrix  # (width,) of each lane in a gradient
+    design: Matrix  # (p, split)
+    sparse: Sparse
+    slot: IntMatrix  # (n,) the step whose covariances and gains stand for this one
+    precision: Matrix  # (n, p) 1 / F, or 0 where nothing is learned
+    K: Matrix  # (n * p, split)
+    V: Matrix  # (n * p, lanes) innovations
+    column: Matrix  # (2, rows) scratch of the diffuse regression
+    checkpoints: Matrix  # W at the start of each segment
+    tape: Matrix  # [P | a] after each step
+    ahead: Matrix  # [N | r] of the data after each step
+    behind: Matrix  # [N | r] of the data from each step on
+    scores: Matrix  # (span * p, width) [D z - N K | u] of each observation
+    D: Matrix  # (span, p) variance of u
+
+
+@inline
+def spread(w: Work) -> Matrix:
+    """The predicted variances of the last step that needed them."""
+    return shift(w.W, w.split, 0)
+
+
+@inline
+def squares(w: Work) -> Matrix:
+    """Each lane's sum of v² / F. The first column flags a step with a noiseless output."""
+    return shift(w.W, w.split + 1, 0)
+
+
+@inline
+def of_series(array: Matrix, model: Model, series: int) -> Matrix:
+    if array.rows == model.series:
+        return window(array, series * array.cols, 1, array.cols)
+    row = series * array.rows // model.series if array.rows > 1 else 0
+    return window(array, row * array.cols, 1, array.cols)
+
+
+@inline
+def at_step(steps: Matrix, t: int, rows: int, cols: int) -> Matrix:
+    return window(steps, t * rows * cols if steps.cols > rows * cols else 0, rows, cols)
+
+
+@inline
+def view_arrays(a: Any) -> Arrays:
+    return Arrays(
+        view(a[0]), view(a[1]), view(a[2]), view(a[3]), view(a[4]),
+        view(a[5]), view(a[6]), view(a[7]), view(a[8]),
+    )  # fmt: skip
+
+
+@linked
+def view_model(inputs: Inputs, diffuse: Indices, series: int, n: int) -> Model:
+    arrays = view_arrays(inputs)
+    return Model(arrays, view(diffuse), series, n, arrays.a1.cols, arrays.y.cols // n)
+
+
+@inline
+def _take(memory: Matrix, used: int, rows: int, cols: int) -> tuple[Matrix, int]:
+    return window(memory, used, rows, cols), used + padded(rows * cols)
+
+
+@linked
+def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole: bool) -> Work:
+    """Lay a run out in `memory`, without touching it. `whole` asks for a tape in one segment."""
+    n, m, p, k = model.n, model.m, model.p, model.diffuse.cols
+    split, tail = max(padded(m), PACK), padded(lanes + k)
+    width = split + tail
+    span = n
+    if keep != NOTHING and not whole:
+        span = min(n, max(int(math.sqrt(n)), MOST_TAPE_WORDS // ((m + p) * width * keep)))
+    taped, recorded = span * (keep != NOTHING), span * (keep == EVERYTHING)
+
+    W, used = _take(memory, 0, split + 2, width)
+    totals, used = _take(memory, used, 1, 4)
+    factor, used = _take(memory, used, k, tail)
+    reach, carried = _take(memory, used, m, k)
+    basis, used = _take(memory, carried, k, tail)
+    null, used = _take(memory, used, k, k)
+    B, used = _take(memory, used, split, width)
+    base, used = _take(memory, used, split, width)
+    zeros, used = _take(memory, used, split, width)
+    X, used = _take(memory, used, split, width)
+    Y, used = _take(memory, used, split, width)
+    before, used = _take(memory, used, split, width)
+    row, used = _take(memory, used, 4, width)
+    weights, used = _take(memory, used, 1, width)
+    design, small = _take(memory, used, p, split)
+    ends, used = _take(memory, small, 1, m)
+    columns, used = _take(memory, used, 1, m * m)
+    values, used = _take(memory, used, 1, m * m)
+    slot, used = _take(memory, used, 1, n)
+    precision, used = _take(memory, used, n, p)
+    V, used = _take(memory, used, n * p, tail)
+    K, used = _take(memory, used, n * p, split)
+    column, used = _take(memory, used, 2, max(n * p, k) * (k > 0))
+    checkpoints, used = _take(memory, used, (n + span - 1) // span * (split + 2), width)
+    tape, used = _take(memory, used, taped * m, width)
+    ahead, used = _take(memory, used, recorded * m, width)
+    behind, used = _take(memory, used, recorded * m, width)
+    scores, used = _take(memory, used, recorded * p, width)
+    D, size = _take(memory, used, recorded, p)
+    sparse = Sparse(as_integers(ends), as_integers(columns), values)
+    return Work(
+        first, lanes, split, width, span, carried, small, size, W, totals, factor, reach, basis,
+        null, B, base, zeros, X, Y, before, row, weights, design, sparse, as_integers(slot),
+        precision, K, V, column, checkpoints, tape, ahead, behind, scores, D,
+    )  # fmt: skip
+
+
+@linked
+def count_lanes(model: Model, first: int) -> int:
+    """How many series from `first` on share their covariances and their gaps."""
+    a = model.arrays
+    distinct = max(a.T.rows, a.Z.rows, a.Q.rows, a.H.rows, a.P1.rows)
+    run = model.series // distinct
+    most = min(run - first % run, MOST_LANES, max(PACK, MOST_LANE_WORDS // a.y.cols))
+    leader = of_series(a.y, model, first)
+    for lane in range(1, most):
+        y, differences = of_series(a.y, model, first + lane), 0
+        for i in range(y.cols):
+            differences += math.isnan(y[i]) != math.isnan(leader[i])
+        if differences:
+            return lane
+    return most
+
+
+@linked
+def words_needed(model: Model, keep: int, whole: bool, lanes: IntMatrix) -> int:
+    """Write the lanes of each run at its first series, and return the largest run's memory."""
+    keep_loops_plain()
+    first, words, previous = 0, 0, 0
+    while first < model.series:
+        count = lanes[first] = count_lanes(model, first)
+        if count != previous:
+            words = max(words, carve(model.arrays.y, model, first, count, keep, whole).size)
+        first, previous = first + count, count
+    return words
+
+
+@inline
+def is_loose(model: Model, w: Work) -> bool:
+    """Whether the data so far leave part of the diffuse start free."""
+    return w.totals[RANK] < model.diffuse.cols

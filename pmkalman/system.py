@@ -1,0 +1,206 @@
+"""`System`: the matrices of a linear Gaussian state-space model."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+from pmkalman.core import arguments, summary
+from pmkalman.core.arguments import TimeVarying
+from pmkalman.core.arrays import Shape, broadcast_batches
+from pmkalman.core.initial import Initial, read_initial
+from pmkalman.core.part import Part, split_noise
+from pmkalman.core.sums import total
+
+
+def _matrix_property(letter: str, meaning: str) -> Any:
+    def read(system: "System") -> Any:
+        field = total(system._parts, letter)
+        value = field.value if field.varying else field.value[..., 0, :, :]
+        value = value[..., 0] if letter in "cd" else value
+        if not field.symbolic:
+            value.flags.writeable = False
+        return TimeVarying(value) if field.varying else value
+
+    return property(read, doc=f"{meaning} of the whole system, in `TimeVarying` if it varies.")
+
+
+class System:
+    """A linear Gaussian state-space model with m states, r shocks and p outputs::
+
+        x_t = T x_{t-1} + c + R w_t      w_t ~ N(0, Q)
+        y_t = Z x_t + d + e_t            e_t ~ N(0, H)
+
+    Each argument is numbers, a PyTensor expression, or nested lists of both, and may be wrapped in
+    `TimeVarying`. Further leading axes are batch axes. ``a + b`` stacks the states of two systems
+    and adds their outputs. Systems are immutable.
+
+    Parameters
+    ----------
+    transition : (m, m)
+        T.
+    design : (p, m)
+        Z.
+    state_cov : (r, r)
+        Q, possibly singular.
+    obs_cov : (p, p), optional
+        H, possibly singular. Zero by default.
+    selection : (m, r), optional
+        R. The identity by default.
+    state_intercept : (m,), optional
+        c.
+    obs_intercept : (p,), optional
+        d.
+    initial : Initial, optional
+        Diffuse by default.
+    states : sequence of str, optional
+        The names of the states.
+    name : str, optional
+        The name of this term in a sum, as `decompose` shows it.
+    """
+
+    __slots__ = ("_parts",)
+    _parts: tuple[Part, ...]
+
+    def __init__(
+        self,
+        *,
+        transition: Any,
+        design: Any,
+        state_cov: Any,
+        obs_cov: Any = None,
+        selection: Any = None,
+        state_intercept: Any = None,
+        obs_intercept: Any = None,
+        initial: Initial | None = None,
+        states: Sequence[str] | None = None,
+        name: str | None = None,
+    ) -> None:
+        length = arguments.required_length
+        square = state_cov if selection is None else None
+        m = length("transition", (transition, -1), (design, -1), (selection, -2), (square, -1))
+        p = length("design", (design, -2), (obs_cov, -1), (obs_intercept, -1))
+        r = m if selection is None else length("selection", (selection, -1), (state_cov, -1))
+        if p == 0:
+            raise ValueError("design has no rows; expected one for each output.")
+        per_state, per_output = f", as transition has {m} columns", f", as design has {p} rows"
+        per_shock = per_state if selection is None else f", as selection has {r} columns"
+        given: dict[str, Any] = {
+            "T": arguments.matrix(transition, "transition", m, m, ", a square matrix"),
+            "Z": arguments.matrix(design, "design", p, m, per_state, gaps=True),
+            "Q": arguments.covariance(state_cov, "state_cov", r, per_shock),
+        }
+        if selection is not None:
+            given["R"] = arguments.matrix(selection, "selection", m, r, per_state)
+            given["shocks"] = (None,) * r
+        if state_intercept is not None:
+            given["c"] = arguments.vector(state_intercept, "state_intercept", m, per_state)
+        if obs_intercept is not None:
+            given["d"] = arguments.vector(obs_intercept, "obs_intercept", p, per_output, gaps=True)
+        if obs_cov is not None:
+            given |= split_noise(arguments.covariance(obs_cov, "obs_cov", p, per_output, gaps=True))
+        names = (
+            (None,) * m
+            if states is None
+            else tuple([states] if isinstance(states, str) else states)
+        )
+        if len(names) != m:
+            raise ValueError(f"states has {len(names)} names; expected {m}{per_state}.")
+        start = read_initial(Initial.diffuse() if initial is None else initial, m)
+        part = Part(
+            "system" if name is None else str(name), start=start, states=names,
+            named=name is not None, trusted=False, **given,
+        )  # fmt: skip
+        self._adopt([part])
+
+    @classmethod
+    def _of(cls, *parts: Part) -> "System":
+        system = object.__new__(cls)
+        system._adopt(parts)
+        return system
+
+    def _adopt(self, parts: Sequence[Part]) -> None:
+        object.__setattr__(self, "_parts", tuple(parts))
+        if len({part.Z.rows for part in parts}) > 1:
+            listed = ", ".join(f"{part.name!r} has {part.Z.rows}" for part in parts)
+            raise ValueError(
+                f"The parts of a sum must have the same number of outputs, but {listed}. "
+                "Give components outputs=p."
+            )
+        _reject_repeats("component", [part.name for part in parts if part.named])
+        _reject_repeats("state", self.states)
+        _ = self.batch_shape
+
+    transition = _matrix_property("T", "T")
+    design = _matrix_property("Z", "Z")
+    state_cov = _matrix_property("Q", "Q")
+    obs_cov = _matrix_property("H", "H")
+    selection = _matrix_property("R", "R")
+    state_intercept = _matrix_property("c", "c")
+    obs_intercept = _matrix_property("d", "d")
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """The names of the states."""
+        return _numbered("state", (name for part in self._parts for name in part.states))
+
+    @property
+    def shocks(self) -> tuple[Any, ...]:
+        """The names of the shocks. A shock that drives one state has that state's name."""
+        names = (part.states if part.shocks is None else part.shocks for part in self._parts)
+        return _numbered("shock", (name for group in names for name in group))
+
+    @property
+    def n_outputs(self) -> int:
+        """p."""
+        return self._parts[0].Z.rows
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape that the batch axes broadcast to, with None for a length not yet known."""
+        return broadcast_batches(
+            [(part.label(name), f.batch) for part in self._parts for name, f in part.fields()]
+        )
+
+    def __add__(self, other: Any) -> "System":
+        if not isinstance(other, System):
+            raise TypeError(
+                f"Only a System can be added to a System; got {type(other).__name__}. For a "
+                "mean, use obs_intercept= or pk.Regression(X, coef=...)."
+            )
+        return System._of(*self._parts, *other._parts)
+
+    def __radd__(self, other: Any) -> "System":
+        return self if isinstance(other, int) and other == 0 else self + other  # for sum()
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError("A System is immutable. Build a new one with the values you want.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return System._of, self._parts
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._parts, self.states, self.batch_shape)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._parts, self.states, self.batch_shape)
+
+
+def _numbered(word: str, names: Iterable[Any]) -> tuple[Any, ...]:
+    return tuple(f"{word}_{i}" if name is None else name for i, name in enumerate(names))
+
+
+def _reject_repeats(kind: str, names: Iterable[Any]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(
+            f"Duplicate {kind} name {repeated[0]!r}. Give each component its own name=, "
+            "and each state or regressor its own label."
+        )
+
+
+def require_system(system: Any) -> System:
+    if not isinstance(system, System):
+        raise TypeError(
+            "Expected a System, such as pk.Level(1.0) + pk.Noise(1.0) or pk.System(...); "
+            f"got {type(system).__name__}."
+        )
+    return system
