@@ -1,8 +1,10 @@
 """The differences between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import functools
 import inspect
 from typing import Any
 
+import numpy as np
 import pytensor
 import xarray as xr
 from pytensor.graph.op import Op as _Op
@@ -63,3 +65,27 @@ def read_netcdf(path: Any) -> Any:
     """Load a whole file, and leave it closed."""
     with xr.open_datatree(path, engine="h5netcdf") as tree:
         return from_groups({name: node.to_dataset().load() for name, node in tree.children.items()})
+
+
+def pareto_smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalised log-weights, and k-hat."""
+    import arviz as az
+
+    if hasattr(az, "psislw"):
+        weights, shape = az.psislw(log_ratios.copy())
+    else:
+        weights, shape = _psislw(_psislw_sign() * log_ratios)
+    return np.asarray(weights), float(shape)
+
+
+def _psislw(values: np.ndarray) -> Any:
+    from arviz_stats.base import array_stats
+
+    return array_stats.psislw(values)
+
+
+@functools.cache
+def _psislw_sign() -> float:
+    """ArviZ 1 takes log-likelihoods and negates them itself, which it does not document."""
+    weights = _psislw(np.linspace(0, 1, 100))[0]
+    return float(np.sign(weights[-1] - weights[0]))

@@ -13,10 +13,21 @@ from pmkalman.data.observations import Observations, in_time_order, read_observa
 from pmkalman.system import System, require_system
 
 
+def _sets_its_own_steps(part: Part) -> bool:
+    """True in continuous time, and for hand-written dynamics that vary."""
+    varies = any(field and field.varying for field in (part.T, part.Q, part.R, part.c))
+    return hasattr(part.source, "stamps") or (varies and not part.trusted)
+
+
+def _stands_still(part: Part) -> bool:
+    moves = part.Q.pattern.any() or part.c or part.T.symbolic
+    return not moves and bool((part.T.value == np.eye(part.size)).all())
+
+
 def has_equal_steps(system: System) -> bool:
-    """False if the dynamics vary in time, and so define what a step is."""
-    dynamics = (field for part in system._parts for field in (part.T, part.Q, part.R, part.c))
-    return not any(field is not None and field.varying for field in dynamics)
+    """Whether the data must be on a regular calendar."""
+    others = [part for part in system._parts if not _sets_its_own_steps(part)]
+    return len(others) == len(system._parts) or not all(map(_stands_still, others))
 
 
 def read_data(system: System, y: Any, name: str = "y") -> Observations:
@@ -41,7 +52,7 @@ def align(system: System, data: Observations) -> System:
     )
     if not is_symbolic(data.values):
         for part in parts:
-            require_known_where_observed(part, data)
+            _require_known_where_observed(part, data)
     return system
 
 
@@ -50,13 +61,21 @@ def bind(system: System, y: Any) -> tuple[System, Observations]:
     return align(system, data), data
 
 
-def in_steps(field: Field, label: str, data: Observations) -> Field:
-    """Put the rows of a field in the order that the data's rows were put in."""
+def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) -> Field:
+    """Put the rows of a field in the order that the data's rows were put in.
+
+    With `gaps` it may be NaN at a step that the data lack.
+    """
     if not field.varying:
         return field
     if data.rows is not None and not is_symbolic(field.steps):
         if field.steps == data.steps != data.given_steps:  # given for the whole calendar
             return field
+    if not gaps and data.rows is not None and (data.rows < 0).any():
+        raise ValueError(
+            f"{label} is also needed at the times that are absent from the data, such as "
+            f"{data.time[data.rows.argmin()]}. Give it for all {data.steps} steps of the calendar."
+        )
     message = (
         f"{label} has {{found}} time steps; expected {{wanted}}, one for each row of the data."
     )
@@ -65,10 +84,13 @@ def in_steps(field: Field, label: str, data: Observations) -> Field:
 
 
 def _by_position(part: Part, data: Observations) -> Part:
-    return part.map(lambda letter, f: in_steps(f, part.label(ARGUMENT_OF.get(letter, "")), data))
+    def ordered(letter: str, field: Field) -> Field:
+        return in_steps(field, part.label(ARGUMENT_OF.get(letter, "")), data, letter in "ZdhH")
+
+    return part.map(ordered)
 
 
-def require_known_where_observed(part: Part, data: Observations) -> None:
+def _require_known_where_observed(part: Part, data: Observations) -> None:
     seen = ~np.isnan(data.values)
     for letter in "ZdhH":
         field = getattr(part, letter)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmkalman.binding import has_equal_steps, in_steps, require_known_where_observed
+from pmkalman.binding import has_equal_steps, in_steps
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import as_count, broadcast_leading, library
@@ -28,14 +28,9 @@ class Horizon:
     regressors: Any = None
     matrices: Mapping[str, Any] | None = None
 
-
-def join_steps(past: Field, keep: int, future: Field | None) -> Field:
-    """The first `keep` steps of one field, and then those of another."""
-    value = past.value[..., :keep, :, :]
-    if future is None:
-        return past.holding(value)
-    values = broadcast_leading([value, future.value], 3)
-    return Field(library(*values).concatenate(values, axis=-3), True, past.pattern | future.pattern)
+    def within(self, field: Field) -> Field:
+        """The steps of a field that this horizon covers, where it ends inside the data."""
+        return field.holding(field.value[..., self.keep : self.keep + self.data.steps, :, :])
 
 
 def _labelled(data: Observations) -> Observations:
@@ -166,54 +161,66 @@ def _future_field(letter: str, past: Field, value: Any, name: str) -> Field:
     return cov.diagonal() if letter == "h" else cov
 
 
-def _continue_part(part: Part, data: Observations, horizon: Horizon, used: set[str]) -> Part:
-    if part.source is not None:
-        return part.source.continued(part, data, horizon)
+def _future_matrix(
+    part: Part, letter: str, data: Observations, horizon: Horizon, used: set[str]
+) -> Field:
     given, ahead = horizon.matrices or {}, horizon.data
-
-    def extend(letter: str, past: Field) -> Field:
-        if not past.varying:
-            return past
-        argument = ARGUMENT_OF[letter]
-        key = next((key for key in (f"{part.name}.{argument}", argument) if key in given), None)
-        if key is None and horizon.keep + ahead.steps <= data.steps:
-            return join_steps(past, horizon.keep + ahead.steps, None)
-        core = {"c": (past.rows,), "d": (past.rows,), "h": (past.rows,) * 2}.get(
-            letter, past.pattern.shape
+    past, argument = getattr(part, letter), ARGUMENT_OF[letter]
+    key = next((key for key in (f"{part.name}.{argument}", argument) if key in given), None)
+    if key is None and horizon.keep + ahead.steps <= data.steps:
+        return horizon.within(past)
+    if key is None:
+        core = (past.rows,) if letter in "cd" else (past.rows, past.rows if letter == "h" else past.cols)
+        raise ValueError(
+            f"{part.label(argument)} varies in time, so its future values are needed. Pass "
+            f"matrices={{{argument!r}: values}}, with values shaped {(ahead.given_steps, *core)}."
         )
-        if key is None:
-            raise ValueError(
-                f"{part.label(argument)} varies in time, so its future values are needed. Pass "
-                f"matrices={{{argument!r}: values}}, with values shaped {(ahead.given_steps, *core)}."
-            )
-        if key in used:
-            raise ValueError(
-                f"Several parts need {key!r}. Name them, and use keys like '{part.name}.{key}'."
-            )
-        used.add(key)
-        name = f"matrices[{key!r}]"
-        future = in_steps(_future_field(letter, past, given[key], name), name, ahead)
-        if not future.symbolic and (np.isnan(future.value).any((-1, -2)) & horizon.needed).any():
-            raise ValueError(f"{name} has NaN; expected finite numbers.")
-        return join_steps(past, horizon.keep, future)
-
-    return part.map(extend)
+    if key in used:
+        raise ValueError(f"Several parts need {key!r}. Use keys like '{part.name}.{key}'.")
+    used.add(key)
+    name = f"matrices[{key!r}]"
+    future = in_steps(_future_field(letter, past, given[key], name), name, ahead, letter in "ZdhH")
+    if not future.symbolic and (np.isnan(future.value).any((-1, -2)) & horizon.needed).any():
+        raise ValueError(f"{name} has NaN; expected finite numbers.")
+    return future
 
 
-def extend(system: System, data: Observations, horizon: Horizon) -> tuple[System, Observations]:
-    """An aligned system and its data, over the steps before the horizon and those in it."""
+def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[str, Field]:
+    """All that an aligned system needs over a horizon, keyed by the part's place and the array."""
     used: set[str] = set()
-    parts = [_continue_part(part, data, horizon, used) for part in system._parts]
+    inputs = {}
+    for place, part in enumerate(system._parts):
+        if part.source is not None:
+            inputs[f"part{place}_rows"] = part.source.future(part, data, horizon)
+            continue
+        for letter in ARGUMENT_OF:
+            if (field := getattr(part, letter)) is not None and field.varying:
+                inputs[f"part{place}_{letter}"] = _future_matrix(part, letter, data, horizon, used)
     if unused := set(horizon.matrices or ()) - used:
         raise ValueError(f"matrices has {sorted(unused)}, which the system does not vary in time.")
-    takers = [part.name for part in parts if hasattr(part.source, "table")]
-    if horizon.regressors is not None and not takers:
+    if horizon.regressors is not None and not any(hasattr(p.source, "table") for p in system._parts):
         raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
-    data = _labelled(data)
-    values = np.concatenate([data.values[..., : horizon.keep, :], horizon.data.values], axis=-2)
-    longer = replace(
-        data, values=values, index=data.time[: horizon.keep].append(horizon.data.time), rows=None
-    )
-    for part in parts:
-        require_known_where_observed(part, longer)
-    return System._of(*parts), longer
+    return inputs
+
+
+def join_steps(past: Field, keep: int, future: Field) -> Field:
+    """The first `keep` steps of one field, and then those of another."""
+    values = broadcast_leading([past.value[..., :keep, :, :], future.value], 3)
+    return Field(library(*values).concatenate(values, axis=-3), True, past.pattern | future.pattern)
+
+
+def extend(
+    system: System, data: Observations, horizon: Horizon, inputs: Mapping[str, Field]
+) -> tuple[System, Observations]:
+    """An aligned system and its data, over the steps before the horizon and those in it."""
+
+    def longer(place: int, part: Part) -> Part:
+        def join(letter: str, past: Field) -> Field:
+            return join_steps(past, horizon.keep, inputs[f"part{place}_{letter}"]) if past.varying else past
+
+        return part.map(join) if part.source is None else part.source.part(join("rows", part.source.rows))
+
+    data, ahead = _labelled(data), horizon.data
+    values = np.concatenate([data.values[..., : horizon.keep, :], ahead.values], axis=-2)
+    data = replace(data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None)
+    return System._of(*(longer(*pair) for pair in enumerate(system._parts))), data

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 from pmkalman.core import arguments, summary
@@ -119,14 +120,14 @@ class System:
         return system
 
     def _adopt(self, parts: Sequence[Part]) -> None:
-        object.__setattr__(self, "_parts", tuple(parts))
+        _reject_repeats("component", [part.name for part in parts if part.named])
+        object.__setattr__(self, "_parts", _with_distinct_names(parts))
         if len({part.Z.rows for part in parts}) > 1:
             listed = ", ".join(f"{part.name!r} has {part.Z.rows}" for part in parts)
             raise ValueError(
                 f"The parts of a sum must have the same number of outputs, but {listed}. "
                 "Give components outputs=p."
             )
-        _reject_repeats("component", [part.name for part in parts if part.named])
         _reject_repeats("state", self.states)
         _ = self.batch_shape
 
@@ -187,6 +188,18 @@ class System:
 
 def _numbered(word: str, names: Iterable[Any]) -> tuple[Any, ...]:
     return tuple(f"{word}_{i}" if name is None else name for i, name in enumerate(names))
+
+
+def _with_distinct_names(parts: Sequence[Part]) -> tuple[Part, ...]:
+    """Number the default names that repeat."""
+    taken, result = {part.name for part in parts if part.named}, []
+    for part in parts:
+        name, count = part.name, 1
+        while name in taken and not part.named:
+            name = f"{part.name}_{(count := count + 1)}"
+        taken.add(name)
+        result.append(part if name == part.name else replace(part, name=name))
+    return tuple(result)
 
 
 def _reject_repeats(kind: str, names: Iterable[Any]) -> None:

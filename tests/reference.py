@@ -3,9 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pytensor
+import xarray as xr
 from scipy import linalg
 
 import pmkalman as pk
+from pmkalman._compat import from_groups
+from pmkalman.core.arrays import INTERPRETED
 
 
 @dataclass(frozen=True)
@@ -181,4 +185,20 @@ def close(found, wanted, tolerance=1e-9):
 
 
 def value(tensor):
-    return tensor.eval(mode=pk.core.arrays.INTERPRETED)
+    return tensor.eval(mode=INTERPRETED)
+
+
+def interpret(inputs, outputs):
+    """A function of a graph with scans in it, without waiting for a compiler."""
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        return pytensor.function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
+
+
+def posterior(**draws):
+    """An idata with one chain of the given draws."""
+    arrays = {
+        name: (("chain", "draw", *(f"{name}_{i}" for i in range(np.ndim(v) - 1))), np.array(v, float)[None])
+        for name, v in draws.items()
+    }
+    count = len(next(iter(draws.values())))
+    return from_groups({"posterior": xr.Dataset(arrays, {"chain": [0], "draw": np.arange(count)})})

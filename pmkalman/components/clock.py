@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmkalman.binding import in_steps
-from pmkalman.continuation import Horizon, join_steps
+from pmkalman.continuation import Horizon
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import is_symbolic, library
@@ -36,7 +36,7 @@ def _gaps(times: Field) -> Field:
 class Clock:
     stamps: pd.Index | None  # as they were given, if they are one row of labels
     unit: str
-    times: Field  # as numbers
+    rows: Field  # the times in use, as numbers
     build: Callable[[Field], Part]  # from the gaps
 
     def part(self, times: Field) -> Part:
@@ -45,33 +45,28 @@ class Clock:
                 f"times go backwards at step {np.argwhere(back)[0][-3] + 1}. Sort the times and "
                 "the data together, or give the data these times as their index."
             )
-        return replace(self.build(_gaps(times)), source=replace(self, times=times))
+        return replace(self.build(_gaps(times)), source=replace(self, rows=times))
 
     def aligned(self, part: Part, data: Observations) -> Part:
-        if self.stamps is None or data.index is None or not is_dated(data.index):
-            by_label = (
-                self.stamps is not None
-                and data.index is not None
-                and data.index.isin(self.stamps).all()
-            )
-            return self.part(
-                self._at(data.time) if by_label else in_steps(self.times, "times", data)
-            )
-        if not is_dated(self.stamps):
-            return self.part(in_steps(self.times, "times", data))
-        if not (known := data.index.isin(like(self.stamps, data.index, "times"))).all():
-            raise ValueError(
-                f"The data have a row for {data.index[known.argmin()]}, which is not among the "
-                f"times of {part.name!r}. Pass the data's own index as times."
-            )
-        return self.part(self._at(data.index))
+        if self.stamps is None or data.index is None or is_dated(self.stamps) != is_dated(data.index):
+            return self.part(in_steps(self.rows, "times", data, gaps=False))
+        given = data.index if data.rows is None else data.index[data.rows >= 0]
+        known = given.isin(like(self.stamps, given, "times"))
+        if known.all() and (is_dated(given) or len(given) == len(self.stamps)):
+            return self.part(self._at(data.index))
+        if not is_dated(given):  # numbers that are not these times, such as row numbers
+            return self.part(in_steps(self.rows, "times", data, gaps=False))
+        raise ValueError(
+            f"The data have a row for {given[known.argmin()]}, which is not among the times of "
+            f"{part.name!r}. Pass the data's own index as times."
+        )
 
     def _at(self, index: pd.Index) -> Field:
         return _as_field(elapsed(index, index[0] if is_dated(index) else 0, self.unit))
 
-    def continued(self, part: Part, data: Observations, horizon: Horizon) -> Part:
+    def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         """The future stamps become numbers on the line that relates the past ones to theirs."""
-        times = self.times.value.eval() if self.times.symbolic else self.times.value
+        times = self.rows.value.eval() if self.rows.symbolic else self.rows.value
         if data.index is not None and is_ordered(data.index) and times.size == data.steps:
             past, future = (
                 elapsed(i, data.index[0], self.unit) for i in (data.index, horizon.data.time)
@@ -79,8 +74,7 @@ class Clock:
             line = times.ravel() - times.flat[0]
             slope = line[-1] / past[-1] if past[-1] else 1.0
             if np.allclose(slope * past, line, rtol=1e-9, atol=0):
-                ahead = _as_field(times.flat[0] + slope * future)
-                return self.part(join_steps(self.times, horizon.keep, ahead))
+                return _as_field(times.flat[0] + slope * future)
         raise ValueError(
             f"To carry {part.name!r} forward, the data's index must be its times. Give the data "
             "those times as their index, with no stamp twice."
@@ -97,7 +91,7 @@ def on_clock(times: Any, unit: str, build: Callable[[Field], Part]) -> System:
             raise ValueError(f"times must be numbers or dates; got {stamps[0]!r}.")
         times = elapsed(stamps, stamps[0] if is_dated(stamps) else 0, unit)
     clock = Clock(stamps, unit, _as_field(times), build)
-    if clock.times.symbolic:
-        return System._of(clock.part(clock.times))
-    in_order = clock.times.holding(np.sort(clock.times.value, axis=-3))  # until the data settle it
+    if clock.rows.symbolic:
+        return System._of(clock.part(clock.rows))
+    in_order = clock.rows.holding(np.sort(clock.rows.value, axis=-3))  # until the data settle it
     return System._of(replace(clock.part(in_order), source=clock))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pmkalman.binding import in_steps
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
-from pmkalman.continuation import Horizon, join_steps
+from pmkalman.continuation import Horizon
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, library, static_shape
@@ -18,30 +18,13 @@ from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, Initial, Start
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations, take_steps
-from pmkalman.data.stamps import like, require_unique
+from pmkalman.data.stamps import rows_at
 from pmkalman.data.tables import Table, locate_cell, read_table, series_in_order
 from pmkalman.system import System
 
 
 def _as_rows(values: Array, width: int) -> Field:
     return arguments.matrix(TimeVarying(values[..., None, :]), "X", 1, width, gaps=True)
-
-
-def _rows_at(table: Table, times: pd.Index, name: str, whole: bool = False) -> np.ndarray | None:
-    """The table's row for each time, or -1. None if its index only counts rows.
-
-    Row numbers count as labels if they cover one of the times, or with `whole` all of them.
-    """
-    index = table.index
-    if index is None:
-        return None
-    if index.equals(pd.RangeIndex(len(index))):
-        covered = times.isin(index) if times.dtype.kind in "iu" else np.zeros(1, bool)
-        if not (covered.all() if whole else covered.any()):
-            return None
-    index = like(index, times, name)
-    require_unique(index, name)
-    return index.get_indexer(times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +38,7 @@ class Regressors:
 
     def aligned(self, part: Part, data: Observations) -> Part:
         name, width = part.label("X"), self.rows.cols
-        found = None if data.index is None else _rows_at(self.table, data.index, name)
+        found = None if data.index is None else rows_at(self.table.index, data.index, name)
         values = series_in_order(self.table, data, name)
         if found is None:
             rows = in_steps(_as_rows(values, width), name, data)
@@ -111,7 +94,7 @@ class Regressors:
             )
         return table
 
-    def continued(self, part: Part, data: Observations, horizon: Horizon) -> Part:
+    def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         given, ahead, width = horizon.regressors, horizon.data, self.rows.cols
         if isinstance(given, dict):
             given = given.get(part.name)
@@ -119,10 +102,10 @@ class Regressors:
             name = "regressors"
             table = self._future_table(given, ahead.given_steps, name)
         elif horizon.keep + ahead.steps <= data.steps:
-            return self.part(join_steps(self.rows, horizon.keep + ahead.steps, None))
+            return horizon.within(self.rows)
         else:
             name, table = part.label("X"), self.table
-        found = _rows_at(table, ahead.time, name, whole=True)
+        found = rows_at(table.index, ahead.time, name, whole=True)
         if given is None and (found is None or data.index is None or (found < 0).any()):
             columns = (
                 f"{width} columns"
@@ -141,7 +124,7 @@ class Regressors:
         else:
             rows = _as_rows(take_steps(values, found, -2), width)
         self.require(rows, horizon.needed, ahead, name, found)
-        return self.part(join_steps(self.rows, horizon.keep, rows))
+        return rows
 
 
 def _with_states(template: Part, served: Outputs, initial: Initial | None, rows: Field) -> Part:

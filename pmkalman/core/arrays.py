@@ -8,13 +8,15 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.graph.utils import MissingInputError
+from pytensor.link.vm import VMLinker
 
 Array = Any
 Shape = tuple[int | None, ...]
 
 # Evaluates a small graph at once, with no compiler.
-INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+INTERPRETED = Mode(linker=VMLinker(use_cloop=False, c_thunks=False), optimizer="fast_compile")
 
 
 def is_symbolic(*values: Any) -> bool:
@@ -45,7 +47,10 @@ def as_array(value: Any, name: str) -> Array:
         value = value.data
     try:
         if holds_symbols(value):
-            return _stack(value)
+            value = _stack(value)
+            if not all(isinstance(leaf, Constant) for leaf in graph_inputs([value])):
+                return value
+            value = value.eval(mode=INTERPRETED)  # an expression of constants is a number
         if value is None or np.asarray(value).dtype.kind in "cmMSU":
             raise TypeError
         array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")

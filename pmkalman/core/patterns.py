@@ -50,9 +50,12 @@ def _through_op(
             return np.any(np.broadcast_arrays(*map(support, inputs)), axis=0)
         if isinstance(op.scalar_op, scalar.Second):
             return support(inputs[1])
-        power = inputs[-1] if isinstance(op.scalar_op, scalar.Pow) else None
-        if isinstance(power, Constant) and np.all(power.data > 0):
-            return support(inputs[0])
+        if isinstance(op.scalar_op, scalar.Pow):
+            power = inputs[1]
+            if power.owner and isinstance(power.owner.op, DimShuffle):
+                power = power.owner.inputs[0]
+            if isinstance(power, Constant) and np.all(power.data > 0):
+                return support(inputs[0])
     elif (
         isinstance(op, SpecifyShape | Alloc)
         or isinstance(op, DimShuffle)

@@ -1,5 +1,6 @@
 """Regular calendars: finding the step of sorted, distinct stamps, and carrying them on."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,9 @@ def _date_step(index: pd.DatetimeIndex) -> Any:
     local, step = index.tz_localize(None), None
     if (local - local.normalize()).nunique() == 1:
         step = _day_step(local)
-    if step is None and len(index) > 2 and (inferred := pd.infer_freq(index)):
-        step = to_offset(inferred)
+    if step is None and len(index) > 2:
+        with warnings.catch_warnings(action="ignore"):  # its result changes type; both work here
+            step = to_offset(pd.infer_freq(index))
     if step is None and (count := _whole_step(index.asi8)) is not None:  # type: ignore[attr-defined]
         step = pd.Timedelta(count, index.unit)  # type: ignore[arg-type]
     return step

@@ -109,6 +109,24 @@ def like(labels: Any, index: pd.Index, name: str) -> pd.Index:
     return stamps
 
 
+def rows_at(
+    index: pd.Index | None, times: pd.Index, name: str, whole: bool = False
+) -> np.ndarray | None:
+    """The row of `index` for each time, or -1. None if the index only counts rows.
+
+    Row numbers count as labels if they cover one of the times, or with `whole` all of them.
+    """
+    if index is None:
+        return None
+    if index.equals(pd.RangeIndex(len(index))):
+        covered = times.isin(index) if times.dtype.kind in "iu" else np.zeros(1, bool)
+        if not (covered.all() if whole else covered.any()):
+            return None
+    index = like(index, times, name)
+    require_unique(index, name)
+    return index.get_indexer(times)
+
+
 def storable(index: pd.Index) -> pd.Index:
     """The labels in a type that NetCDF files hold: periods by their start, zoned times in UTC."""
     if isinstance(index, pd.PeriodIndex):

@@ -27,8 +27,7 @@ class Table:
 def read_table(data: Any, name: str, width: int | None = None) -> Table:
     """`width` is the expected number of columns. It only helps to tell a DataArray's axes apart."""
     data = data.data if isinstance(data, Constant) else data
-    if type(data).__module__.startswith("polars"):
-        data = _from_polars(data)
+    data = from_polars(data)
     if isinstance(data, xr.Dataset):
         data = data.to_dataarray("output")
     if isinstance(data, xr.DataArray) and data.ndim:
@@ -69,7 +68,10 @@ def locate_cell(table: Table, bad: np.ndarray) -> str:
     return words + (f" of series {', '.join(map(str, named))}" if series else "")
 
 
-def _from_polars(data: Any) -> Any:
+def from_polars(data: Any) -> Any:
+    """A polars object as a pandas one, and anything else as it is."""
+    if not type(data).__module__.startswith("polars"):
+        return data
     if hasattr(data, "columns"):
         return pd.DataFrame(data.lazy().collect().to_dict(as_series=False))
     return pd.Series(data.to_list(), name=data.name or None)
@@ -84,7 +86,7 @@ def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
         index = read_stamps(frame.index.to_flat_index(), name)
         return Table(values, index, columns, flat=flat)
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-    times = read_stamps(levels.pop(_time_axis(levels, len(levels) - 1)), name)
+    times = read_stamps(levels.pop(time_axis(levels, len(levels) - 1)), name)
     if not levels:
         return Table(values, times, columns, flat=flat)
     joined = (
@@ -100,7 +102,7 @@ def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
     return Table(panel, index, columns, {"series": pd.Index(series.tolist(), name=series.name)})
 
 
-def _time_axis(labels: list[pd.Index], default: int) -> int:
+def time_axis(labels: list[pd.Index], default: int) -> int:
     """The one that is named like time, or else the one that holds dates."""
 
     def holds_dates(index: pd.Index) -> bool:
@@ -117,7 +119,7 @@ def _time_axis(labels: list[pd.Index], default: int) -> int:
 
 def _from_xarray(data: xr.DataArray, name: str, width: int | None) -> Table:
     labels = {dim: data.get_index(dim).to_flat_index().rename(dim) for dim in data.dims}
-    time = data.dims[_time_axis(list(labels.values()), max(data.ndim - 2, 0))]
+    time = data.dims[time_axis(list(labels.values()), max(data.ndim - 2, 0))]
     others = [dim for dim in data.dims if dim != time]
     fitting = [dim for dim in others if dim != "series" and width in (None, data.sizes[dim])]
     columns = (

@@ -131,12 +131,13 @@ def run_smoother(
     """`loadings` asks for the disturbances: it is Q Rᵀ, and the same for the first step."""
     (n, m, p), batch = problem.sizes, problem.batch
     series, out = math.prod(batch), _Outputs(batch, n - first, paired)
-    of_states, of_signal = out.moments(states, m), out.moments(signal, p)
+    design = problem.Z if design is None else design
+    of_states, of_signal = out.moments(states, m), out.moments(signal, design.shape[-2])
     shocks = out.moments(NONE, 0) if loadings is None else out.moments(VAR, loadings[0].shape[-2])
     scores = out.moments(NONE if loadings is None else VAR, p)
     general, opening = loadings or (None, None)
     requests = (
-        out.request(of_states), out.request(of_signal, problem.Z if design is None else design), out.request(shocks, general),
+        out.request(of_states), out.request(of_signal, design), out.request(shocks, general),
         out.request(shocks, opening)[0], _flat(scores.mean, series), _flat(scores.var, series),
     )  # fmt: skip
     loglik = np.empty((series, 1))

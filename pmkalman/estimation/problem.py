@@ -58,6 +58,13 @@ class Problem:
         """n, m and p."""
         return self.y.shape[-3], self.T.shape[-1], self.y.shape[-2]
 
+    def steps(self, start: int, stop: int) -> "Problem":
+        """Some of the steps, with the start as it is."""
+        T, Z, Q, h, P1, c, d, a1, y = (
+            array[..., start:stop, :, :] if array.shape[-3] > 1 else array for array in self.arrays
+        )
+        return Problem(T, Z, Q, h, P1, c, d, a1, y, self.diffuse)
+
     def head(self) -> tuple[Any, ...]:
         """The first arguments of a kernel. The kernels trust these shapes, so they are checked."""
         n, m, p = self.sizes

@@ -14,6 +14,7 @@ from pmkalman.kernels.jit import Kernel
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SMALL = 50_000_000  # bytes that are not worth a look at the machine
+THREAD_NAME = "pmkalman"
 _local = threading.local()
 
 
@@ -45,7 +46,7 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
         _local.halt = halt
         return function(item)
 
-    pool = ThreadPoolExecutor(min(len(items), count_cores()))
+    pool = ThreadPoolExecutor(min(len(items), count_cores()), THREAD_NAME)
     try:
         for future in [pool.submit(work, item) for item in items]:
             while not wait([future], timeout=0.1).done:

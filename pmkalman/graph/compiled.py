@@ -1,17 +1,18 @@
 """The compiled engine: Ops around the likelihood kernel."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
 
 from pmkalman._compat import Op
-from pmkalman.core.arrays import broadcast_batches
+from pmkalman.core.arrays import INTERPRETED, broadcast_batches
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.scan import scan_loglik
 from pmkalman.kernels.likelihood import likelihood
@@ -90,21 +91,68 @@ class KalmanGradient(KalmanLoglik):
         ]
         return Apply(self, inputs, [_loglik_variable(inputs[:9]), *gradients])
 
-    def _scan_outputs(self, inputs: Any, needed: list[bool]) -> tuple[list[Any], list[Any]]:
-        """Placeholders for the inputs, and the outputs in terms of them."""
-        free = [value.type() for value in inputs]
-        loglik = scan_loglik(self.layout, *free[:9])
-        varied = [value for value, need in zip(free, needed) if need]
-        found = iter(pytensor.grad((free[9] * loglik).sum(), varied, disconnected_inputs="ignore"))
-        return free, [loglik, *(next(found) if need else pt.zeros(_UNWANTED) for need in needed)]
-
     def as_scan(self, inputs: Any) -> list[Any]:
-        free, outputs = self._scan_outputs(inputs, list(self.wanted))
-        return clone_replace(outputs, dict(zip(free, inputs)))
+        free = [value.type() for value in inputs]
+        return clone_replace(_scan_outputs(self.layout, free, self.wanted), dict(zip(free, inputs)))
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        used = [not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents]
-        free, results = self._scan_outputs(inputs, used[1:])
-        known = {result: bar for result, bar, use in zip(results, cotangents, used) if use}
-        gradients = pytensor.grad(None, free, known_grads=known, disconnected_inputs="ignore")
-        return clone_replace(gradients, dict(zip(free, inputs)))
+        used = tuple(not isinstance(bar.type, DisconnectedType) for bar in cotangents)
+        varied = tuple(not isinstance(value, Constant) for value in inputs)
+        op = KalmanCurvature(self.layout, used, varied)
+        found = iter(op(*inputs, *compress(cotangents, used), return_list=True))
+        return [next(found) if varies else value.zeros_like() for value, varies in zip(inputs, varied)]
+
+
+def _scan_outputs(layout: Layout, free: list[Any], wanted: Any) -> list[Any]:
+    """The outputs of `KalmanGradient`, from the scan engine."""
+    loglik = scan_loglik(layout, *free[:9])
+    varied = list(compress(free, wanted))
+    found = iter(pytensor.grad((free[9] * loglik).sum(), varied, disconnected_inputs="ignore"))
+    return [loglik, *(next(found) if want else pt.zeros(_UNWANTED) for want in wanted)]
+
+
+class KalmanCurvature(Op):
+    """The pullback of `KalmanGradient`: its inputs, and then the cotangents that are `used`.
+
+    It runs the twice-differentiated scan in PyTensor's interpreter. A Hessian takes few calls, and
+    compiling that graph would take many minutes.
+    """
+
+    __props__ = ("layout", "used", "varied")
+
+    def __init__(self, layout: Layout, used: tuple[bool, ...], varied: tuple[bool, ...]) -> None:
+        self.layout, self.used, self.varied = layout, used, varied
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        return Apply(self, tensors, [value.type() for value in compress(tensors, self.varied)])
+
+    def output_shapes(self, shapes: Any, node: Apply) -> list[Any]:
+        return list(compress(shapes, self.varied))
+
+    def graph(self, types: Any) -> tuple[list[Any], list[Any]]:
+        free = [kind() for kind in types]
+        results = compress(_scan_outputs(self.layout, free[:10], self.used[1:]), self.used)
+        product = sum((result * bar).sum() for result, bar in zip(results, free[10:]))
+        varied = list(compress(free, self.varied))
+        return free, pytensor.grad(product, varied, disconnected_inputs="ignore")
+
+    def as_scan(self, inputs: Any) -> list[Any]:
+        free, outputs = self.graph([value.type for value in inputs])
+        return clone_replace(outputs, dict(zip(free, inputs)))
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        function = _interpreted(self, tuple(value.type for value in node.inputs))
+        with np.errstate(all="ignore"):
+            for output, value in zip(outputs, function(*inputs)):
+                output[0] = np.array(value, order="C")
+
+
+@lru_cache(maxsize=16)
+def _interpreted(op: KalmanCurvature, types: tuple[Any, ...]) -> Any:
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        free, outputs = op.graph(types)
+        return pytensor.function(free, outputs, mode=INTERPRETED, on_unused_input="ignore")

@@ -1,12 +1,13 @@
 """The Ops in PyTensor's Numba backend. Each returns its function and a version for the cache."""
 
+import warnings
 from typing import Any
 
 import numpy as np
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify, numba_njit, register_funcify_default_op_cache_key
 
 from pmkalman.core.lengths import ExpectLength, LengthError
-from pmkalman.graph.compiled import KalmanGradient, KalmanLoglik
+from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
 from pmkalman.graph.stationary import Stationary
 from pmkalman.kernels.jit import DIGEST
 from pmkalman.kernels.likelihood import likelihood
@@ -53,3 +54,10 @@ def _expect_length(op: ExpectLength, **_: Any) -> Any:
         return value
 
     return numba_njit(expect_length), _VERSION
+
+
+@numba_funcify.register(KalmanCurvature)
+def in_object_mode(op: Any, node: Any, **_: Any) -> Any:
+    """Call `perform`, without PyTensor's warning: for these Ops that is the intended way."""
+    with warnings.catch_warnings(action="ignore"):
+        return generate_fallback_impl(op, node)

@@ -8,7 +8,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 
 from pmkalman.core.lengths import ExpectLength
-from pmkalman.graph.compiled import KalmanGradient, KalmanLoglik
+from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
 from pmkalman.graph.stationary import Stationary
 
 
@@ -37,7 +37,7 @@ def reuse_gradient_run(fgraph: Any, node: Any) -> Any:
     return None
 
 
-@node_rewriter([KalmanLoglik, Stationary, ExpectLength])
+@node_rewriter([KalmanLoglik, KalmanCurvature, Stationary, ExpectLength])
 def use_scan(fgraph: Any, node: Any) -> Any:
     if isinstance(node.op, ExpectLength):  # JAX knows every length, and checks them itself
         return node.inputs[:1]

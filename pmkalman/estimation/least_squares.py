@@ -1,0 +1,163 @@
+"""Recursive, rolling and discounted least squares."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmkalman.core import arguments
+from pmkalman.core.arrays import as_count
+from pmkalman.data.observations import take_steps
+from pmkalman.data.stamps import is_dated, require_unique, rows_at
+from pmkalman.data.tables import Table, locate_cell, read_table
+from pmkalman.estimation.equations import Equations, from_blocks, from_rows, is_blocked, weight_root
+from pmkalman.estimation.labels import as_labels
+from pmkalman.estimation.resources import require_memory, run
+from pmkalman.kernels.least_squares import recursive_fit
+from pmkalman.notes import note
+
+
+def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index | None]:
+    regressors, target = read_table(X, "X"), read_table(y, "y", 1)
+    if regressors.values.ndim > 2 or target.values.shape[1:] != (1,):
+        raise ValueError(
+            f"X has shape {regressors.values.shape} and y {np.shape(y)}; expected (n, k) and (n,). "
+            "For blocks of rows pass a list of matrices and a list of vectors."
+        )
+    index = regressors.index if target.index is None else target.index
+    weighting = Table(np.ones_like(target.values)) if weights is None else read_table(weights, "weights")
+    columns = []
+    for name, table in (("X", regressors), ("y", target), ("weights", weighting)):
+        found = None if index is None or table.index is None or table.index.equals(index) else rows_at(table.index, index, name)
+        columns.append(take_steps(table.values, found, -2))
+        if len(columns[-1]) != len(target.values) or (name == "weights" and table.values.shape[1:] != (1,)):
+            raise ValueError(f"{name} has shape {table.values.shape}; expected one row for each of the {len(target.values)} of y.")
+    if (bad := np.isnan(columns[0]) & ~np.isnan(columns[1])).any():
+        where = locate_cell(replace(regressors, index=index), bad)
+        raise ValueError(f"X is NaN or absent {where}. Fill it in, or set that y to NaN to skip the row.")
+    if index is not None and (is_dated(index) or index.name is not None) and index.dtype.kind != "O":
+        require_unique(index, "y")
+        order = index.argsort()
+        index, columns = index[order], [values[order] for values in columns]
+    return from_rows(columns[0], columns[1][:, 0], columns[2][:, 0], "weights"), regressors, index
+
+
+def _prior_rows(prior: Any, k: int, noise_var: float) -> np.ndarray:
+    if prior is None:
+        return np.zeros((0, k + 1))
+    if not isinstance(prior, tuple | list) or len(prior) != 2:
+        raise ValueError(f"prior must be a pair (mean, cov); got {prior!r:.80}.")
+    mean = arguments.vector(prior[0], "The prior mean", k).value[0]
+    cov = np.eye(k) * prior[1] if np.ndim(prior[1]) == 0 else prior[1]
+    root = weight_root(cov, "The prior cov", k, definite=True)
+    return np.linalg.solve(root.T, np.c_[np.eye(k), mean]) * math.sqrt(noise_var)
+
+
+def _effective_rows(counts: np.ndarray, window: int, discount: float) -> np.ndarray:
+    if discount == 1:
+        total = np.cumsum(counts, dtype=float)
+    else:
+        from scipy.signal import lfilter  # slow to import
+
+        total = lfilter([1.0], [1.0, -discount], counts)
+    total[window:] -= discount**window * total[: max(len(total) - window, 0)].copy()
+    return total
+
+
+def _stability_tests(residuals: np.ndarray) -> dict[str, np.ndarray]:
+    """CUSUM statistics with their 5% bounds, counted over the residuals that exist."""
+    known = ~np.isnan(residuals)
+    count, values = np.cumsum(known), np.where(known, residuals, 0.0)
+    total, started = count[-1], np.where(count > 0, 1.0, np.nan)
+    half = total / 2 - 1 if total > 5 else math.nan
+    # Brown, Durbin and Evans (1975), with the approximation of Edgerton and Wells (1994).
+    margin = 1.3581015 / half**0.5 - 0.6701218 / half - 0.8858694 / half**1.5
+    with np.errstate(all="ignore"):
+        spread = residuals[known].std(ddof=1) if total > 1 else math.nan
+        line, bound = started * count / total, started * 0.948 * (total + 2 * count) / total**0.5
+        return {
+            "cusum": started * np.cumsum(values) / spread,
+            "cusum_lower": -bound,
+            "cusum_upper": bound,
+            "cusum_squares": started * np.cumsum(values**2) / (values**2).sum(),
+            "cusum_squares_lower": line - margin,
+            "cusum_squares_upper": line + margin,
+        }
+
+
+def recursive_least_squares(
+    X: Any, y: Any, weights: Any = None, window: int | None = None, discount: float = 1.0,
+    prior: tuple[Any, Any] | None = None, *, noise_var: float = 1.0,
+) -> xr.Dataset:  # fmt: skip
+    """The least-squares estimate after every step.
+
+    Parameters
+    ----------
+    X, y : (n, k) and (n,), or lists of blocks (rows, k) and (rows,)
+        A step is one row, or one block of any number of rows. A row whose y is NaN is skipped.
+        pandas objects are matched by index, and dates are sorted.
+    weights : (n,), or a list with a number, a vector or a matrix for each block, optional
+        The noise of a step has the covariance ``noise_var * inv(weights)``.
+    window : int, optional
+        Use the last so many steps only. Until there are that many, all are used.
+    discount : float
+        In (0, 1]. A step of age a gets the further weight ``discount ** a``.
+    prior : (mean, cov), optional
+        A Gaussian prior on the coefficients. It is discounted like a step before the first, and
+        never leaves the window. Without it `coef` is NaN until the rows identify it.
+    noise_var : float
+        The noise variance, taken as known.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``coef``; ``coef_cov``, which without a prior is ``noise_var * inv(Xᵀ W X)``;
+        ``residual_var``, the estimate of the noise variance, so that the usual standard errors
+        come from ``coef_cov * residual_var / noise_var``; ``recursive_residual``, each row's
+        prediction error scaled to the variance of the noise; and ``cusum`` and ``cusum_squares``,
+        each with 5% bounds ``*_lower`` and ``*_upper``. With blocks, the last three run along
+        ``row``.
+    """
+    if not (np.ndim(discount) == 0 and 0 < discount <= 1):
+        raise ValueError(f"discount must be a number in (0, 1]; got {discount!r}.")
+    noise_var = arguments.positive(noise_var, "noise_var").value.item()
+    columns, index, blocked = None, None, is_blocked(X)
+    if blocked:
+        equations = from_blocks(X, y, weights, ("X", "y", "weights"))
+        columns = getattr(X[0], "columns", None)
+    else:
+        equations, table, index = _read_rows(X, y, weights)
+        columns = table.columns
+    steps, k = equations.steps, equations.width
+    length = steps if window is None else min(as_count(window, "window", 1), steps)
+    require_memory((steps + 2 * length) * k * k, "coef_cov", "Use fewer regressors or rows.")
+    opening, scale = _prior_rows(prior, k, noise_var), equations.scale()
+    coef, cov = np.full((steps, k), np.nan), np.full((steps, k, k), np.nan)
+    squares, residuals = np.full((1, steps), np.nan), np.empty((1, len(equations.rows)))
+    given = (equations.padded(equations.rows / scale), equations.bounds, equations.padded(opening / scale), length, float(discount))
+    run(recursive_fit, given, (coef, cov.reshape(steps, -1), squares, residuals))
+    if np.isnan(coef).all():
+        note(
+            "The rows never identify the coefficients: the columns of X are collinear, or there "
+            "are fewer rows than columns in the window. Drop a column, or give a prior."
+        )
+    coef *= scale[k] / scale[:k]
+    cov *= noise_var / np.outer(scale[:k], scale[:k])
+    residual = np.where(equations.used, residuals[0] * scale[k], np.nan)
+    counts = np.diff(np.r_[0, np.cumsum(equations.used)][equations.bounds[0]])
+    freedom = _effective_rows(counts, length, discount) - (k if prior is None else 0)
+    by_row = {"recursive_residual": residual, **_stability_tests(residual)}
+    labels = as_labels(range(k) if columns is None else columns)
+    coords = {"time": ("time", pd.RangeIndex(steps) if index is None else index), "regressor": labels, "other_regressor": labels}
+    if blocked:
+        coords["step"] = ("row", np.repeat(np.arange(steps), np.diff(equations.bounds[0])))
+    variables = {
+        "coef": (("time", "regressor"), coef),
+        "coef_cov": (("time", "regressor", "other_regressor"), cov),
+        "residual_var": ("time", squares[0] * scale[k] ** 2 / np.where(freedom > 1e-9, freedom, np.nan)),
+        **{name: ("row" if blocked else "time", values) for name, values in by_row.items()},
+    }
+    return xr.Dataset(variables, coords, {"noise_var": noise_var, "has_prior": int(prior is not None)})

@@ -1,0 +1,157 @@
+"""Maximum likelihood."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+
+from pmkalman.assembly import states_where
+from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length
+from pmkalman.core.initial import DIFFUSE
+from pmkalman.estimation.optimiser import minimise
+from pmkalman.estimation.passes import run_filter
+from pmkalman.estimation.problem import Problem, prepare
+from pmkalman.likelihood import loglik
+from pmkalman.notes import note
+from pmkalman.system import System
+
+
+@dataclass(frozen=True, repr=False)
+class MLEResult:
+    """What `fit_mle` found."""
+
+    params: dict[str, Any]
+    """The estimates, by name."""
+    std_errors: dict[str, Any]
+    """From the observed information. NaN for a parameter at a bound."""
+    cov: pd.DataFrame
+    """The covariance of the estimates."""
+    loglik: float
+    """The maximised log-likelihood."""
+    aic: float
+    """Counts the parameters and the diffuse states, as statsmodels does."""
+    converged: bool
+    """Whether this is a strict local maximum, to within 1e-7 of log-likelihood."""
+    message: str
+    """The convergence report."""
+    iterations: int
+    """Of the optimiser."""
+    system: System
+    """The system at the estimates."""
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter."""
+        columns = {"estimate": self.params, "std_error": self.std_errors}
+        flat = {name: np.hstack([np.ravel(v) for v in values.values()]) for name, values in columns.items()}
+        return pd.DataFrame(flat, index=self.cov.index)
+
+    def __repr__(self) -> str:
+        return f"{self.message} loglik {self.loglik:.4f}, AIC {self.aic:.4f}\n{self.summary()}"
+
+
+def _call(build: Callable[..., System], values: dict[str, Any]) -> System:
+    signature = inspect.signature(build)
+    try:
+        signature.bind(**values)
+    except TypeError:
+        if len(signature.parameters) != 1:
+            raise TypeError(f"build takes {signature}, but start has the parameters {list(values)}.") from None
+        return build(values)
+    return build(**values)
+
+
+def _read_bounds(bounds: Mapping[str, Any], start: dict[str, np.ndarray]) -> np.ndarray:
+    if unknown := set(bounds) - set(start):
+        raise ValueError(f"bounds names {sorted(unknown)}, which start does not have.")
+    pairs = []
+    for name, value in start.items():
+        if len(given := bounds.get(name, (None, None))) != 2:
+            raise ValueError(f"bounds[{name!r}] must be a pair (low, high); got {given!r}.")
+        low, high = (np.broadcast_to(far if end is None else end, value.shape) for end, far in zip(given, (-np.inf, np.inf)))
+        if not ((low <= value) & (value <= high)).all():
+            raise ValueError(f"start[{name!r}] is {value}; expected a number within {tuple(given)}.")
+        pairs.append([low.ravel(), high.ravel()])
+    return np.hstack(pairs).astype(float)
+
+
+def fit_mle(
+    build: Callable[..., System], start: Mapping[str, Any], y: Any,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None, *, max_iterations: int = 2000,
+) -> MLEResult:  # fmt: skip
+    """Maximise the exact likelihood with its exact gradient. It warns if it does not converge.
+
+    Parameters
+    ----------
+    build : callable
+        Takes the parameters, as keywords or as one dict, and returns a `System`. It is called with
+        PyTensor variables, so use arithmetic and `pytensor.tensor` functions on them.
+    start : dict
+        A starting number or array for each parameter. It also sets the parameter's scale.
+    y : array, pandas or xarray object
+        The data. The series of a panel add their log-likelihoods.
+    bounds : dict, optional
+        ``(low, high)`` for any parameter, with None for an open end.
+    max_iterations : int
+
+    Examples
+    --------
+    >>> fit = pk.fit_mle(
+    ...     lambda level, noise: pk.Level(level) + pk.Noise(noise),
+    ...     {"level": 50, "noise": 100},
+    ...     pk.datasets.nile(),
+    ... )
+    """
+    if not isinstance(start, Mapping) or not start:
+        raise ValueError(f"start must be a dict with a value for each parameter; got {start!r:.80}.")
+    opening = {name: as_array(value, f"start[{name!r}]") for name, value in start.items()}
+    limits, ends = _read_bounds(bounds or {}, opening), np.cumsum([v.size for v in opening.values()])
+
+    def unpack(x: np.ndarray) -> dict[str, Any]:
+        return {name: piece.reshape(v.shape)[()] for (name, v), piece in zip(opening.items(), np.split(x, ends))}
+
+    symbols = {name: pt.tensor(str(name), dtype="float64", shape=value.shape) for name, value in opening.items()}
+    try:
+        symbolic = _call(build, symbols)
+    except (TypeError, AttributeError) as error:
+        error.add_note("build gets PyTensor variables: use pytensor.tensor functions, not math or NumPy ones.")
+        raise
+    terms = loglik(symbolic, y)
+    cost, series = -terms.sum(), math.prod(current_length(terms, i) or 1 for i in range(terms.ndim))
+    gradients = pytensor.grad(cost, list(symbols.values()), disconnected_inputs="ignore")
+    function = pytensor.function(list(symbols.values()), [cost, *gradients], mode=INTERPRETED, on_unused_input="ignore")
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            value, *slopes = function(*unpack(x).values())
+        gradient = np.hstack([slope.ravel() for slope in slopes])
+        return (float(value) if np.isfinite(gradient).all() else np.inf), gradient
+
+    x = np.hstack([value.ravel() for value in opening.values()])
+    if not np.isfinite(objective(x)[0]):
+        system, data = prepare(_call(build, unpack(x)), y)
+        run_filter(Problem.of(system, data.values))
+        raise ValueError("The likelihood or its gradient is not finite at start. Start inside the valid region.")
+    found = minimise(objective, x, limits, as_count(max_iterations, "max_iterations", 1))
+    labels = [f"{name}{list(i) if i else ''}" for name, v in opening.items() for i in np.ndindex(v.shape)]
+    bound = [label for label, stuck in zip(labels, found.at_bound) if stuck]
+    message = found.message + (f" At a bound: {', '.join(bound)}." if bound else "")
+    if not found.converged:
+        note(message)
+    diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in symbolic._parts)
+    return MLEResult(
+        params=unpack(found.x),
+        std_errors=unpack(np.sqrt(found.cov.diagonal())),
+        cov=pd.DataFrame(found.cov, labels, labels),
+        loglik=-found.value,
+        aic=2 * (found.value + len(x) + diffuse * series),
+        converged=found.converged,
+        message=message,
+        iterations=found.iterations,
+        system=_call(build, unpack(found.x)),
+    )

@@ -1,0 +1,236 @@
+"""A filter that takes one observation at a time."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pmkalman.assembly import first_state
+from pmkalman.core.arguments import TimeVarying
+from pmkalman.core.arrays import as_count
+from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
+from pmkalman.core.sums import total
+from pmkalman.core.validity import require_covariances, warn_of_huge_prior
+from pmkalman.data.cells import array_cells
+from pmkalman.estimation.equations import by_step
+from pmkalman.estimation.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dataset
+from pmkalman.estimation.problem import require_numbers, require_possible
+from pmkalman.kernels.online import online_step, online_words
+from pmkalman.system import System
+
+_FORMAT = 1
+_LETTERS = {
+    "transition": "T", "design": "Z", "state_cov": "Q", "obs_cov": "H", "selection": "R",
+    "state_intercept": "c", "obs_intercept": "d",
+}  # fmt: skip
+
+
+class OnlineStep(NamedTuple):
+    filtered_mean: np.ndarray
+    filtered_cov: np.ndarray
+    loglik: float  # this step's term
+
+
+def _plain(start: Start) -> tuple[Any, ...]:
+    if start.mean is None or start.cov is None:
+        return start.size, start.kind
+    return start.size, KNOWN, start.mean.value[0, :, 0], start.cov.value[0], start.time
+
+
+class OnlineFilter:
+    """The Kalman filter for data that arrive one step at a time, in constant memory.
+
+    It pickles, and its results equal those of `filter`.
+
+    Parameters
+    ----------
+    system : System
+        Of plain numbers, without batch axes. An array that varies in time is read row by row for as
+        long as it lasts.
+
+    Attributes
+    ----------
+    steps : int
+        The number of observations taken.
+    loglik : float
+        Their log-likelihood.
+    """
+
+    def __init__(self, system: System) -> None:
+        require_numbers(system, "Build the system from point values.")
+        if system.batch_shape or not system.states:
+            raise ValueError(
+                "OnlineFilter needs at least one state and no batch axes; got "
+                f"{len(system.states)} states and batch shape {system.batch_shape}."
+            )
+        require_possible(system)
+        warn_of_huge_prior(system._parts)
+        fields = {name: total(system._parts, letter) for name, letter in _LETTERS.items()}
+        self.__setstate__(
+            {
+                "format": _FORMAT,
+                "matrices": {name: f.value[..., 0] if "intercept" in name else f.value for name, f in fields.items()},
+                "varying": [name for name, field in fields.items() if field.varying],
+                "start": [_plain(start) for part in system._parts for start in part.start],
+                "states": system.states,
+                "steps": 0,
+                "loglik": 0.0,
+                "carried": None,
+                "moments": None,
+            }
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain Python and NumPy objects only, so that later releases can read them."""
+        moving = {"steps": self.steps, "loglik": self.loglik, "carried": self._carried.copy(), "moments": self._out.copy()}
+        return self._fixed | moving
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] != _FORMAT:
+            raise ValueError("This OnlineFilter was saved by a newer pmkalman. Upgrade to read it.")
+        self._fixed, self._matrices, self._varying = state, state["matrices"], state["varying"]
+        self.steps: int = state["steps"]
+        self.loglik: float = state["loglik"]
+        p, m = self._matrices["design"].shape[1:]
+        shapes = ((m, m), (p, m), (m, m), (p, p), (m, m), (m,), (p,), (m,), (p,))
+        names = ("transition", "design", "shocks", "obs_cov", "P1", "state_intercept", "obs_intercept", "a1", "y")
+        self._given = np.zeros((1, sum(map(math.prod, shapes))))
+        pieces = np.split(self._given[0], np.cumsum([math.prod(shape) for shape in shapes]))
+        self._slots = {name: piece.reshape(shape) for name, piece, shape in zip(names, pieces, shapes)}
+        kinds = [kind for size, kind, *_ in state["start"] for _ in range(size)]
+        self._sizes = np.array([[m, p, *(i for i, kind in enumerate(kinds) if kind == DIFFUSE)]], np.int64)
+        carried, scratch = online_words(self._given, self._sizes)
+        self._scratch, self._kernel = np.empty((1, scratch)), online_step.load()
+        self._carried = np.zeros((1, carried)) if state["carried"] is None else state["carried"].copy()
+        self._out = np.zeros((1, m + m * m)) if state["moments"] is None else state["moments"].copy()
+        self._mean, self._cov = self._out[0, :m], self._out[0, m:].reshape(m, m)
+        self._changed = set(_LETTERS)  # the slots that do not hold the system's own values
+
+    def _matrix(self, name: str, given: dict[str, Any], step: int) -> np.ndarray:
+        own = self._matrices[name]
+        if (value := given.get(name)) is None:
+            if name in self._varying and step >= len(own):
+                raise ValueError(f"{name} varies in time and has run out at step {step}. Pass {name}= for this step.")
+            return own[step if name in self._varying else 0]
+        if type(value) is not np.ndarray or value.dtype.char != "d":
+            value = array_cells(value, name)
+        if value.shape != own.shape[1:]:
+            if value.size != own[0].size or value.ndim > 1 or (own.ndim == 3 and own.shape[1] > 1):
+                raise ValueError(f"{name} has shape {value.shape}; expected {own.shape[1:]}.")
+            value = value.reshape(own.shape[1:])
+        return value
+
+    def _system(self, given: dict[str, Any], step: int) -> System:
+        """This step's matrices, checked as any system's are."""
+        blocks = [(size, getattr(Initial, kind)(*rest)) for size, kind, *rest in self._fixed["start"]]
+        matrices = {name: TimeVarying(self._matrix(name, given, step)[None]) for name in _LETTERS}
+        return System(**matrices, initial=Initial.blocks(*blocks), states=self._fixed["states"])  # type: ignore[arg-type]
+
+    def _load(self, given: dict[str, Any], step: int) -> None:
+        if not given.keys() <= _LETTERS.keys():
+            raise TypeError(f"Unknown matrices {sorted(given.keys() - _LETTERS)}; expected some of {list(_LETTERS)}.")
+        names, slots = self._changed.union(given, self._varying), self._slots
+        self._changed = names  # stays so if an error comes in between
+        for name in names & slots.keys():
+            slots[name][...] = self._matrix(name, given, step)
+        if "state_cov" in names or "selection" in names:
+            R = self._matrix("selection", given, step)
+            slots["shocks"][...] = R @ self._matrix("state_cov", given, step) @ R.T
+        if step == 0:
+            system = self._system(given, step)
+            require_possible(system)
+            mean, cov = first_state(system._parts[0])
+            slots["a1"][...], slots["P1"][...] = mean.value[0, :, 0], cov.value[0]
+            for unread in ("transition", "shocks", "state_intercept"):
+                np.nan_to_num(slots[unread], copy=False)
+        self._changed = set(given) if step else set(_LETTERS)
+
+    def _step(self, given: dict[str, Any], step: int, carried: np.ndarray, out: np.ndarray) -> float:
+        if given or self._changed or self._varying:
+            self._load(given, step)
+        term = self._kernel(self._given, self._sizes, step > 0, carried, self._scratch, out)
+        if math.isfinite(term):
+            return term
+        require_covariances(self._system(given, step)._parts)
+        raise ValueError(
+            f"The observation {self._slots['y']} is rejected at step {step}, and the filter is "
+            "unchanged. Use finite matrices and data (NaN for a missing value), and allow some "
+            "variance for an observation that can miss its prediction."
+        )
+
+    def update(self, y: Any, **matrices: Any) -> OnlineStep:
+        """Take one observation. If it is rejected with an error, the filter is unchanged.
+
+        Parameters
+        ----------
+        y : number or (p,)
+            NaN for a missing value.
+        **matrices
+            Arguments of `System`, such as ``design=``, for this step only.
+
+        Returns
+        -------
+        OnlineStep
+            ``filtered_mean``, ``filtered_cov`` and this step's term of the ``loglik``.
+        """
+        slot = self._slots["y"]
+        if not (isinstance(y, float) and slot.size == 1):
+            if type(y) is not np.ndarray or y.dtype.char != "d":
+                y = array_cells(y, "y")
+            if y.size != slot.size or y.ndim > 1:
+                raise ValueError(f"y has shape {y.shape}; expected {slot.shape}, one step's outputs.")
+        slot[...] = y
+        term = self._step(matrices, self.steps, self._carried, self._out)
+        self.steps += 1
+        self.loglik += term
+        return OnlineStep(self._mean.copy(), self._cov.copy(), term)
+
+    def _latest(self, moment: np.ndarray) -> np.ndarray:
+        if not self.steps:
+            raise ValueError("There is no observation yet. Use update(y), or predict(1) for the prior.")
+        return moment.copy()
+
+    @property
+    def filtered_mean(self) -> np.ndarray:
+        """The mean of the current state."""
+        return self._latest(self._mean)
+
+    @property
+    def filtered_cov(self) -> np.ndarray:
+        """The covariance of the current state."""
+        return self._latest(self._cov)
+
+    def predict(self, steps: int = 1, **matrices: Any) -> xr.Dataset:
+        """The moments of the next steps. The filter is unchanged.
+
+        Parameters
+        ----------
+        steps : int
+        **matrices
+            Arguments of `System` for those steps: one for all, or `TimeVarying` with one for each.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``state_mean``, ``state_cov``, ``observed_mean``, ``observed_sd`` and ``observed_cov``.
+        """
+        steps, (p, m) = as_count(steps, "steps", 1), self._slots["design"].shape
+        carried, out = self._carried.copy(), np.empty((steps, m + m * m + p + p * p))
+        self._slots["y"][...] = np.nan
+        for ahead in range(steps):
+            given = {
+                name: by_step(value.values, steps, name)[ahead] if isinstance(value, TimeVarying) else value
+                for name, value in matrices.items()
+            }
+            self._step(given, self.steps + ahead, carried, out[ahead : ahead + 1])
+            out[ahead, m + m * m :] += np.r_[self._slots["obs_intercept"], self._slots["obs_cov"].ravel()]
+        mean, cov, output, output_cov = np.split(out, np.cumsum([m, m * m, p]), axis=1)
+        variables = {
+            "state_mean": (STATE, mean),
+            "state_cov": (STATE_COV, cov.reshape(steps, m, m)),
+            "observed_mean": (OUTPUT, output),
+            "observed_sd": (OUTPUT, np.sqrt(output_cov[:, :: p + 1])),
+            "observed_cov": (OUTPUT_COV, output_cov.reshape(steps, p, p)),
+        }
+        return dataset(variables, self._system({}, 0), None, time=self.steps + np.arange(steps))

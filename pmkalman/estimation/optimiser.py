@@ -1,0 +1,91 @@
+"""Minimising with an exact gradient, bounds, and a check that the minimum was reached."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# Converged means that a Newton step would gain less than this.
+_GAIN = 1e-7
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Minimum:
+    x: np.ndarray
+    value: float
+    cov: np.ndarray  # the inverse Hessian; NaN at a bound, or where it is not positive definite
+    at_bound: np.ndarray
+    converged: bool
+    message: str
+    iterations: int
+
+
+def _hessian(objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Differences of the gradient."""
+    rows = []
+    for i in np.flatnonzero(free):
+        for size in (1e-5, 1e-8):
+            ends = [np.clip(x + sign * size * scale * (np.arange(len(x)) == i), *bounds) for sign in (1, -1)]
+            (above, up), (below, down) = map(objective, ends)
+            if np.isfinite(above + below):
+                break
+        rows.append((up - down)[free] / (ends[0] - ends[1])[i] + 0.0 * (above + below))
+    hessian = np.reshape(rows, (free.sum(),) * 2)
+    return (hessian + hessian.T) / 2
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray | None:
+    if not np.isfinite(hessian).all() or (hessian.diagonal() <= 0).any():
+        return None
+    units = np.outer(*[np.sqrt(hessian.diagonal())] * 2)
+    return np.linalg.inv(hessian / units) / units if (np.linalg.eigvalsh(hessian / units) > 1e-7).all() else None
+
+
+def _descend(objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, budget: int) -> tuple[np.ndarray, int]:
+    opening = objective(x)[0]
+
+    def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(z * scale)
+        # The line search backs off from a worse value, but gives up at an infinite one.
+        return (value - opening, gradient * scale) if np.isfinite(value) else (1.0, np.zeros(len(z)))
+
+    options = {"maxiter": budget, "ftol": 1e-14, "gtol": 1e-9, "maxcor": 30}
+    found = optimize.minimize(scaled, x / scale, jac=True, method="L-BFGS-B", bounds=(bounds / scale).T, options=options)
+    return (np.clip(found.x * scale, *bounds) if found.fun <= 0 else x), max(found.nit, 1)
+
+
+def minimise(objective: Objective, x: np.ndarray, bounds: np.ndarray, max_iterations: int) -> Minimum:
+    """Rounds of L-BFGS-B, each in units fitted to where the last one ended."""
+    scale, iterations = np.where(x == 0, 1.0, abs(x)), 0
+    for _ in range(_ROUNDS):
+        x, used = _descend(objective, x, scale, bounds, max_iterations - iterations)
+        iterations += used
+        value, gradient = objective(x)
+        free = ~(((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0)))
+        with np.errstate(all="ignore"):
+            hessian = _hessian(objective, x, np.maximum(abs(x), 1e-3 * scale), bounds, free)
+        inverse, cov = _inverse(hessian), np.full((len(x),) * 2, np.nan)
+        gain = np.inf
+        if inverse is not None:
+            cov[np.ix_(free, free)], gain = inverse, gradient[free] @ inverse @ gradient[free] / 2
+        if gain < _GAIN or iterations >= max_iterations:
+            break
+        curved = np.flatnonzero(free)[hessian.diagonal() > 0]
+        scale = np.where(x == 0, scale, abs(x))
+        scale[curved] = hessian.diagonal()[hessian.diagonal() > 0] ** -0.5
+    if gain < _GAIN:
+        message = "Converged."
+    elif iterations >= max_iterations:
+        message = f"Not converged in {max_iterations} iterations. Raise max_iterations, or improve the start."
+    elif inverse is None:
+        message = (
+            "Not converged: the likelihood is flat, not concave or impossible around the last point. "
+            "A parameter may be unidentified, or need bounds."
+        )
+    else:
+        message = f"Not converged: a Newton step promises {gain:.2g} more. Try bounds, or another start."
+    return Minimum(x, value, cov, ~free, bool(gain < _GAIN), message, iterations)

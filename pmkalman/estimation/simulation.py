@@ -1,0 +1,72 @@
+"""Random paths: from the model itself, and given the data."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pmkalman.estimation.problem import Problem, as_rows
+from pmkalman.kernels.paths import accumulate
+from pmkalman.kernels.roots import roots
+
+Rng = np.random.Generator | None  # None stands for no noise at all
+
+
+def _normal(cov: np.ndarray, batch: tuple[int, ...], steps: int, rng: Rng) -> np.ndarray:
+    """Columns (batch..., steps, size, 1), from covariances or from a column of variances."""
+    size = cov.shape[-2]
+    if rng is None:
+        return np.zeros((*batch, steps, size, 1))
+    if cov.shape[-1] == 1:
+        return np.sqrt(cov) * rng.standard_normal((*batch, steps, size, 1))
+    factors = np.empty(cov.shape)
+    rows = np.ascontiguousarray(cov).reshape(-1, size * size)
+    roots(rows, factors.reshape(rows.shape), np.empty((size, size)))
+    rank = int(factors.any(axis=(*range(cov.ndim - 2), -1)).sum())
+    noise, factors = rng.standard_normal((*batch, steps, rank)), factors[..., :rank, :]
+    if cov.shape[-3] == 1:
+        return (noise @ factors[..., 0, :, :])[..., None]
+    return np.einsum("...r,...rm->...m", noise, factors)[..., None]
+
+
+def observation_noise(problem: Problem, steps: slice, rng: Rng) -> np.ndarray:
+    n = len(range(problem.sizes[0])[steps])
+    h = problem.h[..., steps, :, :] if problem.h.shape[-3] > 1 else problem.h
+    return _normal(h, problem.batch, n, rng)[..., 0]
+
+
+def simulate(problem: Problem, rng: Rng) -> tuple[np.ndarray, np.ndarray]:
+    """States and outputs, ignoring the data. A diffuse state starts at its entry of `a1`."""
+    (n, m, _), batch = problem.sizes, problem.batch
+    x = np.ascontiguousarray(problem.c + _normal(problem.Q, batch, n, rng))
+    x[..., :1, :, :] = problem.a1 + _normal(problem.P1, batch, 1, rng)
+    accumulate(as_rows(problem.T, batch), x.reshape(math.prod(batch), -1), m)
+    signal = np.einsum("...pm,...m->...p", problem.Z, x[..., 0]) + problem.d[..., 0]
+    return x[..., 0], signal + observation_noise(problem, slice(None), rng)
+
+
+def with_error_lane(problem: Problem, rng: np.random.Generator) -> Problem:
+    """Add a batch axis of two: the problem itself, and one whose estimate is a random error.
+
+    Simulate a path and its data, estimate the path from them, and subtract the path: that error is
+    distributed as the true one. By linearity it is the estimate in a model that has the negated
+    shocks as intercepts and the noise as data, where no path is formed that could explode.
+    """
+    n, batch = problem.sizes[0], problem.batch
+
+    def pair(own: np.ndarray, error: np.ndarray) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(own, error), axis=-4)
+
+    T, Z, Q, h, P1 = (array[..., None, :, :, :] for array in problem.arrays[:5])
+    return replace(
+        problem, T=T, Z=Z, Q=Q, h=h, P1=P1,
+        c=pair(problem.c, _normal(problem.Q, batch, n, rng)),
+        d=pair(problem.d, np.zeros(())),
+        a1=pair(problem.a1, _normal(problem.P1, batch, 1, rng)),
+        y=pair(problem.y, _normal(problem.h, batch, n, rng) + 0.0 * problem.y),
+    )  # fmt: skip
+
+
+def mean_and_draw(paired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the estimates of `with_error_lane`, shaped (batch..., 2, steps, size)."""
+    return paired[..., 0, :, :], paired[..., 0, :, :] + paired[..., 1, :, :]

@@ -1,0 +1,1 @@
+"""Many independent series, each with its own posterior."""

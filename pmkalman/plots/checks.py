@@ -1,0 +1,95 @@
+"""Residual diagnostics, and recursive coefficients with their stability tests."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from pmkalman.plots.drawing import axes_for, draw_band, finish, legend, literal, one_series, pick, require, times
+
+_LIMIT = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
+
+
+def _autocorrelation(ax: Any, values: np.ndarray) -> None:
+    known = ~np.isnan(values)
+    centred, lags = np.where(known, values - values[known].mean(), 0.0), np.arange(1, min(len(values) // 4, 30) + 1)
+    ax.bar(lags, [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags], width=0.6)
+    for sign in (1, -1):
+        ax.axhline(sign * 1.96 / known.sum() ** 0.5, **_LIMIT)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="lag", ylabel="autocorrelation")
+
+
+def plot_residuals(result: xr.Dataset, *, output: Any = None, series: Any = None, ax: Any = None) -> np.ndarray:
+    """Four checks on the posterior mean of the residuals. Dashed lines hold 95% under the model.
+
+    They are the one-step residuals over time, the auxiliary residuals with the largest marked, the
+    autocorrelation of the one-step residuals, and their normal quantile plot. `result` comes from
+    `residuals`, and `output` picks one of several, by default the first.
+    """
+    require(result, ("one_step",), "pk.residuals")
+    result = one_series(result, series).sel(output=pick(result, "output", output)[0])
+    result = result.mean([dim for dim in ("chain", "draw") if dim in result.dims], skipna=False)
+    index, values = result["time"].to_index(), result["one_step"].to_numpy()
+    if np.isnan(values).all():
+        raise ValueError("There is no residual to plot: every step is missing or diffuse.")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = list(plt.subplot_mosaic("aa;bb;cd", figsize=(9, 8), layout="constrained")[1].values())
+    axes, x = axes_for(ax, 4), times(index)
+    axes[0].plot(x, values, linewidth=0.9, label="one-step residual")
+    shocks = result["state_auxiliary"].dropna("shock", how="all")
+    lines = {"outlier": result["obs_auxiliary"].to_numpy()}
+    for at in np.argsort(-abs(shocks).max("time").to_numpy())[:3] if shocks.size else ():
+        lines[f"break in {literal(shocks['shock'][at].item())}"] = shocks.isel(shock=at).to_numpy()
+    for label, line in lines.items():
+        if not np.isnan(line).all():
+            [drawn] = axes[1].plot(x, line, linewidth=0.9, label=label)
+            peak = int(np.nanargmax(abs(line)))
+            if abs(line[peak]) > 2.5:
+                text = str(index[peak]).removesuffix(" 00:00:00")
+                axes[1].annotate(text, (x[peak], line[peak]), (5, -3), textcoords="offset points", color=drawn.get_color(), fontsize="small")
+    for axis in axes[:2]:
+        for sign in (1, -1):
+            axis.axhline(sign * 1.96, **_LIMIT)
+        axis.set_ylabel("standard deviations")
+    axes[1].sharex(axes[0])
+    finish(axes[:2], index)
+    legend(axes[1])
+    _autocorrelation(axes[2], values)
+    ordered = np.sort(values[~np.isnan(values)])
+    axes[3].plot(ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, "o", markersize=3)
+    axes[3].axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+    axes[3].set(xlabel="normal quantile", ylabel="one-step residual")
+    return axes
+
+
+def plot_recursive(result: xr.Dataset, regressors: Any = None, *, prob: float = 0.94, ax: Any = None) -> np.ndarray:
+    """Each coefficient over time, and then CUSUM and CUSUM of squares with their 5% bounds.
+
+    `result` comes from `recursive_least_squares`. Without a prior the bands use the estimated
+    noise variance. The axes are scaled to leave out the first, wildest estimates.
+    """
+    require(result, ("coef",), "pk.recursive_least_squares")
+    chosen, index = pick(result, "regressor", regressors), result["time"].to_index()
+    axes = axes_for(ax, len(chosen) + 2, 1.9)
+    scale = 1.0 if result.attrs["has_prior"] else result["residual_var"] / result.attrs["noise_var"]
+    for axis, name in zip(axes, chosen):
+        coef = result["coef"].sel(regressor=name)
+        sd = (result["coef_cov"].sel(regressor=name, other_regressor=name) * scale) ** 0.5
+        draw_band(axis, coef, sd, prob, "estimate")
+        axis.set_ylabel(literal(name) if isinstance(name, str) else f"coefficient {name}")
+        ends = np.array([coef - 2.2 * sd, coef + 2.2 * sd])[:, np.isfinite(sd)]
+        if (ends := ends[:, ends.shape[1] // 10 :]).size and np.ptp(ends) > 0:
+            axis.set_ylim(ends.min() - 0.05 * np.ptp(ends), ends.max() + 0.05 * np.ptp(ends))
+    x = times(index[result["step"].to_numpy()] if "step" in result.coords else index)
+    for axis, name, label in zip(axes[-2:], ("cusum", "cusum_squares"), ("CUSUM", "CUSUM of squares")):
+        axis.plot(x, result[name], color="C1")
+        axis.plot(x, result[f"{name}_lower"], **_LIMIT, label="5% bounds")
+        axis.plot(x, result[f"{name}_upper"], **_LIMIT)
+        axis.set_ylabel(label)
+    finish(axes, index)
+    legend(axes[-2])
+    return axes

@@ -1,0 +1,1 @@
+"""After the fit: what follows from each posterior draw."""

@@ -1,0 +1,55 @@
+"""Residuals."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmkalman.estimation.filtering import shock_loadings
+from pmkalman.estimation.labels import OUTPUT
+from pmkalman.estimation.passes import VAR, run_filter, run_smoother
+from pmkalman.estimation.problem import Problem
+from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.posterior.fitted import load
+from pmkalman.system import System
+
+
+def _standardized(values: np.ndarray, var: np.ndarray) -> np.ndarray:
+    """NaN where the variance is infinite, or only rounding beside that of the other steps."""
+    largest = np.where(np.isfinite(var), var, 0.0).max(axis=-2, keepdims=True)
+    return values / np.sqrt(np.where(var > 1e-13 * largest, var, np.nan))
+
+
+def residuals(
+    idata: Any, *, y: Any = None, model: Any = None, var_name: str | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:  # fmt: skip
+    """Standardised residuals for each posterior draw. Under the model each is standard normal.
+
+    The arguments are as for `sample_states`. A residual is NaN where the data are missing or say
+    nothing about it, as in the diffuse phase.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``one_step``, the prediction error of each output, which is independent over time.
+        ``obs_auxiliary``, large at an outlier. ``state_auxiliary``, large where a break leads into
+        that step, for each shock. Auxiliary residuals are correlated over time.
+    """
+    fitted = load(idata, model, var_name, y)
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        expected = run_filter(problem, expected=VAR).expected
+        error = (problem.y - problem.d)[..., 0] - expected.mean
+        smoothed = run_smoother(problem, loadings=shock_loadings(system, problem.sizes[1]))
+        variance = expected.var + problem.h[..., 0]
+        return {
+            "one_step": error / np.sqrt(np.where(variance > 0, variance, np.nan)),
+            "obs_auxiliary": _standardized(smoothed.scores.mean, smoothed.scores.var),
+            "state_auxiliary": _standardized(smoothed.shocks.mean, smoothed.shocks.var),
+        }
+
+    numbers = fitted.data.steps * (2 * fitted.system.n_outputs + len(fitted.system.shocks))
+    arrays = over_draws(fitted, task, numbers, "Residuals", progressbar=progressbar)
+    dims = {"one_step": OUTPUT, "obs_auxiliary": OUTPUT, "state_auxiliary": ("time", "shock")}
+    return labelled(fitted, arrays, dims)

@@ -1,0 +1,109 @@
+"""Running a computation over all draws, a chunk at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rich.console import Console
+from rich.progress import track
+
+from pmkalman.core.validity import warn_of_huge_prior
+from pmkalman.estimation.labels import dataset
+from pmkalman.estimation.passes import ImpossibleData
+from pmkalman.estimation.problem import Problem, require_possible
+from pmkalman.estimation.resources import in_threads, require_memory
+from pmkalman.posterior.fitted import Fitted
+from pmkalman.posterior.parameters import SystemAtDraws, flat_draws
+from pmkalman.system import System
+
+Arrays = dict[str, np.ndarray]
+Task = Callable[[System, Problem, np.random.Generator], Arrays]
+
+# Chunks depend on the problem alone, so that a seed gives the same draws on any machine.
+_CHUNK_WORDS, _MOST_DRAWS = 1_000_000, 500
+
+
+def progress(items: Any, total: int, title: str, shown: bool) -> Any:
+    return track(items, title, total, console=Console(stderr=True)) if shown else items
+
+
+def as_generator(random_seed: Any) -> np.random.Generator:
+    if isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(2**31)
+    return np.random.default_rng(random_seed)
+
+
+def _words_per_draw(fitted: Fitted) -> int:
+    """The working memory that one draw needs, roughly."""
+    system, p = fitted.system, fitted.system.n_outputs
+    m = len(system.states) + p * any(part.H for part in system._parts)
+    varying = {name for part in system._parts for name, field in part.fields() if field.varying}
+    per_step = m + p + m * (p * ("design" in varying) + m * bool(varying - {"design"}))
+    return fitted.data.values[..., 0].size * per_step + m * m
+
+
+def _require_in_range(system: System) -> None:
+    for part in system._parts:
+        for name, field in part.fields():
+            if not field.varying and not np.isfinite(field.value).all():
+                raise ValueError(
+                    f"{part.label(name)} is not finite at some draws, as a parameter is out of its "
+                    "range there. Pass the posterior of this model."
+                )
+    require_possible(system)
+
+
+def over_draws(
+    fitted: Fitted, task: Task, numbers: int, title: str, random_seed: Any = None,
+    progressbar: bool = True,
+) -> Arrays:  # fmt: skip
+    """Collect the task's arrays, shaped (chain, draw, ...). A system of numbers has no such axes.
+
+    `numbers` is how many the task returns for each draw of each series.
+    """
+    rng, y, posterior = as_generator(random_seed), fitted.data.values, fitted.posterior
+    if posterior is None:
+        return task(fitted.system, Problem.of(fitted.system, y), rng)
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+    if not (count := math.prod(shape)):
+        raise ValueError("The posterior has no draws.")
+    require_memory(
+        count * math.prod(y.shape[:-2]) * numbers, f"The result for {count:,} draws",
+        "Thin the posterior, as in idata.sel(draw=slice(None, None, 10)), and ask for full "
+        "covariances only for a few draws.",
+    )  # fmt: skip
+    size = min(max(_CHUNK_WORDS // _words_per_draw(fitted), 1), _MOST_DRAWS)
+    chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    at_draws, seed = SystemAtDraws(fitted.system, fitted.model, posterior), rng.integers(2**63)
+    latent = flat_draws(posterior, fitted.rv.name) if fitted.is_latent else None
+    warn_of_huge_prior(at_draws(slice(1), y.ndim - 2)._parts)
+    results: Arrays = {}
+
+    def work(chosen: slice) -> None:
+        system = at_draws(chosen, y.ndim - 2)
+        data = np.broadcast_to(y, (chosen.stop - chosen.start, *y.shape))
+        if latent is not None:  # the steps of a forecast follow it
+            own = latent[chosen].reshape(*data.shape[:-2], -1, y.shape[-1])[..., : fitted.own_steps, :]
+            data = np.concatenate([own, data[..., own.shape[-2] :, :]], axis=-2)
+        try:
+            found = task(system, Problem.of(system, data), np.random.default_rng([seed, chosen.start]))
+        except ImpossibleData:
+            _require_in_range(system)
+            raise
+        for name, values in found.items():
+            if name not in results:
+                results.setdefault(name, np.empty((count, *values.shape[1:])))
+            results[name][chosen] = values
+
+    for _ in progress(in_threads(work, chunks), len(chunks), title, progressbar):
+        pass
+    return {name: values.reshape(*shape, *values.shape[1:]) for name, values in results.items()}
+
+
+def labelled(fitted: Fitted, arrays: Arrays, dims: dict[str, tuple[str, ...]], **coords: Any) -> xr.Dataset:
+    posterior = fitted.posterior
+    leading = None if posterior is None else {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    variables = {name: (core, arrays.get(name)) for name, core in dims.items()}
+    return dataset(variables, fitted.system, fitted.data, leading, **coords)

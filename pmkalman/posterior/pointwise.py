@@ -1,0 +1,83 @@
+"""Pointwise log-likelihoods, for `az.loo` and `az.compare`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmkalman import _compat
+from pmkalman.core.arrays import choose
+from pmkalman.data.stamps import storable
+from pmkalman.estimation.passes import run_deletion, run_filter
+from pmkalman.estimation.problem import Problem
+from pmkalman.notes import note
+from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.posterior.fitted import Fitted, load
+from pmkalman.system import System
+
+
+def pointwise_terms(fitted: Fitted, kind: str, progressbar: bool) -> np.ndarray:
+    """Shaped (chain, draw, batch..., time), with zero where all outputs are missing."""
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        return {"terms": run_deletion(problem) if kind == "loo" else run_filter(problem).terms}
+
+    title = "Leaving one out" if kind == "loo" else "Filtering"
+    return over_draws(fitted, task, 2 * fitted.data.steps, title, progressbar=progressbar)["terms"]
+
+
+def _only(terms: xr.DataArray, kept: np.ndarray) -> xr.DataArray:
+    """Keep a rectangle of series and times if there is one, else list the points."""
+    times = kept.any(axis=tuple(range(kept.ndim - 1)))
+    if kept[..., times].all():
+        return terms.isel(time=times)
+    points = {dim: xr.Variable("observation", at) for dim, at in zip(terms.dims[-kept.ndim :], np.nonzero(kept))}
+    return terms.isel(points).assign_coords(observation=np.arange(kept.sum()))
+
+
+def _store(idata: Any, terms: xr.DataArray, name: str) -> None:
+    """Under dims of the variable's own, in types that can be saved."""
+    own = [str(coord) for coord in terms.coords if coord not in ("chain", "draw")]
+    plain = {coord: (terms[coord].dims, storable(terms[coord].to_index())) for coord in own}
+    terms = terms.assign_coords(plain).rename({coord: f"{name}_{coord}" for coord in own})
+    others = _compat.group(idata, "log_likelihood")
+    kept = {} if others is None else {key: others[key] for key in others.data_vars if key != name}
+    _compat.set_group(idata, "log_likelihood", xr.Dataset(kept | {name: terms}))
+
+
+def log_likelihood(
+    idata: Any, kind: str = "loo", *, model: Any = None, var_name: str | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:  # fmt: skip
+    """A log-density for each time step and draw, also stored in ``idata.log_likelihood``.
+
+    The outputs of one step count as one point, and steps with no data are left out. `model`,
+    `var_name` and `progressbar` are as for `sample_states`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    kind : {"loo", "one_step"}
+        ``"loo"`` is the density of a step given all other steps, which is what `az.loo` and
+        `az.compare` need. ``"one_step"`` is its density given the past; those terms sum to the
+        log-likelihood.
+
+    Returns
+    -------
+    xarray.Dataset
+        The terms under the variable's name. A panel whose series differ in their gaps has one
+        ``observation`` dim in place of series and time.
+    """
+    choose(kind, "kind", ("loo", "one_step"))
+    fitted = load(idata, model, var_name)
+    values, name = pointwise_terms(fitted, kind, progressbar), fitted.rv.name
+    seen, improper = ~np.isnan(fitted.data.values).all(-1), np.isnan(values).any(axis=(0, 1))
+    if improper.any():
+        note(
+            f"{improper.sum()} points are left out, the first at {fitted.data.time[np.argwhere(improper)[0, -1]]}: "
+            "each alone identifies a diffuse state, so the others cannot predict it."
+        )
+    terms = _only(labelled(fitted, {name: values}, {name: ("time",)})[name], seen & ~improper)
+    if not isinstance(idata, xr.Dataset):
+        _store(idata, terms, name)
+    return terms.to_dataset().assign_attrs(kind=kind)

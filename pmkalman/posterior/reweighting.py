@@ -1,0 +1,120 @@
+"""Taking in new observations without a refit, by Pareto-smoothed importance sampling."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from pmkalman import _compat
+from pmkalman.continuation import extend, future_inputs, observed_horizon
+from pmkalman.notes import note
+from pmkalman.posterior import new_data as stored
+from pmkalman.posterior.draws import as_generator
+from pmkalman.posterior.fitted import Fitted, load
+from pmkalman.posterior.pointwise import pointwise_terms
+
+_FEWEST_DRAWS = 50
+
+
+@dataclass(frozen=True)
+class Weights:
+    log: np.ndarray  # normalised, one for each draw
+    k_hat: float
+
+    @classmethod
+    def smoothed(cls, log_ratios: np.ndarray) -> "Weights":
+        if len(log_ratios) < _FEWEST_DRAWS:
+            raise ValueError(f"Reweighting needs at least {_FEWEST_DRAWS} draws; got {len(log_ratios)}.")
+        raw = log_ratios - logsumexp(log_ratios)
+        if np.ptp(log_ratios) < 1e-9:  # nothing to smooth
+            return cls(raw, 0.0)
+        try:
+            with np.errstate(all="ignore"):
+                weights, k_hat = _compat.pareto_smooth(raw)
+        except ValueError:  # the largest ratios are tied
+            return cls(raw, math.inf)
+        return cls(weights, k_hat) if np.isfinite(k_hat) and np.isfinite(weights).all() else cls(raw, math.inf)
+
+    @property
+    def threshold(self) -> float:
+        """The largest k-hat that this many draws can bear (Vehtari and others, 2024)."""
+        return min(1 - 1 / math.log10(len(self.log)), 0.7)
+
+
+def cumulative_terms(fitted: Fitted, progressbar: bool) -> np.ndarray:
+    """The log-likelihood of the first 0, 1, ..., n steps of all series, shaped (draws, n + 1)."""
+    if fitted.is_latent:
+        raise ValueError(f"{fitted.rv.name!r} is not observed, so there are no data to weigh draws by.")
+    terms = pointwise_terms(fitted, "one_step", progressbar)
+    terms = terms.reshape(math.prod(terms.shape[:2]), -1, terms.shape[-1]).sum(axis=1)
+    return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
+
+
+def _resampled(posterior: xr.Dataset, weights: Weights, rng: np.random.Generator) -> xr.Dataset:
+    """Systematic resampling, which keeps the order of the draws."""
+    count, shape = len(weights.log), (posterior.sizes["chain"], posterior.sizes["draw"])
+    picks = np.searchsorted(np.cumsum(np.exp(weights.log)), (np.arange(count) + rng.random()) / count)
+    chain, draw = np.unravel_index(np.minimum(picks, count - 1).reshape(shape), shape)
+    chosen = {"chain": xr.Variable(("chain", "draw"), chain), "draw": xr.Variable(("chain", "draw"), draw)}
+    result = posterior.drop_vars(["chain", "draw"], errors="ignore").isel(chosen)
+    return result.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
+
+
+def update(
+    idata: Any, new_data: Any, regressors: Any = None, *, matrices: Mapping[str, Any] | None = None,
+    model: Any = None, var_name: str | None = None, random_seed: Any = None,
+    progressbar: bool = True,
+) -> Any:  # fmt: skip
+    """The posterior after more observations, by reweighting the draws. It warns if a refit is due.
+
+    The result works wherever `idata` does, with the model unchanged: `forecast` starts from the
+    end of the new data, and a further `update` reweights the original draws for all new data.
+    `regressors` and `matrices` are as for `forecast`, and the rest as for `sample_states`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    new_data : array, pandas or xarray object
+        The observations that follow the fitted ones, given as those were.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``posterior`` holds the resampled draws, and ``fitted_posterior`` the original ones.
+        ``reweighting`` holds their ``log_weight``, the Pareto ``k_hat``, the ``effective_draws``,
+        ``refit_due``, and the ``log_score`` of all new data. ``new_data`` holds those data.
+    """
+    fitted = load(idata, model, var_name)
+    horizon = observed_horizon(fitted.system, fitted.data, new_data)
+    horizon = replace(horizon, regressors=regressors, matrices=matrices)
+    inputs = future_inputs(fitted.system, fitted.data, horizon)
+    record = stored.append(idata, fitted.rv.name, fitted.data.steps, horizon, inputs)
+    original = _compat.group(idata, "fitted_posterior") or fitted.posterior
+    assert original is not None
+    system, data = extend(fitted.system, fitted.data, horizon, inputs)
+    cumulative = cumulative_terms(replace(fitted, system=system, data=data, posterior=original), progressbar)
+    log_ratios = cumulative[:, -1] - cumulative[:, record.attrs["fitted_steps"]]
+    weights = Weights.smoothed(log_ratios)
+    if due := weights.k_hat > weights.threshold:
+        note(
+            f"A refit is due: k-hat is {weights.k_hat:.2f}, above {weights.threshold:.2f}, so the "
+            "fitted draws do not cover the new posterior. Run pm.sample on all the data."
+        )
+    report = {
+        "log_weight": (("chain", "draw"), weights.log.reshape(original.sizes["chain"], -1)),
+        "k_hat": weights.k_hat,
+        "effective_draws": 1 / np.exp(2 * weights.log).sum(),
+        "refit_due": due,
+        "log_score": logsumexp(log_ratios) - math.log(len(log_ratios)),
+    }
+    groups = {
+        "posterior": _resampled(original, weights, as_generator(random_seed)),
+        "fitted_posterior": original,
+        "reweighting": xr.Dataset(report, {dim: original[dim] for dim in ("chain", "draw")}),
+        stored.GROUP: record,
+    }
+    return _compat.from_groups(groups)

@@ -1,0 +1,125 @@
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import pmkalman as pk
+from pmkalman.fleet.pool import LocalPool
+
+OPTIONS = {"draws": 150, "tune": 150, "chains": 1, "random_seed": 3, "progressbar": False}
+NOISE = {"../up": 1.0, "a/b": 4.0, ("x", 1): 0.3, 7: 2.0}
+
+
+def builder(prior=5.0, fuse=None):
+    """A closure, so that workers need not import this file. With `fuse`, the first one dies."""
+    parent = os.getpid()
+
+    def build_model(y):
+        if fuse and os.getpid() != parent and not os.path.exists(fuse):
+            open(fuse, "w").close()
+            os._exit(1)
+        with pm.Model() as model:
+            pk.StateSpace("y", pk.Level(0.1) + pk.Noise(pm.HalfNormal("sigma", prior)), observed=y)
+        return model
+
+    return build_model
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(1)
+    series = {label: sigma * rng.normal(size=150 + 10 * i) for i, (label, sigma) in enumerate(NOISE.items())}
+    series[7][5:9] = np.nan
+    return series
+
+
+@pytest.fixture(scope="module")
+def threads():
+    with ThreadPoolExecutor(2) as executor:
+        yield executor
+
+
+@pytest.fixture(scope="module")
+def reference(data, threads):
+    return pk.fit_many(builder(), data, threads, **OPTIONS)
+
+
+def assert_same(fleet, reference):
+    assert set(fleet) == set(reference)
+    for label in reference:
+        xr.testing.assert_equal(fleet[label].posterior["sigma"], reference[label].posterior["sigma"])
+
+
+def test_each_series_has_its_own_posterior(reference):
+    assert list(reference) == list(NOISE) and not reference.failures
+    for label, sigma in NOISE.items():
+        draws = reference[label].posterior["sigma"]
+        assert abs(draws.mean() - sigma) < 3.5 * draws.std() < 0.3 * sigma
+    assert len(reference.summary()) == 4
+
+
+def test_a_worker_compiles_once(data, threads, monkeypatch):
+    import nutpie
+
+    calls, compile_model = [], nutpie.compile_pymc_model
+    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda model: calls.append(1) or compile_model(model))
+    assert len(pk.fit_many(builder(), data, threads, **OPTIONS)) == 4 and len(calls) == 1
+
+
+def test_the_local_pool_in_another_order_with_a_worker_that_dies(data, reference, tmp_path):
+    fleet = pk.fit_many(builder(fuse=str(tmp_path / "fuse")), dict(reversed(data.items())), 1, **OPTIONS)
+    assert (tmp_path / "fuse").exists()
+    assert_same(fleet, reference)
+
+
+def test_a_dask_cluster_with_a_worker_that_dies(data, reference, tmp_path):
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
+        fleet = pk.fit_many(builder(fuse=str(tmp_path / "fuse")), data, client, **OPTIONS)
+    assert (tmp_path / "fuse").exists()
+    assert_same(fleet, reference)
+
+
+def test_a_job_that_kills_its_process_takes_no_other():
+    pool = LocalPool(2)
+    slow, fatal, later = pool.submit(time.sleep, 1), pool.submit(os._exit, 1), pool.submit(abs, -2)
+    assert fatal.exception() is not None and slow.exception() is None and later.result() == 2
+    pool.close()
+
+
+def test_failures_are_reported_and_a_rerun_resumes(data, reference, threads, tmp_path):
+    folder, bad = tmp_path / "fits", {"text": ["1", "n/a"], "overflow": [1e300, -1e300, 1e300], "none": [np.nan]}
+    with pytest.warns(UserWarning, match="3 of 7 series failed"):
+        first = pk.fit_many(builder(), bad | data, threads, output=folder, **OPTIONS)
+    assert set(first.failures) == set(bad) and "'n/a'" in first.failures["text"]
+    assert_same(first, reference)
+    files = sorted(folder.iterdir())
+    assert len(files) == 4 and list(tmp_path.iterdir()) == [folder] and all(f.suffix == ".nc" for f in files)
+    files[0].write_bytes(files[0].read_bytes()[:500])
+    written = [file.stat().st_mtime_ns for file in files[1:]]
+    second = pk.fit_many(builder(), data, threads, output=folder, **OPTIONS)
+    assert len(second.resumed) == 3 and written == [file.stat().st_mtime_ns for file in files[1:]]
+    assert_same(second, reference)
+    for build, series in ((builder(prior=6.0), data[7]), (builder(), data[7] + 1)):
+        assert not pk.fit_many(build, {7: series}, threads, output=folder, **OPTIONS).resumed
+
+
+def test_frames_and_panels_are_split_by_label(threads):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)), pd.date_range("2020", periods=20), ["a", "b"])
+    wide = pk.fit_many(builder(), frame, threads, **OPTIONS)
+    assert_same(pk.fit_many(builder(), frame.stack()[::-1], threads, **OPTIONS), wide)
+    with builder()(frame["b"]):
+        assert pk.forecast(wide["b"], 1, progressbar=False).indexes["time"][0] == pd.Timestamp("2020-01-21")
+
+
+def test_mistakes_in_build_model_are_raised_at_once(data):
+    with pytest.raises(TypeError, match="must return its pm.Model"):
+        pk.fit_many(lambda y: None, data)
+    with pytest.raises(ValueError, match="does not use its argument"):
+        pk.fit_many(lambda y: builder()(np.ones(5)), data)

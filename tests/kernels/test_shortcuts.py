@@ -1,0 +1,108 @@
+"""Every shortcut of the kernels, against a textbook filter in extended precision."""
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+
+import pmkalman as pk
+from tests.reference import close, interpret, value
+
+
+def textbook(T, Z, Q, h, y, prior=10.0):
+    """The log-likelihood for diagonal noise. Complex parameters carry a derivative."""
+    T, Z, Q, h = (np.asarray(x, np.clongdouble) for x in (T, Z, Q, h))
+    a, P, total = np.zeros(len(T), T.dtype), prior * np.eye(len(T), dtype=T.dtype), 0.0
+    for row in y:
+        for z, noise, seen in zip(Z, h, row):
+            if not np.isnan(seen):
+                M, v = P @ z, seen - z @ a
+                F = z @ M + noise
+                a, P = a + M * v / F, P - np.outer(M, M) / F
+                total -= (np.log(2 * np.pi * F) + v * v / F) / 2
+        a, P = T @ a, T @ P @ T.T + Q
+    return total
+
+
+def trend(theta, xp):
+    return np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), xp.diag(theta[:2]), theta[2:]
+
+
+def damped(theta, xp):
+    T = np.array([[0, 1.0], [0, 0.5]]) + theta[0] * np.array([[1.0, 0], [0, 0]])
+    return T, np.array([[1.0, 0], [1, 0]]) + theta[1] * np.array([[0, 0], [0, 1.0]]), np.eye(2), theta[2:]
+
+
+def wide(theta, xp):
+    return 0.3 * np.eye(6) + 0.6 * np.eye(6, k=1), np.ones((1, 6)), xp.diag(theta[:6]), theta[6:]
+
+
+MODELS = {
+    "registers": (trend, [0.3, 0.01, 1.0]),
+    "slow to converge": (trend, [1e-7, 1e-12, 1.0]),
+    "taped": (damped, [0.8, 0.4, 1.0, 0.5]),
+    "settled": (wide, [0.5, 0.1, 0.2, 0.3, 0.1, 1.0, 0.7]),
+}
+
+
+def known_start(matrices):
+    T, Z, Q, h = matrices
+    initial = pk.Initial.known(0, 10.0, time=1)
+    return pk.System(transition=T, design=Z, state_cov=Q, obs_cov=pk.core.arrays.library(h).diag(h), initial=initial)
+
+
+@pytest.mark.parametrize("series", [1, 5])
+@pytest.mark.parametrize("name", MODELS)
+def test_convergence_with_gaps_after_it(name, series, rng):
+    (matrices, point), n = MODELS[name], 1500 if series == 1 else 400
+    y = rng.normal(size=(series, n, len(matrices(np.array(point), np)[1])))
+    y[:, 200:203] = y[:, 333, 0] = y[:, -1] = y[-1, 250] = np.nan
+    theta, direction = pt.tensor(shape=(len(point),)), np.array(point) * rng.normal(size=len(point))
+    terms = pk.loglik(known_start(matrices(theta, pt)), y)
+    found, gradient = interpret([theta], [terms, pt.grad(terms.sum(), theta)])(point)
+    wanted = np.array([textbook(*matrices(point + 1e-30j * direction, np), row) for row in y])
+    close(found, wanted.real, 1e-12)
+    close(gradient @ direction, wanted.imag.sum() * 1e30, 1e-9)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_constant_system_equals_the_same_one_marked_as_varying(name, rng):
+    """Varying matrices turn every shortcut off. The start is diffuse, and the tape has segments."""
+    (matrices, point), n = MODELS[name], 140_000 if name == "taped" else 45_000
+    theta, results = pt.tensor(shape=(len(point),)), []
+    y = rng.normal(size=(n, len(matrices(np.array(point), np)[1])))
+    y[5000:5040] = y[30_000, 0] = np.nan
+    for wrap in (lambda Q: Q, lambda Q: pk.TimeVarying(Q * np.ones((n, 1, 1)))):
+
+        def system(theta, xp, wrap=wrap):
+            T, Z, Q, h = matrices(theta, xp)
+            return pk.System(transition=T, design=Z, state_cov=wrap(Q), obs_cov=xp.diag(h))
+
+        loglik, smoothed = pk.loglik(system(theta, pt), y), pk.smooth(system(np.array(point), np), y)
+        found, gradient = interpret([theta], [loglik, pt.grad(loglik, theta)])(point)
+        results.append((found, gradient * point, smoothed.smoothed_mean, smoothed.smoothed_var[50:]))
+    for fast, plain in zip(*results):
+        close(fast, plain)
+
+
+def test_checkpointed_gradient_matches_differences(rng):
+    y, phi = rng.normal(size=120_000).cumsum(), pt.scalar()
+    y[rng.random(len(y)) < 0.01] = np.nan
+    loglik = pk.loglik(pk.Trend(0.8, 0.1, phi) + pk.Seasonal(12, 0.01) + pk.Noise(0.5), y)
+    function = interpret([phi], [loglik, pt.grad(loglik, phi)])
+    close(function(0.6)[1], (function(0.6 + 1e-5)[0] - function(0.6 - 1e-5)[0]) / 2e-5, 1e-7)
+
+
+def test_series_that_share_a_filter_equal_the_series_alone(rng):
+    y, means = rng.normal(size=(2, 300, 40, 1)), rng.normal(size=(300, 1))
+    y[:, 100:110, 7] = y[1, 299, 0] = np.nan
+    sigma = np.array([[0.3], [0.9]])
+
+    def system(sigma, mean):
+        return pk.Trend(sigma, 0.1) + pk.ARIMA(ar=0.5, sigma=1.0, constant=mean)
+
+    together, smoothed = value(pk.loglik(system(sigma, means[:, 0]), y)), pk.smooth(system(sigma, means[:, 0]), y)
+    for i, j in [(0, 0), (0, 105), (0, 256), (1, 110), (1, 298), (1, 299)]:
+        alone = pk.smooth(system(sigma[i, 0], means[j, 0]), y[i, j])
+        close(together[i, j], pk.filter(system(sigma[i, 0], means[j, 0]), y[i, j]).loglik.sum(), 1e-12)
+        for name in alone:
+            close(smoothed[name][i, j], alone[name], 1e-11)
