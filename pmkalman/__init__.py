@@ -3,6 +3,7 @@
 The names below are the public interface. Everything else may change.
 """
 
+from pmkalman import datasets
 from pmkalman.components.arima import ARIMA, VARMA, Factors
 from pmkalman.components.continuous import (
     Brownian,
@@ -16,16 +17,17 @@ from pmkalman.components.stability import invertible_ma, stationary_ar, stationa
 from pmkalman.components.structural import Cycle, Level, Noise, Seasonal, Trend
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.initial import Initial
-from pmkalman.estimation.filtering import filter, smooth
-from pmkalman.likelihood import loglik
-from pmkalman.system import System
-from pmkalman import datasets
 from pmkalman.distribution import StateSpace
 from pmkalman.estimation.dynamic import dynamic_least_squares
+from pmkalman.estimation.filtering import filter, smooth
 from pmkalman.estimation.least_squares import recursive_least_squares
 from pmkalman.estimation.mle import MLEResult, fit_mle
 from pmkalman.estimation.online import OnlineFilter
 from pmkalman.estimation.riccati import steady_state
+from pmkalman.fleet.fitting import Fleet, fit_many
+from pmkalman.likelihood import loglik
+from pmkalman.plots.checks import plot_recursive, plot_residuals
+from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
 from pmkalman.posterior.backtesting import backtest
 from pmkalman.posterior.decomposition import decompose, impulse_response
 from pmkalman.posterior.diagnostics import residuals
@@ -33,9 +35,54 @@ from pmkalman.posterior.forecasts import forecast
 from pmkalman.posterior.pointwise import log_likelihood
 from pmkalman.posterior.reweighting import update
 from pmkalman.posterior.states import sample_states
-from pmkalman.fleet.fitting import Fleet, fit_many
-from pmkalman.plots.checks import plot_recursive, plot_residuals
-from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
+from pmkalman.system import System
 
-__all__ = ['ARIMA', 'Brownian', 'ContinuousTime', 'Cycle', 'Factors', 'Fleet', 'Initial', 'IntegratedBrownian', 'Level', 'MLEResult', 'Matern', 'Noise', 'OnlineFilter', 'OrnsteinUhlenbeck', 'Regression', 'Seasonal', 'StateSpace', 'System', 'TimeVarying', 'Trend', 'VARMA', 'backtest', 'datasets', 'decompose', 'dynamic_least_squares', 'filter', 'fit_many', 'fit_mle', 'forecast', 'impulse_response', 'invertible_ma', 'log_likelihood', 'loglik', 'plot_components', 'plot_forecast', 'plot_recursive', 'plot_residuals', 'plot_states', 'recursive_least_squares', 'residuals', 'sample_states', 'smooth', 'stationary_ar', 'stationary_var', 'steady_state', 'update']
+__all__ = [
+    "ARIMA",
+    "Brownian",
+    "ContinuousTime",
+    "Cycle",
+    "Factors",
+    "Fleet",
+    "Initial",
+    "IntegratedBrownian",
+    "Level",
+    "MLEResult",
+    "Matern",
+    "Noise",
+    "OnlineFilter",
+    "OrnsteinUhlenbeck",
+    "Regression",
+    "Seasonal",
+    "StateSpace",
+    "System",
+    "TimeVarying",
+    "Trend",
+    "VARMA",
+    "backtest",
+    "datasets",
+    "decompose",
+    "dynamic_least_squares",
+    "filter",
+    "fit_many",
+    "fit_mle",
+    "forecast",
+    "impulse_response",
+    "invertible_ma",
+    "log_likelihood",
+    "loglik",
+    "plot_components",
+    "plot_forecast",
+    "plot_recursive",
+    "plot_residuals",
+    "plot_states",
+    "recursive_least_squares",
+    "residuals",
+    "sample_states",
+    "smooth",
+    "stationary_ar",
+    "stationary_var",
+    "steady_state",
+    "update",
+]
 __version__ = "0.1.0"

@@ -11,13 +11,23 @@ import pmkalman as pk
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m pmkalman", description="Fit a local level to the Nile flows.")
-    parser.add_argument("picture", nargs="?", type=Path, default=Path("nile.png"), help="where to write the picture (default: nile.png)")
+    parser = argparse.ArgumentParser(
+        "python -m pmkalman", description="Fit a local level to the Nile flows."
+    )
+    parser.add_argument(
+        "picture",
+        nargs="?",
+        type=Path,
+        default=Path("nile.png"),
+        help="where to write the picture (default: nile.png)",
+    )
     picture = parser.parse_args().picture
     if not picture.parent.is_dir():
         parser.error(f"the folder {picture.parent} does not exist")
     matplotlib.use("agg")
-    print("Fitting the Nile flows. The first run also compiles the kernels, in about half a minute.")
+    print(
+        "Fitting the Nile flows. The first run also compiles the kernels, in about half a minute."
+    )
     flow = pk.datasets.nile()
     with pm.Model():
         sigma_level = pm.HalfNormal("sigma_level", 100)

@@ -1,7 +1,6 @@
 """The differences between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import functools
-import inspect
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ class Op(_Op):
 
 def draw(op: Any, *parameters: Any, rng: Any) -> tuple[Any, Any]:
     """The next generator and the draw of a random variable."""
-    if "return_next_rng" in inspect.signature(op.__call__).parameters:
+    if PYTENSOR_3:
         return op(*parameters, rng=rng, return_next_rng=True)
     return tuple(op(*parameters, rng=rng).owner.outputs)
 

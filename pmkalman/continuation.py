@@ -170,7 +170,11 @@ def _future_matrix(
     if key is None and horizon.keep + ahead.steps <= data.steps:
         return horizon.within(past)
     if key is None:
-        core = (past.rows,) if letter in "cd" else (past.rows, past.rows if letter == "h" else past.cols)
+        core = (
+            (past.rows,)
+            if letter in "cd"
+            else (past.rows, past.rows if letter == "h" else past.cols)
+        )
         raise ValueError(
             f"{part.label(argument)} varies in time, so its future values are needed. Pass "
             f"matrices={{{argument!r}: values}}, with values shaped {(ahead.given_steps, *core)}."
@@ -198,7 +202,9 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
                 inputs[f"part{place}_{letter}"] = _future_matrix(part, letter, data, horizon, used)
     if unused := set(horizon.matrices or ()) - used:
         raise ValueError(f"matrices has {sorted(unused)}, which the system does not vary in time.")
-    if horizon.regressors is not None and not any(hasattr(p.source, "table") for p in system._parts):
+    if horizon.regressors is not None and not any(
+        hasattr(p.source, "table") for p in system._parts
+    ):
         raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
     return inputs
 
@@ -216,11 +222,21 @@ def extend(
 
     def longer(place: int, part: Part) -> Part:
         def join(letter: str, past: Field) -> Field:
-            return join_steps(past, horizon.keep, inputs[f"part{place}_{letter}"]) if past.varying else past
+            return (
+                join_steps(past, horizon.keep, inputs[f"part{place}_{letter}"])
+                if past.varying
+                else past
+            )
 
-        return part.map(join) if part.source is None else part.source.part(join("rows", part.source.rows))
+        return (
+            part.map(join)
+            if part.source is None
+            else part.source.part(join("rows", part.source.rows))
+        )
 
     data, ahead = _labelled(data), horizon.data
     values = np.concatenate([data.values[..., : horizon.keep, :], ahead.values], axis=-2)
-    data = replace(data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None)
+    data = replace(
+        data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None
+    )
     return System._of(*(longer(*pair) for pair in enumerate(system._parts))), data

@@ -20,7 +20,9 @@ def _axes(data: Observations, dims: Any) -> tuple[Any, ...]:
     if len(dims) == count - 1 and width == 1:
         return (*dims, None)
     if len(dims) != count or data.flat:
-        raise ValueError(f"dims is {dims}; expected {count - data.flat} names, one for each axis of the data.")
+        raise ValueError(
+            f"dims is {dims}; expected {count - data.flat} names, one for each axis of the data."
+        )
     return tuple(dims)
 
 
@@ -30,7 +32,9 @@ def _coordinate(model: Any, dim: Any) -> pd.Index | None:
 
 
 def _is_permutation(labels: pd.Index | None, own: pd.Index) -> bool:
-    return labels is not None and len(labels) == len(own) and own.is_unique and own.isin(labels).all()
+    return (
+        labels is not None and len(labels) == len(own) and own.is_unique and own.isin(labels).all()
+    )
 
 
 def label_from_model(data: Observations, system: System, model: Any, dims: Any) -> Observations:
@@ -50,15 +54,20 @@ def label_from_model(data: Observations, system: System, model: Any, dims: Any) 
     if columns is not None and _is_permutation(labels, columns):
         values, columns = values[..., columns.get_indexer(labels)], labels  # type: ignore[arg-type]
     columns = labels if columns is None else columns
-    data = replace(data, values=values, series=series if len(series) == len(batch) else {}, columns=columns)
+    data = replace(
+        data, values=values, series=series if len(series) == len(batch) else {}, columns=columns
+    )
     stamps = _coordinate(model, time)
     if stamps is None or is_symbolic(values):
         return data
     name = f"the coordinate {time!r}"
     own = data.index is not None and not data.index.equals(pd.RangeIndex(data.steps))
     if len(stamps) == data.steps and not own:
-        data = in_time_order(replace(data, index=read_stamps(stamps, name)), name, has_equal_steps(system))
-    if len(stamps) != data.steps or (data.rows is not None and not data.time.equals(read_stamps(stamps, name))):
+        data = in_time_order(
+            replace(data, index=read_stamps(stamps, name)), name, has_equal_steps(system)
+        )
+    reordered = data.rows is not None or _is_permutation(stamps, data.time)
+    if len(stamps) != data.steps or (reordered and not data.time.equals(read_stamps(stamps, name))):
         raise ValueError(
             f"The coordinate {time!r} ({len(stamps)} labels) does not match the {data.steps} steps "
             "of the data, once those are sorted and absent times are put in. Leave dims out and "
@@ -72,12 +81,18 @@ def register_dims(data: Observations, model: Any, name: str, dims: Any) -> tuple
     if is_symbolic(data.values):  # its lengths may change
         return dims
     batch = data.values.ndim - 2
-    series = list(data.series.items()) or [("series" if batch == 1 else f"batch_{i}", None) for i in range(batch)]
+    series = list(data.series.items()) or [
+        ("series" if batch == 1 else f"batch_{i}", None) for i in range(batch)
+    ]
     axes, result = [*series, ("time", data.index), ("output", data.columns)], []
-    for dim, (word, labels), length in zip(_axes(data, dims), axes[: len(axes) - data.flat], data.values.shape):
+    for dim, (word, labels), length in zip(
+        _axes(data, dims), axes[: len(axes) - data.flat], data.values.shape
+    ):
         result.append(dim := dim or f"{name}_{word}")
         if dim not in model.dim_lengths:
             model.add_coord(dim, storable(pd.RangeIndex(length) if labels is None else labels))
         elif (found := model.dim_lengths[dim].eval()) != length:
-            raise ValueError(f"The dim {dim!r} has length {found}, but that axis of observed has {length}.")
+            raise ValueError(
+                f"The dim {dim!r} has length {found}, but that axis of observed has {length}."
+            )
     return tuple(result)

@@ -7,7 +7,13 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import convert_dims, convert_shape, rv_size_is_none, shape_from_dims
+from pymc.distributions.shape_utils import (
+    _change_dist_size,
+    convert_dims,
+    convert_shape,
+    rv_size_is_none,
+    shape_from_dims,
+)
 from pymc.logprob.abstract import _logprob
 from pymc.model.core import modelcontext
 from pytensor.tensor.random.utils import normalize_size_param
@@ -16,7 +22,15 @@ from pmkalman import _compat
 from pmkalman.assembly import assemble
 from pmkalman.binding import align, read_data
 from pmkalman.coordinates import label_from_model, register_dims
-from pmkalman.core.arrays import Array, as_count, choose, is_symbolic, leading_shape, lengths, static_shape
+from pmkalman.core.arrays import (
+    Array,
+    as_count,
+    choose,
+    is_symbolic,
+    leading_shape,
+    lengths,
+    static_shape,
+)
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.observations import Observations, require_outputs
 from pmkalman.data.tables import Table
@@ -50,14 +64,18 @@ class StateSpaceRV(SymbolicRandomVariable):
     definition: Definition
 
     @classmethod
-    def build(cls, definition: Definition, *parameters: Any, size: Any = None, rng: Any = None) -> Array:
+    def build(
+        cls, definition: Definition, *parameters: Any, size: Any = None, rng: Any = None
+    ) -> Array:
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         given = [rng, normalize_size_param(size), *map(pt.as_tensor_variable, parameters)]
         inner_rng, inner_size, *arrays, y = inner = [value.type() for value in given]
         next_rng, seed = _compat.draw(pt.random.integers, 0, 2**62, rng=inner_rng)
         size = given[1] if rv_size_is_none(given[1]) else inner_size
         paths = _paths(definition, seed, size, arrays, y)
-        paths = pt.specify_shape(paths, _paths(definition, 0, given[1], given[2:-1], given[-1]).type.shape)
+        paths = pt.specify_shape(
+            paths, _paths(definition, 0, given[1], given[2:-1], given[-1]).type.shape
+        )
         cores = "(i,m,m),(j,p,m),(k,m,m),(l,p,o),(o,m,m),(q,m,o),(r,p,o),(o,m,o),(n,p)"
         signature = f"[rng],[size],{cores}->[rng],{'(n)' if definition.data.flat else '(n,p)'}"
         op = cls(inputs=inner, outputs=[next_rng, paths], extended_signature=signature)
@@ -81,6 +99,12 @@ def _mean_path(op: StateSpaceRV, rv: Array, rng: Any, size: Any, *parameters: An
     return _paths(op.definition, NO_NOISE, size, parameters[:-1], parameters[-1])
 
 
+@_change_dist_size.register(StateSpaceRV)
+def _resize(op: StateSpaceRV, rv: Array, new_size: Any, expand: bool) -> Array:
+    own = lengths(rv)[: rv.ndim - op.ndim_supp] if expand else ()
+    return op.rebuild_rv(*op.dist_params(rv.owner), size=(*new_size, *own))
+
+
 def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, Any]:
     """Data that are all missing, and the size that the shape asks for."""
     p, flat, size = system.n_outputs, False, None
@@ -90,12 +114,16 @@ def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, A
         *batch, length, width = (*shape, 1) if len(shape) == 1 else shape
         for found, wanted in ((width, p), (length, steps)):
             if wanted is not None and not is_symbolic(found, wanted) and found != wanted:
-                raise ValueError(f"shape is {shape}; expected (..., {steps or 'n'}, {p}), steps by outputs.")
+                raise ValueError(
+                    f"shape is {shape}; expected (..., {steps or 'n'}, {p}), steps by outputs."
+                )
         steps, size = length, tuple(batch) or None
     if steps is None:
         varying = [f.steps for part in system._parts for _, f in part.fields() if f.varying]
         if not varying:
-            raise ValueError("The length of the series is unknown. Give observed=, steps=, shape= or dims=.")
+            raise ValueError(
+                "The length of the series is unknown. Give observed=, steps=, shape= or dims=."
+            )
         steps = varying[0]
     if is_symbolic(steps):
         return Observations(pt.alloc(np.float64(np.nan), steps, p), flat=flat), size
@@ -138,18 +166,35 @@ class StateSpace(Continuous):
 
     rv_type = StateSpaceRV
 
-    def __new__(cls, name: str, system: System, steps: Any = None, *, observed: Any = None, dims: Any = None, **kwargs: Any) -> Array:
+    def __new__(
+        cls,
+        name: str,
+        system: System,
+        steps: Any = None,
+        *,
+        observed: Any = None,
+        dims: Any = None,
+        **kwargs: Any,
+    ) -> Array:
         model, dims = modelcontext(None), convert_dims(dims)
         require_covariances(require_system(system)._parts)
         if observed is None:
-            if dims is not None and kwargs.get("shape") is None and all(dim in model.dim_lengths for dim in dims):
+            if (
+                dims is not None
+                and kwargs.get("shape") is None
+                and all(dim in model.dim_lengths for dim in dims)
+            ):
                 kwargs["shape"] = shape_from_dims(dims, model)
             return super().__new__(cls, name, system, steps, dims=dims, **kwargs)
         data = read_data(system, observed, "observed")
         _require_room(system, static_shape(data.values)[:-2], "observed")
         if steps is not None and not is_symbolic(steps, data.steps) and steps != data.given_steps:
-            raise ValueError(f"steps is {steps}, but observed has {data.given_steps} rows. Leave steps out.")
-        dims = dims or model.named_vars_to_dims.get(getattr(observed, "name", None) if is_symbolic(observed) else None)
+            raise ValueError(
+                f"steps is {steps}, but observed has {data.given_steps} rows. Leave steps out."
+            )
+        dims = dims or model.named_vars_to_dims.get(
+            getattr(observed, "name", None) if is_symbolic(observed) else None
+        )
         data = label_from_model(data, system, model, dims)
         aligned = align(system, data)
         warn_of_huge_prior(aligned._parts)
@@ -158,7 +203,9 @@ class StateSpace(Continuous):
             observed = pt.constant(data.values[..., 0] if data.flat else data.values)
         dims = register_dims(data, model, model.name_for(name), dims)
         kwargs.pop("shape", None)
-        return super().__new__(cls, name, aligned, _data=data, observed=observed, dims=dims, shape=(), **kwargs)
+        return super().__new__(
+            cls, name, aligned, _data=data, observed=observed, dims=dims, shape=(), **kwargs
+        )
 
     @classmethod
     def dist(
@@ -171,7 +218,11 @@ class StateSpace(Continuous):
             data, batch = _unobserved(require_system(system), steps, shape)
             system, size = align(system, data), batch if size is None else size
             if size is not None:
-                _require_room(system, tuple(None if is_symbolic(n) else n for n in convert_shape(size)), "size")
+                _require_room(
+                    system,
+                    tuple(None if is_symbolic(n) else n for n in convert_shape(size)),
+                    "size",
+                )
         else:
             data = _data
         assembled = assemble(system._parts)

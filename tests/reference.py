@@ -197,7 +197,10 @@ def interpret(inputs, outputs):
 def posterior(**draws):
     """An idata with one chain of the given draws."""
     arrays = {
-        name: (("chain", "draw", *(f"{name}_{i}" for i in range(np.ndim(v) - 1))), np.array(v, float)[None])
+        name: (
+            ("chain", "draw", *(f"{name}_{i}" for i in range(np.ndim(v) - 1))),
+            np.array(v, float)[None],
+        )
         for name, v in draws.items()
     }
     count = len(next(iter(draws.values())))

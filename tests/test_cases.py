@@ -34,7 +34,11 @@ def test_units_of_the_data_shift_the_likelihood_exactly(scale, diffuse):
     y = pk.datasets.nile()
     shift = value(pk.loglik(system(scale), y * scale)) - value(pk.loglik(system(1.0), y))
     close(shift, -(100 - diffuse) * np.log(scale), 1e-13)
-    close(pk.smooth(system(scale), y * scale).smoothed_mean / scale, pk.smooth(system(1.0), y).smoothed_mean, 1e-13)
+    close(
+        pk.smooth(system(scale), y * scale).smoothed_mean / scale,
+        pk.smooth(system(1.0), y).smoothed_mean,
+        1e-13,
+    )
 
 
 def test_longley_reaches_the_certified_coefficients():
@@ -62,7 +66,10 @@ def test_draws_bridge_a_long_gap_and_minus_9999_is_data(rng):
     spec = random_spec(rng, 50, 1, 1, k=1).but(T=1, Z=1, c=0, d=0)
     y = spec.simulate(rng)
     y[10:40], y[45] = np.nan, -9999
-    joint, found = Joint(spec), pk.sample_states(**fixed_model(spec.system(), y, 2000), random_seed=1)
+    joint, found = (
+        Joint(spec),
+        pk.sample_states(**fixed_model(spec.system(), y, 2000), random_seed=1),
+    )
     mean, cov = joint.by_step(joint.x, y)
     close(found.state_mean[0, 0], mean)
     scores = (found.states[0, :, :, 0] - mean[:, 0]) / np.sqrt(cov[:, 0, 0])
@@ -86,7 +93,9 @@ def test_a_stationary_start_includes_the_intercept(rng):
 def test_a_late_dummy_stays_diffuse_and_an_absent_one_is_named(rng):
     X = pd.DataFrame({"late": np.arange(60) >= 40, "never": 0.0}, dtype=float)
     y, base = rng.normal(size=60), pk.Level(0.3) + pk.Noise(1.0)
-    reference = sm.tsa.UnobservedComponents(y, "llevel", exog=X[["late"]], mle_regression=False, use_exact_diffuse=True).smooth([1.0, 0.09])
+    reference = sm.tsa.UnobservedComponents(
+        y, "llevel", exog=X[["late"]], mle_regression=False, use_exact_diffuse=True
+    ).smooth([1.0, 0.09])
     with pytest.warns(UserWarning, match="state 'never'"):
         filtered = pk.filter(base + pk.Regression(X), y)
     with pytest.warns(UserWarning, match="state 'never'"):
@@ -97,7 +106,9 @@ def test_a_late_dummy_stays_diffuse_and_an_absent_one_is_named(rng):
     assert np.isinf(late[:40]).all() and np.isfinite(late[40:]).all()
     close(filtered.loglik, reference.llf_obs)
     close(smoothed.smoothed_mean[:, :2], reference.smoothed_state.T)
-    assert smoothed.smoothed_mean[:, 2].isnull().all() and np.isinf(smoothed.smoothed_var[:, 2]).all()
+    assert (
+        smoothed.smoothed_mean[:, 2].isnull().all() and np.isinf(smoothed.smoothed_var[:, 2]).all()
+    )
     assert drawn.states.sel(state="never").isnull().all() and np.isfinite(smoothed.signal).all()
 
 
@@ -117,11 +128,20 @@ def test_each_step_uses_its_own_slice_when_n_equals_m(time, rng):
     spec = random_spec(rng, 4, 4, 2, varying=True, dense=True)
     y, start = spec.simulate(rng), pk.Initial.known(spec.a1, spec.P1, time=time)
     if time:  # nothing may read the first step
-        unread = {name: pk.TimeVarying(np.r_[np.nan * x[:1], x[1:]]) for name, x in (("transition", spec.T), ("state_cov", spec.Q), ("state_intercept", spec.c))}
+        unread = {
+            name: pk.TimeVarying(np.r_[np.nan * x[:1], x[1:]])
+            for name, x in (
+                ("transition", spec.T),
+                ("state_cov", spec.Q),
+                ("state_intercept", spec.c),
+            )
+        }
         system = spec.system(initial=start, **unread)
     else:
         system = spec.system(initial=start)
-        spec = spec.but(a1=spec.T[0] @ spec.a1 + spec.c[0], P1=spec.T[0] @ spec.P1 @ spec.T[0].T + spec.Q[0])
+        spec = spec.but(
+            a1=spec.T[0] @ spec.a1 + spec.c[0], P1=spec.T[0] @ spec.P1 @ spec.T[0].T + spec.Q[0]
+        )
     joint = Joint(spec)
     close(value(pk.loglik(system, y)), joint.loglik(y))
     close(pk.smooth(system, y).smoothed_mean, joint.by_step(joint.x, y)[0])
@@ -138,7 +158,12 @@ def test_draws_respect_intercepts_and_are_joint(rng):
 @pytest.mark.parametrize("gap", [False, True])
 @pytest.mark.parametrize(
     "change",
-    [{"H": 0}, {"Q": np.diag([1.0, 0, 0])}, {"P1": np.ones((3, 3))}, {"H": 0, "Q": np.diag([1.0, 0, 0]), "P1": np.diag([1.0, 1, 0])}],
+    [
+        {"H": 0},
+        {"Q": np.diag([1.0, 0, 0])},
+        {"P1": np.ones((3, 3))},
+        {"H": 0, "Q": np.diag([1.0, 0, 0]), "P1": np.diag([1.0, 1, 0])},
+    ],
     ids=["H", "Q", "P1", "all"],
 )
 def test_singular_covariances(change, gap, rng):
@@ -150,7 +175,11 @@ def test_singular_covariances(change, gap, rng):
     mean, cov = joint.by_step(joint.x, y)
     close(smoothed.smoothed_mean, mean)
     close(smoothed.smoothed_cov, cov)
-    for covs in (filtered.predicted_cov.values, filtered.filtered_cov.values, smoothed.smoothed_cov.values):
+    for covs in (
+        filtered.predicted_cov.values,
+        filtered.filtered_cov.values,
+        smoothed.smoothed_cov.values,
+    ):
         assert (covs == covs.swapaxes(1, 2)).all() and np.linalg.eigvalsh(covs).min() > -1e-13
     draws = pk.sample_states(**fixed_model(spec.system(), y, 5000), random_seed=1).states[0].values
     close(np.cov(draws.reshape(5000, -1).T), joint.given(joint.x, y)[1], 0.08)
@@ -161,7 +190,10 @@ def test_singular_covariances(change, gap, rng):
 def test_redundant_noiseless_outputs_can_be_drawn_from(rng):
     system = pk.Level(1.0, outputs=2, shared=True)
     y = np.repeat(np.r_[3.3, 0.0, rng.normal(size=8)][:, None], 2, axis=1)
-    close(pk.sample_states(**fixed_model(system, y, 50)).states[0], np.broadcast_to(y[:, :1], (50, 10, 1)))
+    close(
+        pk.sample_states(**fixed_model(system, y, 50)).states[0],
+        np.broadcast_to(y[:, :1], (50, 10, 1)),
+    )
 
 
 @pytest.mark.parametrize(
@@ -172,7 +204,9 @@ def test_redundant_noiseless_outputs_can_be_drawn_from(rng):
         pd.period_range("2020Q1", periods=12, freq="Q"),
         pd.DatetimeIndex(pd.date_range("2024-03-22", periods=12, tz="Europe/Berlin").tolist()),
         pd.DatetimeIndex(pd.date_range("2024-03-28", periods=12, tz="Europe/Berlin").tolist()),
-        pd.DatetimeIndex(pd.date_range("2024-10-26 20:00", periods=12, freq="h", tz="Europe/Berlin").tolist()),
+        pd.DatetimeIndex(
+            pd.date_range("2024-10-26 20:00", periods=12, freq="h", tz="Europe/Berlin").tolist()
+        ),
     ],
     ids=["integers", "no freq", "periods", "clock change ahead", "clock change behind", "hours"],
 )
@@ -191,7 +225,9 @@ def test_a_nan_regressor_needs_a_missing_observation(rng):
         with pytest.raises(ValueError, match=r"column 'b', row 7"):
             pk.loglik(pk.Regression(holed, **extra) + pk.Noise(1.0), y)
         gappy = np.where(np.arange(20) == 7, np.nan, y)
-        found, wanted = (value(pk.loglik(pk.Regression(x, **extra) + pk.Noise(1.0), gappy)) for x in (holed, X))
+        found, wanted = (
+            value(pk.loglik(pk.Regression(x, **extra) + pk.Noise(1.0), gappy)) for x in (holed, X)
+        )
         close(found, wanted, 1e-14)
 
 
@@ -199,12 +235,17 @@ def test_forecast_scenarios(rng):
     X, y = pd.DataFrame(rng.normal(size=(30, 2)), columns=["a", "b"]), rng.normal(size=30)
     given = fixed_model(pk.Level(0.5) + pk.Regression(X) + pk.Noise(1.0), y, 5)
     future = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]})
-    one, other = (pk.forecast(steps=2, regressors=x, random_seed=1, **given) for x in (future, future + [1, 0]))
+    one, other = (
+        pk.forecast(steps=2, regressors=x, random_seed=1, **given)
+        for x in (future, future + [1, 0])
+    )
     close(one.states, other.states, 1e-13)
     close((other.observed - one.observed)[..., 0], one.states.sel(state="a"))
     assert pk.forecast(steps=2, regressors=future[["b", "a"]], random_seed=1, **given).equals(one)
     for row in (future[:1], future.iloc[0], [1.0, 3.0], [[1.0, 3.0]]):
-        close(pk.forecast(steps=1, regressors=row, **given).observed_mean, one.observed_mean[:, :, :1])
+        close(
+            pk.forecast(steps=1, regressors=row, **given).observed_mean, one.observed_mean[:, :, :1]
+        )
 
 
 def test_a_forecast_keeps_the_seasonal_phase():
@@ -225,11 +266,17 @@ def test_nothing_clashes_and_nothing_changes(rng):
     idata = posterior(unused=np.zeros(3))
     before = (repr(system), dict(model.named_vars), dict(model.coords))
     given = {"idata": idata, "model": model, **QUIET}
-    once, twice = (pk.forecast(steps=2, var_name="second", random_seed=1, **given) for _ in range(2))
-    assert once.equals(twice) and once.equals(pk.forecast(steps=2, random_seed=1, **fixed_model(system, second, 3)))
+    once, twice = (
+        pk.forecast(steps=2, var_name="second", random_seed=1, **given) for _ in range(2)
+    )
+    assert once.equals(twice) and once.equals(
+        pk.forecast(steps=2, random_seed=1, **fixed_model(system, second, 3))
+    )
     for name in ("first", "second", "first"):
         pk.log_likelihood(var_name=name, **given)
-    assert idata.log_likelihood["first"].shape == (1, 3, 100) and idata.log_likelihood["second"].shape == (1, 3, 7)
+    assert idata.log_likelihood["first"].shape == (1, 3, 100) and idata.log_likelihood[
+        "second"
+    ].shape == (1, 3, 7)
     assert before == (repr(system), dict(model.named_vars), dict(model.coords))
     with pytest.raises(ValueError, match=r"var_name must be one of \['first', 'second'\]"):
         pk.sample_states(**given)

@@ -27,9 +27,13 @@ def drawn_and_closed():
 
 @pytest.fixture
 def fit(rng):
-    y = pd.Series(rng.normal(size=72), pd.MultiIndex.from_product([["a", "b"], MONTHS]), name="$ price $^")
+    y = pd.Series(
+        rng.normal(size=72), pd.MultiIndex.from_product([["a", "b"], MONTHS]), name="$ price $^"
+    )
     with pm.Model() as model:
-        pk.StateSpace("y", pk.Trend(pm.HalfNormal("s"), 0.1) + pk.Seasonal(4, 0.1) + pk.Noise(1.0), observed=y)
+        pk.StateSpace(
+            "y", pk.Trend(pm.HalfNormal("s"), 0.1) + pk.Seasonal(4, 0.1) + pk.Noise(1.0), observed=y
+        )
     return y, {"idata": posterior(s=rng.uniform(0.1, 1, 200)), "model": model, "progressbar": False}
 
 
@@ -40,7 +44,10 @@ def band(ax):
 def test_states_have_dates_labels_and_bands(fit):
     y, given = fit
     states = pk.sample_states(**given)
-    axes, level = pk.plot_states(states, observed=y, series="b", prob=0.8), states.states.sel(series="b", state="level")
+    axes, level = (
+        pk.plot_states(states, observed=y, series="b", prob=0.8),
+        states.states.sel(series="b", state="level"),
+    )
     assert [ax.get_ylabel() for ax in axes] == ["level", "slope", "seasonal_4"]
     close(axes[0].lines[0].get_ydata(), y["b"])
     close(axes[0].lines[1].get_ydata(), level.mean(["chain", "draw"]))
@@ -53,9 +60,15 @@ def test_states_have_dates_labels_and_bands(fit):
 
 
 def test_exact_bands_on_given_axes():
-    smoothed, ax = pk.smooth(pk.Level(38.0) + pk.Noise(123.0), pk.datasets.nile()), plt.subplots()[1]
+    smoothed, ax = (
+        pk.smooth(pk.Level(38.0) + pk.Noise(123.0), pk.datasets.nile()),
+        plt.subplots()[1],
+    )
     assert pk.plot_states(smoothed, ax=ax)[0] is ax
-    close(band(ax).min(), stats.norm.ppf(0.03, smoothed.smoothed_mean, smoothed.smoothed_var**0.5).min())
+    close(
+        band(ax).min(),
+        stats.norm.ppf(0.03, smoothed.smoothed_mean, smoothed.smoothed_var**0.5).min(),
+    )
 
 
 def test_components_forecast_and_residuals(fit):
@@ -67,7 +80,10 @@ def test_components_forecast_and_residuals(fit):
     close(ax.lines[0].get_ydata(), y["a"][-10:])
     close(ax.lines[1].get_ydata(), future.observed.sel(series="a").mean(["chain", "draw"])[:, 0])
     residuals = pk.residuals(**given)
-    axes, values = pk.plot_residuals(residuals, series="a"), residuals.one_step[0, :, 0, :, 0].mean("draw").values
+    axes, values = (
+        pk.plot_residuals(residuals, series="a"),
+        residuals.one_step[0, :, 0, :, 0].mean("draw").values,
+    )
     close(axes[0].lines[0].get_ydata(), values)
     close(axes[2].patches[0].get_height(), np.corrcoef(values[5:-1], values[6:])[0, 1], 0.3)
     with pytest.raises(TypeError, match="pk.decompose"):
@@ -75,7 +91,9 @@ def test_components_forecast_and_residuals(fit):
 
 
 def test_recursive_coefficients(rng):
-    result = pk.recursive_least_squares(pd.DataFrame(rng.normal(size=(36, 2)), MONTHS, ["u", "v"]), rng.normal(size=36))
+    result = pk.recursive_least_squares(
+        pd.DataFrame(rng.normal(size=(36, 2)), MONTHS, ["u", "v"]), rng.normal(size=36)
+    )
     axes = pk.plot_recursive(result)
     assert [ax.get_ylabel() for ax in axes] == ["u", "v", "CUSUM", "CUSUM of squares"]
     close(axes[1].lines[0].get_ydata(), result.coef[:, 1])
@@ -83,7 +101,9 @@ def test_recursive_coefficients(rng):
 
 
 def test_the_demonstration_prints_a_summary_and_writes_a_picture(tmp_path):
-    done = subprocess.run([sys.executable, "-m", "pmkalman"], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "pmkalman"], cwd=tmp_path, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     [row] = [line for line in done.stdout.splitlines() if line.startswith("sigma_noise")]
     assert "r_hat" in done.stdout and 115 < float(row.split()[1]) < 130

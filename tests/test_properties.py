@@ -12,8 +12,14 @@ from tests.reference import close, random_spec, value
 
 @st.composite
 def problems(draw):
-    rng, m, p = np.random.default_rng(draw(st.integers(0, 10**6))), draw(st.integers(1, 4)), draw(st.integers(1, 3))
-    spec = random_spec(rng, 20, m, p, draw(st.integers(0, m)), draw(st.booleans()), draw(st.booleans()))
+    rng, m, p = (
+        np.random.default_rng(draw(st.integers(0, 10**6))),
+        draw(st.integers(1, 4)),
+        draw(st.integers(1, 3)),
+    )
+    spec = random_spec(
+        rng, 20, m, p, draw(st.integers(0, m)), draw(st.booleans()), draw(st.booleans())
+    )
     y = spec.simulate(rng)
     y[5:][rng.random((15, p)) < draw(st.floats(0, 0.5))] = np.nan
     return spec, y, rng
@@ -32,7 +38,9 @@ def test_units_of_states_and_outputs(problem, noiseless):
     close(value(pk.loglik(scaled.system(), y * u)) - shift, value(pk.loglik(spec.system(), y)))
     found, wanted = pk.smooth(scaled.system(), y * u), pk.smooth(spec.system(), y)
     close(found.smoothed_mean / x, wanted.smoothed_mean, 1e-8)
-    np.testing.assert_allclose(found.smoothed_cov / np.outer(x, x), wanted.smoothed_cov, rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(
+        found.smoothed_cov / np.outer(x, x), wanted.smoothed_cov, rtol=1e-7, atol=1e-8
+    )
 
 
 @given(problems())
@@ -49,7 +57,10 @@ def test_reordering_the_outputs(problem):
 @given(problems(), st.integers(5, 19))
 def test_splitting_a_series_in_two(problem, cut):
     spec, y, _ = problem
-    head, tail = (replace(spec, **{key: getattr(spec, key)[part] for key in "TZQHRcd"}) for part in (slice(cut), slice(cut, None)))
+    head, tail = (
+        replace(spec, **{key: getattr(spec, key)[part] for key in "TZQHRcd"})
+        for part in (slice(cut), slice(cut, None))
+    )
     first = pk.filter(head.system(), y[:cut])
     rest = tail.system(initial=pk.Initial.known(first.filtered_mean[-1], first.filtered_cov[-1]))
     close(first.loglik.sum() + value(pk.loglik(rest, y[cut:])), value(pk.loglik(spec.system(), y)))

@@ -7,7 +7,12 @@ import pytest
 import pmkalman as pk
 from tests.reference import Joint, close, random_spec, value
 
-GOOD = {"transition": np.eye(2), "design": np.ones((1, 2)), "state_cov": np.eye(2), "obs_cov": np.eye(1)}
+GOOD = {
+    "transition": np.eye(2),
+    "design": np.ones((1, 2)),
+    "state_cov": np.eye(2),
+    "obs_cov": np.eye(1),
+}
 
 
 def varying(bad, good):
@@ -18,24 +23,44 @@ def varying(bad, good):
     ("change", "message"),
     [
         ({"transition": np.ones((3, 2))}, r"transition has shape \(3, 2\); expected \(..., 2, 2\)"),
-        ({"design": np.ones((1, 3))}, r"design has shape \(1, 3\); expected \(..., 1, 2\), as transition has 2"),
+        (
+            {"design": np.ones((1, 3))},
+            r"design has shape \(1, 3\); expected \(..., 1, 2\), as transition has 2",
+        ),
         ({"state_cov": np.ones(2)}, r"state_cov has shape \(2,\)"),
         ({"obs_cov": np.eye(2)}, r"obs_cov has shape \(2, 2\); expected \(..., 1, 1\)"),
         ({"selection": np.ones((2, 1))}, "state_cov has shape .* as selection has 1 columns"),
         ({"state_intercept": np.ones(3)}, "state_intercept has shape"),
         ({"state_cov": [[1, 0], [0.5, 1]]}, r"state_cov is not symmetric: entry \[0, 1\] is 0"),
-        ({"state_cov": 1e-20 * np.array([[1, 2], [2, 1]])}, "state_cov is not positive semidefinite: .* -1e-20"),
+        (
+            {"state_cov": 1e-20 * np.array([[1, 2], [2, 1]])},
+            "state_cov is not positive semidefinite: .* -1e-20",
+        ),
         ({"state_cov": [[0, 1e-9], [1e-9, 1]]}, "state_cov is not positive semidefinite"),
         ({"obs_cov": varying([[-1.0]], [[1.0]])}, "obs_cov is not positive semidefinite at step 2"),
-        ({"transition": varying(np.full((2, 2), np.inf), np.eye(2))}, "transition is inf at step 2"),
-        ({"design": varying([[1, np.nan]], [[1, 1]])}, "design is NaN in row 0, column 1 at step 2"),
+        (
+            {"transition": varying(np.full((2, 2), np.inf), np.eye(2))},
+            "transition is inf at step 2",
+        ),
+        (
+            {"design": varying([[1, np.nan]], [[1, 1]])},
+            "design is NaN in row 0, column 1 at step 2",
+        ),
         ({"design": pk.TimeVarying(np.ones((3, 1, 2)))}, "design has 3 time steps; expected 4"),
         ({"design": pk.TimeVarying(np.ones((1, 1, 2)))}, "design has 1 time steps; expected 4"),
         ({"initial": pk.Initial.stationary()}, "transition has an eigenvalue of modulus 1,"),
         ({"initial": pk.Initial.known(np.zeros(3), 1)}, "the initial mean has shape"),
         ({"initial": pk.Initial.known(0, -0.1)}, "the initial cov is not positive semidefinite"),
         ({"initial": pk.Initial.blocks((1, pk.Initial.diffuse()))}, "cover 1 states; expected 2"),
-        ({"transition": [[1, 0], [1, 0.5]], "initial": pk.Initial.blocks((1, pk.Initial.diffuse()), (1, pk.Initial.stationary()))}, "are driven"),
+        (
+            {
+                "transition": [[1, 0], [1, 0.5]],
+                "initial": pk.Initial.blocks(
+                    (1, pk.Initial.diffuse()), (1, pk.Initial.stationary())
+                ),
+            },
+            "are driven",
+        ),
         ({"states": ["a"]}, "states has 1 names"),
         ({"states": ["a", "a"]}, "Duplicate state name"),
         ({"transition": [[1, 2], [3]]}, "rows of equal length"),
@@ -49,7 +74,11 @@ def test_errors_name_the_argument(change, message, function):
 
 
 def test_impossible_numbers_give_minus_infinity_in_logp():
-    for change in ({"state_cov": -np.eye(2)}, {"initial": pk.Initial.stationary()}, {"obs_cov": -1}):
+    for change in (
+        {"state_cov": -np.eye(2)},
+        {"initial": pk.Initial.stationary()},
+        {"obs_cov": -1},
+    ):
         system = pk.System(**GOOD | change) + pk.Noise(5.0)
         assert value(pm.logp(pk.StateSpace.dist(system, steps=3), np.ones(3))) == -np.inf
 
@@ -58,7 +87,12 @@ def test_mixed_starts(rng):
     spec = random_spec(rng, 10, 4, 2, k=1)
     T = np.array([[1, 0.5, 0.2, 0.1], [0, 0.5, 0, 0], [0, 0.3, 0.9, 0], [0.2, 0, 0, 1.1]])
     spec = spec.but(T=T)
-    start = pk.Initial.blocks((1, pk.Initial.diffuse()), (1, pk.Initial.stationary()), (1, pk.Initial.known(2.0, 3.0)), (1, pk.Initial.known(4.0, 5.0, time=1)))
+    start = pk.Initial.blocks(
+        (1, pk.Initial.diffuse()),
+        (1, pk.Initial.stationary()),
+        (1, pk.Initial.known(2.0, 3.0)),
+        (1, pk.Initial.known(4.0, 5.0, time=1)),
+    )
     inner, Q, c = T[1:3, 1:3], spec.Q[0, 1:3, 1:3], spec.c[0, 1:3]
     P1 = np.diag([0, 0, 0, 5.0])
     P1[1:3, 1:3] = inner @ np.diag([Q[0, 0] / 0.75, 3]) @ inner.T + Q
@@ -69,7 +103,9 @@ def test_mixed_starts(rng):
 def test_the_first_shock_is_smoothed_under_a_start_at_time_zero(rng):
     y, start = rng.normal(size=6), pk.Initial.known(1.0, 2.0)
     found = pk.smooth(pk.Level(0.7, initial=start) + pk.Noise(1.0), y)
-    wanted = pk.smooth(pk.Level(0.7, initial=pk.Initial.known(1.0, 2.0, time=1)) + pk.Noise(1.0), np.r_[np.nan, y])
+    wanted = pk.smooth(
+        pk.Level(0.7, initial=pk.Initial.known(1.0, 2.0, time=1)) + pk.Noise(1.0), np.r_[np.nan, y]
+    )
     for name in ("state_disturbance", "state_disturbance_var"):
         close(found[name], wanted[name][1:])
 
@@ -102,6 +138,12 @@ def test_the_summary_names_states_starts_and_parameters_as_text():
         system = pk.Trend(pm.HalfNormal("wiggle"), 0, 0.9, name="<b>&") + pk.Noise(2.5)
         with pytest.raises(TypeError, match="pk.sample_states"):
             pk.smooth(system, [1.0])
-    for words in ("2 states and 1 output", "<b>&_slope", "1 diffuse, 1 stationary", "wiggle", "noise sd 2.5"):
+    for words in (
+        "2 states and 1 output",
+        "<b>&_slope",
+        "1 diffuse, 1 stationary",
+        "wiggle",
+        "noise sd 2.5",
+    ):
         assert words in repr(system)
     assert "<b>" not in system._repr_html_() and "&lt;b&gt;&amp;_slope" in system._repr_html_()

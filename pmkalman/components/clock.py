@@ -48,7 +48,11 @@ class Clock:
         return replace(self.build(_gaps(times)), source=replace(self, rows=times))
 
     def aligned(self, part: Part, data: Observations) -> Part:
-        if self.stamps is None or data.index is None or is_dated(self.stamps) != is_dated(data.index):
+        if (
+            self.stamps is None
+            or data.index is None
+            or is_dated(self.stamps) != is_dated(data.index)
+        ):
             return self.part(in_steps(self.rows, "times", data, gaps=False))
         given = data.index if data.rows is None else data.index[data.rows >= 0]
         known = given.isin(like(self.stamps, given, "times"))

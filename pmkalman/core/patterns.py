@@ -4,6 +4,7 @@ import numpy as np
 from pytensor import scalar
 from pytensor.graph.basic import Constant
 from pytensor.tensor.basic import Alloc, AllocDiag, Eye, Join, MakeVector
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor
@@ -41,6 +42,8 @@ def _through_op(
     def support(variable: Array, size: int = size) -> np.ndarray:
         return _support(variable, size, seen, depth)
 
+    if isinstance(op, Blockwise) and isinstance(op.core_op, AllocDiag):
+        op = op.core_op
     if isinstance(op, Elemwise):
         if isinstance(op.scalar_op, scalar.Mul):
             return np.all(np.broadcast_arrays(*map(support, inputs)), axis=0)
@@ -66,7 +69,7 @@ def _through_op(
     elif isinstance(op, Eye) and size > 1 and None in value.type.shape:
         return np.eye(size, dtype=bool) if not support(inputs[2]) else None
     elif isinstance(op, AllocDiag) and size > 1 and 1 not in value.type.shape[-2:]:
-        plain = op.offset == 0 and min(op.axis1, op.axis2) == value.ndim - 2
+        plain = op.offset == 0 and min(op.axis1, op.axis2) == op.inner_inputs[0].ndim - 1
         return support(inputs[0], 0)[..., None] & np.eye(size, dtype=bool) if plain else None
     elif isinstance(op, Eye | Join | MakeVector | IncSubtensor | DimShuffle):
         masks = []  # these only move entries, so they can move the masks

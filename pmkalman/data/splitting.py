@@ -22,7 +22,9 @@ def _pairs(data: Any) -> list[tuple[Any, Any]]:
     if isinstance(data, xr.DataArray) and data.ndim > 1:
         time = time_axis([data.get_index(dim).rename(dim) for dim in data.dims], 1)
         dim = "series" if "series" in data.dims else data.dims[time == 0]
-        parts = (data.isel({dim: i}).transpose(data.dims[time], ...) for i in range(data.sizes[dim]))
+        parts = (
+            data.isel({dim: i}).transpose(data.dims[time], ...) for i in range(data.sizes[dim])
+        )
         return list(zip(data.get_index(dim), parts))
     if isinstance(data, list | tuple | np.ndarray) and all(hasattr(row, "__len__") for row in data):
         return list(enumerate(data))

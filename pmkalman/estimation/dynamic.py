@@ -86,9 +86,15 @@ def dynamic_least_squares(
     equations, index = _observation_equations(A, b, obs_weights)
     n, m, why = equations.steps, equations.width, f", as A has {equations.width} columns"
     moves = [arguments.matrix(move, "F", m, m, why).value[0] for move in _into_steps(F, n, "F")]
-    weights = _into_steps(1.0 if dynamics_weights is None else dynamics_weights, n, "dynamics_weights")
-    roots = np.reshape([weight_root(weight, "dynamics_weights", m) for weight in weights], (-1, m, m))
-    links = roots @ np.reshape([np.c_[-move, np.eye(m), np.zeros(m)] for move in moves], (-1, m, 2 * m + 1))
+    weights = _into_steps(
+        1.0 if dynamics_weights is None else dynamics_weights, n, "dynamics_weights"
+    )
+    roots = np.reshape(
+        [weight_root(weight, "dynamics_weights", m) for weight in weights], (-1, m, m)
+    )
+    links = roots @ np.reshape(
+        [np.c_[-move, np.eye(m), np.zeros(m)] for move in moves], (-1, m, 2 * m + 1)
+    )
     rows = equations.padded(np.insert(equations.rows, [m] * m, 0.0, axis=1))
     factors, path, cov = np.empty((n * m, rows.shape[1])), np.empty((n, m)), np.empty((n, m, m))
     given = (rows, equations.bounds, equations.padded(links.reshape(-1, 2 * m + 1)))
@@ -98,6 +104,12 @@ def dynamic_least_squares(
             "a prior as extra rows of A[0] and b[0]."
         )
     R = factors[:, :m].reshape(n, m, m)
-    variables = {"path": (STATE, path), "path_cov": (STATE_COV, cov), "pivot": (STATE_COV, R.mT @ R)}
+    variables = {
+        "path": (STATE, path),
+        "path_cov": (STATE_COV, cov),
+        "pivot": (STATE_COV, R.mT @ R),
+    }
     time = pd.RangeIndex(n) if index is None else index
-    return xr.Dataset(variables, {"time": ("time", time), "state": range(m), "other_state": range(m)})
+    return xr.Dataset(
+        variables, {"time": ("time", time), "state": range(m), "other_state": range(m)}
+    )

@@ -46,7 +46,11 @@ def weight_root(value: Any, name: str, size: int, definite: bool = False) -> np.
         raise ValueError(f"{name} must be one positive semidefinite {size}-by-{size} matrix.")
     try:
         # Lower triangular, so that a row is only mixed with those before it.
-        return np.linalg.cholesky(W.value[0]).T if definite else np.linalg.cholesky(W.value[0, ::-1, ::-1]).T[::-1, ::-1]
+        return (
+            np.linalg.cholesky(W.value[0]).T
+            if definite
+            else np.linalg.cholesky(W.value[0, ::-1, ::-1]).T[::-1, ::-1]
+        )
     except np.linalg.LinAlgError:
         if definite:
             raise ValueError(f"{name} is singular; expected a positive definite matrix.") from None
@@ -79,15 +83,21 @@ def by_step(values: Any, steps: int, name: str) -> Any:
     return values.to_numpy() if hasattr(values, "to_numpy") else values
 
 
-def _block(A: Any, b: Any, weight: Any, width: int, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _block(
+    A: Any, b: Any, weight: Any, width: int, names: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     A, b = np.atleast_2d(array_cells(A, names[0])), np.atleast_1d(array_cells(b, names[1]))
     if A.size == b.size == 0:
         return np.zeros((0, width + 1)), np.zeros(0, bool)
     if b.ndim != 1 or A.shape != (len(b), width):
-        raise ValueError(f"{names[0]} has shape {A.shape} and {names[1]} {b.shape}; expected (rows, {width}) and (rows,).")
+        raise ValueError(
+            f"{names[0]} has shape {A.shape} and {names[1]} {b.shape}; expected (rows, {width}) and (rows,)."
+        )
     rows, seen = np.column_stack([A, b]), ~np.isnan(b)
     if not np.isfinite(rows[seen]).all():
-        raise ValueError(f"{names[0]} or {names[1]} is not finite. Set the target to NaN to skip a row.")
+        raise ValueError(
+            f"{names[0]} or {names[1]} is not finite. Set the target to NaN to skip a row."
+        )
     rows[~seen] = 0.0
     if weight is not None:
         root = weight_root(weight, names[2], len(b))
@@ -108,6 +118,8 @@ def from_blocks(A: Any, b: Any, weights: Any, names: tuple[str, str, str]) -> Eq
         raise ValueError(f"{names[0]} is empty; expected a matrix for each step.")
     weights = [weights] * steps if weights is None or np.isscalar(weights) else weights
     given = zip(*(by_step(values, steps, name) for values, name in zip((A, b, weights), names)))
-    blocks = [_block(*step, width, [f"{name}[{t}]" for name in names]) for t, step in enumerate(given)]
+    blocks = [
+        _block(*step, width, [f"{name}[{t}]" for name in names]) for t, step in enumerate(given)
+    ]
     rows, used = map(np.concatenate, zip(*blocks))
     return Equations(rows, used, np.cumsum([0, *(len(block) for block, _ in blocks)])[None])

@@ -28,17 +28,33 @@ def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index
             "For blocks of rows pass a list of matrices and a list of vectors."
         )
     index = regressors.index if target.index is None else target.index
-    weighting = Table(np.ones_like(target.values)) if weights is None else read_table(weights, "weights")
+    weighting = (
+        Table(np.ones_like(target.values)) if weights is None else read_table(weights, "weights")
+    )
     columns = []
     for name, table in (("X", regressors), ("y", target), ("weights", weighting)):
-        found = None if index is None or table.index is None or table.index.equals(index) else rows_at(table.index, index, name)
+        found = (
+            None
+            if index is None or table.index is None or table.index.equals(index)
+            else rows_at(table.index, index, name)
+        )
         columns.append(take_steps(table.values, found, -2))
-        if len(columns[-1]) != len(target.values) or (name == "weights" and table.values.shape[1:] != (1,)):
-            raise ValueError(f"{name} has shape {table.values.shape}; expected one row for each of the {len(target.values)} of y.")
+        if len(columns[-1]) != len(target.values) or (
+            name == "weights" and table.values.shape[1:] != (1,)
+        ):
+            raise ValueError(
+                f"{name} has shape {table.values.shape}; expected one row for each of the {len(target.values)} of y."
+            )
     if (bad := np.isnan(columns[0]) & ~np.isnan(columns[1])).any():
         where = locate_cell(replace(regressors, index=index), bad)
-        raise ValueError(f"X is NaN or absent {where}. Fill it in, or set that y to NaN to skip the row.")
-    if index is not None and (is_dated(index) or index.name is not None) and index.dtype.kind != "O":
+        raise ValueError(
+            f"X is NaN or absent {where}. Fill it in, or set that y to NaN to skip the row."
+        )
+    if (
+        index is not None
+        and (is_dated(index) or index.name is not None)
+        and index.dtype.kind != "O"
+    ):
         require_unique(index, "y")
         order = index.argsort()
         index, columns = index[order], [values[order] for values in columns]
@@ -137,7 +153,13 @@ def recursive_least_squares(
     opening, scale = _prior_rows(prior, k, noise_var), equations.scale()
     coef, cov = np.full((steps, k), np.nan), np.full((steps, k, k), np.nan)
     squares, residuals = np.full((1, steps), np.nan), np.empty((1, len(equations.rows)))
-    given = (equations.padded(equations.rows / scale), equations.bounds, equations.padded(opening / scale), length, float(discount))
+    given = (
+        equations.padded(equations.rows / scale),
+        equations.bounds,
+        equations.padded(opening / scale),
+        length,
+        float(discount),
+    )
     run(recursive_fit, given, (coef, cov.reshape(steps, -1), squares, residuals))
     if np.isnan(coef).all():
         note(
@@ -151,13 +173,22 @@ def recursive_least_squares(
     freedom = _effective_rows(counts, length, discount) - (k if prior is None else 0)
     by_row = {"recursive_residual": residual, **_stability_tests(residual)}
     labels = as_labels(range(k) if columns is None else columns)
-    coords = {"time": ("time", pd.RangeIndex(steps) if index is None else index), "regressor": labels, "other_regressor": labels}
+    coords = {
+        "time": ("time", pd.RangeIndex(steps) if index is None else index),
+        "regressor": labels,
+        "other_regressor": labels,
+    }
     if blocked:
         coords["step"] = ("row", np.repeat(np.arange(steps), np.diff(equations.bounds[0])))
     variables = {
         "coef": (("time", "regressor"), coef),
         "coef_cov": (("time", "regressor", "other_regressor"), cov),
-        "residual_var": ("time", squares[0] * scale[k] ** 2 / np.where(freedom > 1e-9, freedom, np.nan)),
+        "residual_var": (
+            "time",
+            squares[0] * scale[k] ** 2 / np.where(freedom > 1e-9, freedom, np.nan),
+        ),
         **{name: ("row" if blocked else "time", values) for name, values in by_row.items()},
     }
-    return xr.Dataset(variables, coords, {"noise_var": noise_var, "has_prior": int(prior is not None)})
+    return xr.Dataset(
+        variables, coords, {"noise_var": noise_var, "has_prior": int(prior is not None)}
+    )

@@ -48,7 +48,10 @@ class MLEResult:
     def summary(self) -> pd.DataFrame:
         """A row for each parameter."""
         columns = {"estimate": self.params, "std_error": self.std_errors}
-        flat = {name: np.hstack([np.ravel(v) for v in values.values()]) for name, values in columns.items()}
+        flat = {
+            name: np.hstack([np.ravel(v) for v in values.values()])
+            for name, values in columns.items()
+        }
         return pd.DataFrame(flat, index=self.cov.index)
 
     def __repr__(self) -> str:
@@ -61,7 +64,9 @@ def _call(build: Callable[..., System], values: dict[str, Any]) -> System:
         signature.bind(**values)
     except TypeError:
         if len(signature.parameters) != 1:
-            raise TypeError(f"build takes {signature}, but start has the parameters {list(values)}.") from None
+            raise TypeError(
+                f"build takes {signature}, but start has the parameters {list(values)}."
+            ) from None
         return build(values)
     return build(**values)
 
@@ -73,9 +78,14 @@ def _read_bounds(bounds: Mapping[str, Any], start: dict[str, np.ndarray]) -> np.
     for name, value in start.items():
         if len(given := bounds.get(name, (None, None))) != 2:
             raise ValueError(f"bounds[{name!r}] must be a pair (low, high); got {given!r}.")
-        low, high = (np.broadcast_to(far if end is None else end, value.shape) for end, far in zip(given, (-np.inf, np.inf)))
+        low, high = (
+            np.broadcast_to(far if end is None else end, value.shape)
+            for end, far in zip(given, (-np.inf, np.inf))
+        )
         if not ((low <= value) & (value <= high)).all():
-            raise ValueError(f"start[{name!r}] is {value}; expected a number within {tuple(given)}.")
+            raise ValueError(
+                f"start[{name!r}] is {value}; expected a number within {tuple(given)}."
+            )
         pairs.append([low.ravel(), high.ravel()])
     return np.hstack(pairs).astype(float)
 
@@ -108,23 +118,38 @@ def fit_mle(
     ... )
     """
     if not isinstance(start, Mapping) or not start:
-        raise ValueError(f"start must be a dict with a value for each parameter; got {start!r:.80}.")
+        raise ValueError(
+            f"start must be a dict with a value for each parameter; got {start!r:.80}."
+        )
     opening = {name: as_array(value, f"start[{name!r}]") for name, value in start.items()}
-    limits, ends = _read_bounds(bounds or {}, opening), np.cumsum([v.size for v in opening.values()])
+    limits, ends = (
+        _read_bounds(bounds or {}, opening),
+        np.cumsum([v.size for v in opening.values()]),
+    )
 
     def unpack(x: np.ndarray) -> dict[str, Any]:
-        return {name: piece.reshape(v.shape)[()] for (name, v), piece in zip(opening.items(), np.split(x, ends))}
+        return {
+            name: piece.reshape(v.shape)[()]
+            for (name, v), piece in zip(opening.items(), np.split(x, ends))
+        }
 
-    symbols = {name: pt.tensor(str(name), dtype="float64", shape=value.shape) for name, value in opening.items()}
+    symbols = {
+        name: pt.tensor(str(name), dtype="float64", shape=value.shape)
+        for name, value in opening.items()
+    }
     try:
         symbolic = _call(build, symbols)
     except (TypeError, AttributeError) as error:
-        error.add_note("build gets PyTensor variables: use pytensor.tensor functions, not math or NumPy ones.")
+        error.add_note(
+            "build gets PyTensor variables: use pytensor.tensor functions, not math or NumPy ones."
+        )
         raise
     terms = loglik(symbolic, y)
     cost, series = -terms.sum(), math.prod(current_length(terms, i) or 1 for i in range(terms.ndim))
     gradients = pytensor.grad(cost, list(symbols.values()), disconnected_inputs="ignore")
-    function = pytensor.function(list(symbols.values()), [cost, *gradients], mode=INTERPRETED, on_unused_input="ignore")
+    function = pytensor.function(
+        list(symbols.values()), [cost, *gradients], mode=INTERPRETED, on_unused_input="ignore"
+    )
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
@@ -136,9 +161,13 @@ def fit_mle(
     if not np.isfinite(objective(x)[0]):
         system, data = prepare(_call(build, unpack(x)), y)
         run_filter(Problem.of(system, data.values))
-        raise ValueError("The likelihood or its gradient is not finite at start. Start inside the valid region.")
+        raise ValueError(
+            "The likelihood or its gradient is not finite at start. Start inside the valid region."
+        )
     found = minimise(objective, x, limits, as_count(max_iterations, "max_iterations", 1))
-    labels = [f"{name}{list(i) if i else ''}" for name, v in opening.items() for i in np.ndindex(v.shape)]
+    labels = [
+        f"{name}{list(i) if i else ''}" for name, v in opening.items() for i in np.ndindex(v.shape)
+    ]
     bound = [label for label, stuck in zip(labels, found.at_bound) if stuck]
     message = found.message + (f" At a bound: {', '.join(bound)}." if bound else "")
     if not found.converged:

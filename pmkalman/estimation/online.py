@@ -70,7 +70,10 @@ class OnlineFilter:
         self.__setstate__(
             {
                 "format": _FORMAT,
-                "matrices": {name: f.value[..., 0] if "intercept" in name else f.value for name, f in fields.items()},
+                "matrices": {
+                    name: f.value[..., 0] if "intercept" in name else f.value
+                    for name, f in fields.items()
+                },
                 "varying": [name for name, field in fields.items() if field.varying],
                 "start": [_plain(start) for part in system._parts for start in part.start],
                 "states": system.states,
@@ -83,7 +86,12 @@ class OnlineFilter:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain Python and NumPy objects only, so that later releases can read them."""
-        moving = {"steps": self.steps, "loglik": self.loglik, "carried": self._carried.copy(), "moments": self._out.copy()}
+        moving = {
+            "steps": self.steps,
+            "loglik": self.loglik,
+            "carried": self._carried.copy(),
+            "moments": self._out.copy(),
+        }
         return self._fixed | moving
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -94,16 +102,34 @@ class OnlineFilter:
         self.loglik: float = state["loglik"]
         p, m = self._matrices["design"].shape[1:]
         shapes = ((m, m), (p, m), (m, m), (p, p), (m, m), (m,), (p,), (m,), (p,))
-        names = ("transition", "design", "shocks", "obs_cov", "P1", "state_intercept", "obs_intercept", "a1", "y")
+        names = (
+            "transition",
+            "design",
+            "shocks",
+            "obs_cov",
+            "P1",
+            "state_intercept",
+            "obs_intercept",
+            "a1",
+            "y",
+        )
         self._given = np.zeros((1, sum(map(math.prod, shapes))))
         pieces = np.split(self._given[0], np.cumsum([math.prod(shape) for shape in shapes]))
-        self._slots = {name: piece.reshape(shape) for name, piece, shape in zip(names, pieces, shapes)}
+        self._slots = {
+            name: piece.reshape(shape) for name, piece, shape in zip(names, pieces, shapes)
+        }
         kinds = [kind for size, kind, *_ in state["start"] for _ in range(size)]
-        self._sizes = np.array([[m, p, *(i for i, kind in enumerate(kinds) if kind == DIFFUSE)]], np.int64)
+        self._sizes = np.array(
+            [[m, p, *(i for i, kind in enumerate(kinds) if kind == DIFFUSE)]], np.int64
+        )
         carried, scratch = online_words(self._given, self._sizes)
         self._scratch, self._kernel = np.empty((1, scratch)), online_step.load()
-        self._carried = np.zeros((1, carried)) if state["carried"] is None else state["carried"].copy()
-        self._out = np.zeros((1, m + m * m)) if state["moments"] is None else state["moments"].copy()
+        self._carried = (
+            np.zeros((1, carried)) if state["carried"] is None else state["carried"].copy()
+        )
+        self._out = (
+            np.zeros((1, m + m * m)) if state["moments"] is None else state["moments"].copy()
+        )
         self._mean, self._cov = self._out[0, :m], self._out[0, m:].reshape(m, m)
         self._changed = set(_LETTERS)  # the slots that do not hold the system's own values
 
@@ -111,7 +137,9 @@ class OnlineFilter:
         own = self._matrices[name]
         if (value := given.get(name)) is None:
             if name in self._varying and step >= len(own):
-                raise ValueError(f"{name} varies in time and has run out at step {step}. Pass {name}= for this step.")
+                raise ValueError(
+                    f"{name} varies in time and has run out at step {step}. Pass {name}= for this step."
+                )
             return own[step if name in self._varying else 0]
         if type(value) is not np.ndarray or value.dtype.char != "d":
             value = array_cells(value, name)
@@ -123,13 +151,17 @@ class OnlineFilter:
 
     def _system(self, given: dict[str, Any], step: int) -> System:
         """This step's matrices, checked as any system's are."""
-        blocks = [(size, getattr(Initial, kind)(*rest)) for size, kind, *rest in self._fixed["start"]]
+        blocks = [
+            (size, getattr(Initial, kind)(*rest)) for size, kind, *rest in self._fixed["start"]
+        ]
         matrices = {name: TimeVarying(self._matrix(name, given, step)[None]) for name in _LETTERS}
         return System(**matrices, initial=Initial.blocks(*blocks), states=self._fixed["states"])  # type: ignore[arg-type]
 
     def _load(self, given: dict[str, Any], step: int) -> None:
         if not given.keys() <= _LETTERS.keys():
-            raise TypeError(f"Unknown matrices {sorted(given.keys() - _LETTERS)}; expected some of {list(_LETTERS)}.")
+            raise TypeError(
+                f"Unknown matrices {sorted(given.keys() - _LETTERS)}; expected some of {list(_LETTERS)}."
+            )
         names, slots = self._changed.union(given, self._varying), self._slots
         self._changed = names  # stays so if an error comes in between
         for name in names & slots.keys():
@@ -146,7 +178,9 @@ class OnlineFilter:
                 np.nan_to_num(slots[unread], copy=False)
         self._changed = set(given) if step else set(_LETTERS)
 
-    def _step(self, given: dict[str, Any], step: int, carried: np.ndarray, out: np.ndarray) -> float:
+    def _step(
+        self, given: dict[str, Any], step: int, carried: np.ndarray, out: np.ndarray
+    ) -> float:
         if given or self._changed or self._varying:
             self._load(given, step)
         term = self._kernel(self._given, self._sizes, step > 0, carried, self._scratch, out)
@@ -179,7 +213,9 @@ class OnlineFilter:
             if type(y) is not np.ndarray or y.dtype.char != "d":
                 y = array_cells(y, "y")
             if y.size != slot.size or y.ndim > 1:
-                raise ValueError(f"y has shape {y.shape}; expected {slot.shape}, one step's outputs.")
+                raise ValueError(
+                    f"y has shape {y.shape}; expected {slot.shape}, one step's outputs."
+                )
         slot[...] = y
         term = self._step(matrices, self.steps, self._carried, self._out)
         self.steps += 1
@@ -188,7 +224,9 @@ class OnlineFilter:
 
     def _latest(self, moment: np.ndarray) -> np.ndarray:
         if not self.steps:
-            raise ValueError("There is no observation yet. Use update(y), or predict(1) for the prior.")
+            raise ValueError(
+                "There is no observation yet. Use update(y), or predict(1) for the prior."
+            )
         return moment.copy()
 
     @property
@@ -220,11 +258,15 @@ class OnlineFilter:
         self._slots["y"][...] = np.nan
         for ahead in range(steps):
             given = {
-                name: by_step(value.values, steps, name)[ahead] if isinstance(value, TimeVarying) else value
+                name: by_step(value.values, steps, name)[ahead]
+                if isinstance(value, TimeVarying)
+                else value
                 for name, value in matrices.items()
             }
             self._step(given, self.steps + ahead, carried, out[ahead : ahead + 1])
-            out[ahead, m + m * m :] += np.r_[self._slots["obs_intercept"], self._slots["obs_cov"].ravel()]
+            out[ahead, m + m * m :] += np.r_[
+                self._slots["obs_intercept"], self._slots["obs_cov"].ravel()
+            ]
         mean, cov, output, output_cov = np.split(out, np.cumsum([m, m * m, p]), axis=1)
         variables = {
             "state_mean": (STATE, mean),

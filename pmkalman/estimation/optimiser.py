@@ -24,12 +24,17 @@ class Minimum:
     iterations: int
 
 
-def _hessian(objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _hessian(
+    objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """Differences of the gradient."""
     rows = []
     for i in np.flatnonzero(free):
         for size in (1e-5, 1e-8):
-            ends = [np.clip(x + sign * size * scale * (np.arange(len(x)) == i), *bounds) for sign in (1, -1)]
+            ends = [
+                np.clip(x + sign * size * scale * (np.arange(len(x)) == i), *bounds)
+                for sign in (1, -1)
+            ]
             (above, up), (below, down) = map(objective, ends)
             if np.isfinite(above + below):
                 break
@@ -42,23 +47,35 @@ def _inverse(hessian: np.ndarray) -> np.ndarray | None:
     if not np.isfinite(hessian).all() or (hessian.diagonal() <= 0).any():
         return None
     units = np.outer(*[np.sqrt(hessian.diagonal())] * 2)
-    return np.linalg.inv(hessian / units) / units if (np.linalg.eigvalsh(hessian / units) > 1e-7).all() else None
+    return (
+        np.linalg.inv(hessian / units) / units
+        if (np.linalg.eigvalsh(hessian / units) > 1e-7).all()
+        else None
+    )
 
 
-def _descend(objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, budget: int) -> tuple[np.ndarray, int]:
+def _descend(
+    objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, budget: int
+) -> tuple[np.ndarray, int]:
     opening = objective(x)[0]
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(z * scale)
         # The line search backs off from a worse value, but gives up at an infinite one.
-        return (value - opening, gradient * scale) if np.isfinite(value) else (1.0, np.zeros(len(z)))
+        return (
+            (value - opening, gradient * scale) if np.isfinite(value) else (1.0, np.zeros(len(z)))
+        )
 
     options = {"maxiter": budget, "ftol": 1e-14, "gtol": 1e-9, "maxcor": 30}
-    found = optimize.minimize(scaled, x / scale, jac=True, method="L-BFGS-B", bounds=(bounds / scale).T, options=options)
+    found = optimize.minimize(
+        scaled, x / scale, jac=True, method="L-BFGS-B", bounds=(bounds / scale).T, options=options
+    )
     return (np.clip(found.x * scale, *bounds) if found.fun <= 0 else x), max(found.nit, 1)
 
 
-def minimise(objective: Objective, x: np.ndarray, bounds: np.ndarray, max_iterations: int) -> Minimum:
+def minimise(
+    objective: Objective, x: np.ndarray, bounds: np.ndarray, max_iterations: int
+) -> Minimum:
     """Rounds of L-BFGS-B, each in units fitted to where the last one ended."""
     scale, iterations = np.where(x == 0, 1.0, abs(x)), 0
     for _ in range(_ROUNDS):
@@ -87,5 +104,7 @@ def minimise(objective: Objective, x: np.ndarray, bounds: np.ndarray, max_iterat
             "A parameter may be unidentified, or need bounds."
         )
     else:
-        message = f"Not converged: a Newton step promises {gain:.2g} more. Try bounds, or another start."
+        message = (
+            f"Not converged: a Newton step promises {gain:.2g} more. Try bounds, or another start."
+        )
     return Minimum(x, value, cov, ~free, bool(gain < _GAIN), message, iterations)

@@ -74,9 +74,14 @@ def _solve(problem: Problem) -> tuple[np.ndarray, ...]:
     for start in (np.zeros((m, m)), np.diag(noise / sizes**2)):
         if (P := _limit(problem, start)) is not None:
             step = _filter_from(problem, P, 1)
-            if abs(np.linalg.eigvals(T - T @ step.gain[0] @ Z)).max() < 1 + _UNIT_ROOT_SCATTER or start.any():
+            if (
+                abs(np.linalg.eigvals(T - T @ step.gain[0] @ Z)).max() < 1 + _UNIT_ROOT_SCATTER
+                or start.any()
+            ):
                 return P, step.filtered.cov[0], step.gain[0]
-    raise ValueError("The filter has no steady state that can be computed: its covariance does not converge.")
+    raise ValueError(
+        "The filter has no steady state that can be computed: its covariance does not converge."
+    )
 
 
 def steady_state(system: System) -> xr.Dataset:
@@ -94,9 +99,15 @@ def steady_state(system: System) -> xr.Dataset:
     """
     require_numbers(system, "Build the system from point values.")
     require_covariances(system._parts)
-    parts = [replace(part, c=None, d=None, start=(Start(DIFFUSE, part.size),)) for part in system._parts]
-    if varying := [part.label(name) for part in parts for name, field in part.fields() if field.varying]:
-        raise ValueError(f"{varying[0]} varies in time, so there is no steady state. Use pk.filter.")
+    parts = [
+        replace(part, c=None, d=None, start=(Start(DIFFUSE, part.size),)) for part in system._parts
+    ]
+    if varying := [
+        part.label(name) for part in parts for name, field in part.fields() if field.varying
+    ]:
+        raise ValueError(
+            f"{varying[0]} varies in time, so there is no steady state. Use pk.filter."
+        )
     whole = Problem.of(System._of(*parts), np.zeros((1, system.n_outputs)))
     batch, (_, size, p), m = whole.batch, whole.sizes, len(system.states)
     results = [np.empty((*batch, size, cols)) for cols in (size, size, p)]

@@ -14,8 +14,8 @@ import xarray as xr
 
 from pmkalman.core.arrays import as_count
 from pmkalman.data.observations import read_observations
-from pmkalman.data.stamps import storable
 from pmkalman.data.splitting import split_series
+from pmkalman.data.stamps import storable
 from pmkalman.estimation.resources import count_cores
 from pmkalman.fleet import store, worker
 from pmkalman.fleet.identity import digest, model_digest
@@ -47,7 +47,9 @@ class Fleet(store.Fits):
         import arviz as az
 
         tables = [pd.DataFrame(az.summary(fit, **kwargs)) for fit in self.values()]
-        return pd.concat(tables, keys=pd.Index(list(self), tupleize_cols=False), names=["series", "variable"])
+        return pd.concat(
+            tables, keys=pd.Index(list(self), tupleize_cols=False), names=["series", "variable"]
+        )
 
     def __repr__(self) -> str:
         return f"Fleet of {len(self)} fits ({len(self.resumed)} resumed), and {len(self.failures)} failures"
@@ -57,9 +59,13 @@ def _observed(label: Any, series: Any) -> xr.DataArray:
     name = f"Series {label!r}"
     data = read_observations(series, (*np.shape(series), 1, 1)[1], name, regular=True)
     if data.values.ndim > 2 or np.isnan(data.values).all():
-        raise ValueError(f"{name} has shape {data.values.shape}, with {(~np.isnan(data.values)).sum()} observations; expected one series with some.")
+        raise ValueError(
+            f"{name} has shape {data.values.shape}, with {(~np.isnan(data.values)).sum()} observations; expected one series with some."
+        )
     values = data.values[:, 0] if data.values.shape[1] == 1 else data.values
-    return xr.DataArray(values, {"time": ("time", storable(data.time))}, ("time", "output")[: values.ndim])
+    return xr.DataArray(
+        values, {"time": ("time", storable(data.time))}, ("time", "output")[: values.ndim]
+    )
 
 
 def _outcomes(executor: Any, jobs: dict[Any, worker.Job]) -> Iterator[tuple[Any, Any]]:
@@ -78,7 +84,10 @@ def _outcomes(executor: Any, jobs: dict[Any, worker.Job]) -> Iterator[tuple[Any,
                 if not future.cancelled() and future.exception() is None:
                     yield label, future.result()
                 elif label in retried:
-                    yield label, f"Its worker was lost twice: {'cancelled' if future.cancelled() else repr(future.exception())}"
+                    yield (
+                        label,
+                        f"Its worker was lost twice: {'cancelled' if future.cancelled() else repr(future.exception())}",
+                    )
                 else:
                     retried.add(label)
                     waiting.append(label)
@@ -119,7 +128,12 @@ def fit_many(
     Fleet
         The fits by label, and ``failures``.
     """
-    options = {"draws": as_count(draws, "draws", 1), "tune": as_count(tune, "tune"), "chains": as_count(chains, "chains", 1), **sampler_options}
+    options = {
+        "draws": as_count(draws, "draws", 1),
+        "tune": as_count(tune, "tune"),
+        "chains": as_count(chains, "chains", 1),
+        **sampler_options,
+    }
     entropy = uuid.uuid4().int if random_seed is None else as_count(random_seed, "random_seed")
     everything, observed, failures = split_series(data), {}, {}
     for label, series in everything.items():
@@ -127,18 +141,32 @@ def fit_many(
             observed[label] = _observed(label, series)
         except ValueError as error:
             failures[label] = str(error)
-    shapes = {values.shape[1:]: worker.placeholder(values.to_numpy()) for values in observed.values()}
-    models = {shape: model_digest(worker.build(build_model, values)) for shape, values in shapes.items()}
+    shapes = {
+        values.shape[1:]: worker.placeholder(values.to_numpy()) for values in observed.values()
+    }
+    models = {
+        shape: model_digest(worker.build(build_model, values)) for shape, values in shapes.items()
+    }
     paths = {}
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)
         for label, values in observed.items():
-            identity = (label, values.to_numpy().tobytes(), models[values.shape[1:]], sorted(options.items()), random_seed)
+            identity = (
+                label,
+                values.to_numpy().tobytes(),
+                models[values.shape[1:]],
+                sorted(options.items()),
+                random_seed,
+            )
             paths[label] = Path(output, f"{digest(*identity)}.nc").absolute()
-    found: dict[Any, Any] = {label: path for label, path in paths.items() if store.is_finished(path)}
+    found: dict[Any, Any] = {
+        label: path for label, path in paths.items() if store.is_finished(path)
+    }
     resumed, run, pickled = list(found), uuid.uuid4().hex, cloudpickle.dumps(build_model)
     jobs = {
-        label: worker.Job(run, pickled, values.to_numpy(), int(digest(entropy, label)[:15], 16), options)
+        label: worker.Job(
+            run, pickled, values.to_numpy(), int(digest(entropy, label)[:15], 16), options
+        )
         for label, values in observed.items()
         if label not in found
     }
@@ -146,9 +174,13 @@ def fit_many(
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     elif not hasattr(executor, "submit"):
-        executor = local = LocalPool(count_cores() if executor is None else as_count(executor, "executor", 1))
+        executor = local = LocalPool(
+            count_cores() if executor is None else as_count(executor, "executor", 1)
+        )
     try:
-        for label, outcome in progress(_outcomes(executor, jobs), len(jobs), "Fitting", progressbar):
+        for label, outcome in progress(
+            _outcomes(executor, jobs), len(jobs), "Fitting", progressbar
+        ):
             if isinstance(outcome, str):
                 failures[label] = outcome
                 continue
@@ -162,5 +194,7 @@ def fit_many(
             local.close()
     if failures:
         label, reason = next(iter(failures.items()))
-        note(f"{len(failures)} of {len(everything)} series failed; see .failures. {label!r}: {reason}")
+        note(
+            f"{len(failures)} of {len(everything)} series failed; see .failures. {label!r}: {reason}"
+        )
     return Fleet({label: found[label] for label in everything if label in found}, failures, resumed)

@@ -8,10 +8,11 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 
 
-
 def digest(*pieces: Any) -> str:
     texts = (piece if isinstance(piece, bytes) else repr(piece).encode() for piece in pieces)
-    return hashlib.sha256(b"".join(hashlib.sha256(text).digest() for text in texts)).hexdigest()[:32]
+    return hashlib.sha256(b"".join(hashlib.sha256(text).digest() for text in texts)).hexdigest()[
+        :32
+    ]
 
 
 def model_digest(model: Any) -> str:
@@ -24,8 +25,18 @@ def model_digest(model: Any) -> str:
                 op = variable.owner.op
                 content = (type(op).__name__, str(op), *map(visit, variable.owner.inputs))
             else:
-                value = variable.get_value() if isinstance(variable, SharedVariable) else variable.data if isinstance(variable, Constant) else None
-                content = (np.asarray(value).tobytes(),) if isinstance(value, np.ndarray | np.number) else ()
+                value = (
+                    variable.get_value()
+                    if isinstance(variable, SharedVariable)
+                    else variable.data
+                    if isinstance(variable, Constant)
+                    else None
+                )
+                content = (
+                    (np.asarray(value).tobytes(),)
+                    if isinstance(value, np.ndarray | np.number)
+                    else ()
+                )
             seen[variable] = digest(variable.name, *content)
         return seen[variable]
 

@@ -100,7 +100,9 @@ class KalmanGradient(KalmanLoglik):
         varied = tuple(not isinstance(value, Constant) for value in inputs)
         op = KalmanCurvature(self.layout, used, varied)
         found = iter(op(*inputs, *compress(cotangents, used), return_list=True))
-        return [next(found) if varies else value.zeros_like() for value, varies in zip(inputs, varied)]
+        return [
+            next(found) if varies else value.zeros_like() for value, varies in zip(inputs, varied)
+        ]
 
 
 def _scan_outputs(layout: Layout, free: list[Any], wanted: Any) -> list[Any]:

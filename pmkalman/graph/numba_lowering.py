@@ -4,7 +4,12 @@ import warnings
 from typing import Any
 
 import numpy as np
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify, numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_funcify,
+    numba_njit,
+    register_funcify_default_op_cache_key,
+)
 
 from pmkalman.core.lengths import ExpectLength, LengthError
 from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik

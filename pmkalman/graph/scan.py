@@ -39,7 +39,7 @@ def _update(S: Array, y: Array, z: Array, h: Array, floor: Array) -> tuple[Array
     """``F = z P z + h``, ``K = P z / F``, ``a += K v`` and ``P -= K F Kᵀ``. Here ``u = [P z, -v]``."""
     moved = product(z, S)
     F, u = (moved * z).sum(-1, keepdims=True) + h, moved - y
-    precision = pt.reciprocal(pt.where(F > floor, F, np.inf))
+    precision = pt.reciprocal(pt.where(floor < F, F, np.inf))
     return S - u.mT * u * precision, u, precision
 
 
@@ -49,7 +49,9 @@ def _predict(S: Array, T: Array, Q: Array) -> Array:
     return 0.5 * (S + S.mT)
 
 
-def _scan(step: Callable[..., Any], rows: list[Array], state: list[Array], fixed: list[Array]) -> Any:
+def _scan(
+    step: Callable[..., Any], rows: list[Array], state: list[Array], fixed: list[Array]
+) -> Any:
     return pytensor.scan(step, rows, state, fixed, strict=True, return_updates=False)
 
 
@@ -62,7 +64,9 @@ def _regress(V: Array, norms: Array, tolerance: float) -> tuple[Array, Array, Ar
     identity = pt.broadcast_to(np.eye(width), (*batch, width, width))
     counted = (pt.arange(rows + width) < rows)[None, :]
 
-    def step(own: Array, later: Array, V: Array, summary: Array, counted: Array, norms: Array) -> list[Array]:
+    def step(
+        own: Array, later: Array, V: Array, summary: Array, counted: Array, norms: Array
+    ) -> list[Array]:
         column = product(V, own.mT)
         slopes = product(column.mT * counted, V)
         length = product(slopes, own.mT)
@@ -77,7 +81,9 @@ def _regress(V: Array, norms: Array, tolerance: float) -> tuple[Array, Array, Ar
     if width == 2:
         V, found = step(own[0], later[0], *state, *fixed)
     else:
-        V, found = (x[-1] for x in _scan(step, [pt.constant(own), pt.constant(later)], state, fixed))
+        V, found = (
+            x[-1] for x in _scan(step, [pt.constant(own), pt.constant(later)], state, fixed)
+        )
     null = V[..., -width:, :] * pt.eq(found, 0) * (np.arange(width) > 0)
     return V[..., :-width, :1], pt.log(pt.where(found > 0, found, 1.0)).sum((-1, -2)), null
 
@@ -89,8 +95,13 @@ def _integrate_diffuse(V: Array) -> tuple[Array, Array]:
     residual, logdet, null = _regress(V, norms, tol.DEPENDENT)
     if width > 2:
         terms = abs(null) * norms.mT
-        null = _flush(null, (terms < tol.CANCELLED * terms.sum(-2, keepdims=True)) & ~np.eye(width, dtype=bool))
-        logdet += _regress(pt.specify_shape(null, (*[None] * (V.ndim - 2), width, width)), 0.0 * norms, 0.0)[1]
+        null = _flush(
+            null,
+            (terms < tol.CANCELLED * terms.sum(-2, keepdims=True)) & ~np.eye(width, dtype=bool),
+        )
+        logdet += _regress(
+            pt.specify_shape(null, (*[None] * (V.ndim - 2), width, width)), 0.0 * norms, 0.0
+        )[1]
     return residual, logdet
 
 
@@ -110,12 +121,14 @@ def _padding(layout: Layout, T: Array, Z: Array, Q: Array, h: Array, seen: Array
 
 def _is_covariance(A: Array) -> Array:
     if (m := A.type.shape[-1]) == 1:
-        return ((A >= 0) & (A < np.inf)).all((-1, -2, -3))
+        return ((A >= 0) & (np.inf > A)).all((-1, -2, -3))
     scale = pt.sqrt(_diagonal(A := disconnected_grad(A)))
     scale = scale * scale.mT
     good = (scale < np.inf) & (abs(A - A.mT) <= tol.COVARIANCE_SLACK * scale)
     correlation = pt.where(scale > 0, A / scale, 2.0 * pt.neq(A, 0))
-    raised = pt.where(good & ~np.eye(m, dtype=bool), correlation, np.eye(m) * (1 + tol.COVARIANCE_SLACK))
+    raised = pt.where(
+        good & ~np.eye(m, dtype=bool), correlation, np.eye(m) * (1 + tol.COVARIANCE_SLACK)
+    )
     return (good & ~pt.isnan(pt.linalg.cholesky(raised))).all((-1, -2, -3))
 
 
@@ -139,19 +152,29 @@ def scan_loglik(layout: Layout, *arrays: Array) -> Array:
     def following(x: Array) -> Array:  # for each observation, the matrix into the next step
         return pt.moveaxis(x[..., pt.minimum(pt.arange(n * p) // p + 1, n - 1), :, :], -3, 0)
 
-    dynamics = [product(states.T, product(T, states)) + np.eye(size) - states.T @ states, padded(Q, c)]
+    dynamics = [
+        product(states.T, product(T, states)) + np.eye(size) - states.T @ states,
+        padded(Q, c),
+    ]
     varies = [layout.varying[0], layout.varying[2] or layout.varying[5]]
     P1 = P1[..., 0, :, :] + (_padding(layout, T, Z, Q, h, seen) if k else 0.0)
-    S = padded(P1, a1[..., 0, :, :]) + 2 * states.T[:, list(layout.diffuse)] @ np.eye(k, size, m + 1)
+    S = padded(P1, a1[..., 0, :, :]) + 2 * states.T[:, list(layout.diffuse)] @ np.eye(
+        k, size, m + 1
+    )
     S = pt.broadcast_to(0.5 * (S + S.mT), (*batch, size, size))
-    fixed = [disconnected_grad(_diagonal(S)), *(x[..., 0, :, :] for x, varying in zip(dynamics, varies) if not varying)]
+    fixed = [
+        disconnected_grad(_diagonal(S)),
+        *(x[..., 0, :, :] for x, varying in zip(dynamics, varies) if not varying),
+    ]
 
     def step(closes: Array, y: Array, z: Array, h: Array, exact: Array, *rest: Array) -> Any:
         given, (S, prior, *constant) = list(rest[: sum(varies)]), rest[sum(varies) :]
         T, Q = ((given if varying else constant).pop(0) for varying in varies)
         before, reach = disconnected_grad(S), abs(disconnected_grad(z))
         variances = _diagonal(before) * states.sum(0)[:, None]
-        updated, u, precision = _update(S, y, z, h, product(reach**2, variances) * tol.VANISHED * pt.eq(h, 0))
+        updated, u, precision = _update(
+            S, y, z, h, product(reach**2, variances) * tol.VANISHED * pt.eq(h, 0)
+        )
         S, scale = _predict(updated, T, Q), product(disconnected_grad(T) ** 2, variances)
         if p > 1:
             S, scale = pt.where(closes, S, updated), pt.where(closes, scale, variances)
@@ -169,7 +192,9 @@ def scan_loglik(layout: Layout, *arrays: Array) -> Array:
         *(following(x) for x, varying in zip(dynamics, varies) if varying),
     ]  # fmt: skip
     _, *found = _scan(step, sequences, [S, None, None, None], fixed)
-    u, precision, terms, level = (pt.moveaxis(x[..., 0, :], 0, -2) for x in (*found, by_observation(abs(residuals) + abs(y))))
+    u, precision, terms, level = (
+        pt.moveaxis(x[..., 0, :], 0, -2) for x in (*found, by_observation(abs(residuals) + abs(y)))
+    )
     V, used = pt.specify_shape(u[..., m:], (*[None] * (u.ndim - 1), 1 + k)), precision > 0
     matches = used | (abs(V[..., :1]) <= tol.MISMATCH * (terms + level))
     precision = pt.where(used, precision, 2 * np.pi)

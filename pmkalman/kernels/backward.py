@@ -15,16 +15,18 @@ from pmkalman.kernels.forward import active_width, load_design, propagate
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import IntMatrix, Matrix, shift, window
 from pmkalman.kernels.rows import (
+    LARGE,
     combine,
     compress,
     copy_rows,
     dot,
     has_settled,
+    multiply_dense,
     subtract_outer,
     symmetrise,
 )
 from pmkalman.kernels.settled import backward_settled, suits_registers
-from pmkalman.kernels.simd import PACK, load, store, total, zero_pack
+from pmkalman.kernels.simd import PACK, load, store, total, zeros
 from pmkalman.kernels.workspace import RETIRED, Arrays, Model, Work, at_step, of_series
 
 
@@ -37,7 +39,7 @@ class Gradients(NamedTuple):
 @inline
 def weighted_dot(w: Work, x: Matrix, y: Matrix, hi: int) -> float:
     """The weighted sum of x y over the lanes."""
-    products, col = zero_pack(), w.split
+    products, col = zeros(PACK), w.split
     while col < hi:
         products += load(w.weights, 0, col) * load(x, 0, col) * load(y, 0, col)
         col += PACK
@@ -55,6 +57,20 @@ def _smoothed_means(w: Work, out: Matrix, P: Matrix, a: Matrix, m: int, hi: int)
                 mean += P[i, j] * load(w.B, j, col)
             store(out, i, col, load(w.weights, 0, col) * mean)
         col += PACK
+
+
+@linked
+def _add_transition_gradient(w: Work, entries: IntMatrix, out: Matrix, lo: int, hi: int) -> None:
+    """Add ``Y Xᵀ``. The square part of X is symmetric, and ``w.base`` is free in this pass."""
+    keep_loops_plain()
+    m = out.rows
+    dense = lo == 0 and m >= LARGE and 2 * entries.rows > m * m
+    if dense:
+        multiply_dense(w.base, w.zeros, w.Y, w.X, m, 0, w.split)
+    for entry in range(entries.rows):
+        i, j = entries[entry, 0], entries[entry, 1]
+        rest = dot(shift(w.Y, i, 0), shift(w.X, j, 0), w.split if dense else lo, hi)
+        out[i, j] += rest + w.base[i, j] if dense else rest
 
 
 @linked
@@ -86,7 +102,7 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
     weight = 0.0
     for lane in range(w.lanes):
         weight += w.weights[split + lane]
-    origin, identity, settled = begin - begin % w.span, False, False
+    origin, identity, settled, seen = begin - begin % w.span, False, False, m
     still = t = end  # N does not move from step `still` on
     while t > begin:
         t -= 1
@@ -94,7 +110,7 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
         if t == end - 1 or T.cols > m * m:
             identity = compress(w.sparse, at_step(T, min(t + 1, model.n - 1), m, m), True)
         if t == end - 1 or Z.cols > p * m:
-            load_design(w, at_step(Z, t, p, m))
+            seen = load_design(w, at_step(Z, t, p, m))
         if lo and not taped and suits_registers(model, w, t, slot):
             first = max(still, int(w.totals[RETIRED]))
             _skip_settled(model, w, g, first, t + 1)
@@ -115,10 +131,8 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
             for i in range(m if lo == 0 else 0):
                 for col in range(split // PACK):
                     store(x, i, PACK * col, -share * load(P, i, PACK * col))
-            out = at_step(dT, t + 1, m, m)
-            for entry in range(g.of_T.rows if dT.cols and t + 1 < model.n else 0):
-                i, j = g.of_T[entry, 0], g.of_T[entry, 1]
-                out[i, j] += dot(shift(w.Y, i, 0), shift(x, j, 0), lo, hi)
+            if dT.cols and t + 1 < model.n:
+                _add_transition_gradient(w, g.of_T, at_step(dT, t + 1, m, m), lo, hi)
         if record:
             copy_rows(shift(w.ahead, (t - origin) * m, 0), B, m, 0, w.width)
 
@@ -149,10 +163,10 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
                     subtract_outer(x, K, moved, m, 0, split)
             if lo == 0:
                 D = precision + dot(K, row, 0, split)
-                subtract_outer(B, row, z, m, 0, split)
+                subtract_outer(B, row, z, m, 0, seen)
                 for col in range(split // PACK):
                     store(row, 0, PACK * col, D * load(z, 0, PACK * col) - load(row, 0, PACK * col))
-            for j in range(m):
+            for j in range(seen):
                 col = lo if z[j] != 0.0 else hi
                 while col < hi:
                     store(B, j, col, load(B, j, col) + z[j] * load(row, 0, col))

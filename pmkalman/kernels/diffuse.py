@@ -9,7 +9,7 @@ import math
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, shift
 from pmkalman.kernels.rows import clear, combine, subtract_outer
-from pmkalman.kernels.simd import PACK, load, store, zero_pack
+from pmkalman.kernels.simd import PACK, load, store, zeros
 from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT
 from pmkalman.kernels.workspace import RANK, Work
 
@@ -18,7 +18,7 @@ from pmkalman.kernels.workspace import RANK, Work
 def sum_squares(out: Matrix, V: Matrix, weights: Matrix, rows: int) -> None:
     keep_loops_plain()
     for col in range(V.cols // PACK):
-        pack = zero_pack()
+        pack = zeros(PACK)
         for i in range(rows):
             pack += weights[i] * load(V, i, PACK * col) * load(V, i, PACK * col)
         store(out, 0, PACK * col, pack)

@@ -59,10 +59,14 @@ def active_width(w: Work, t: int) -> int:
 
 
 @inline
-def load_design(w: Work, Z: Matrix) -> None:
+def load_design(w: Work, Z: Matrix) -> int:
+    """Return how many states there are up to the last one that is observed."""
+    seen = 0
     for i in range(Z.rows):
         for j in range(Z.cols):
             w.design[i, j] = Z[i, j]
+            seen = max(seen, j + 1) if Z[i, j] != 0.0 else seen
+    return seen
 
 
 @linked
@@ -142,7 +146,7 @@ def forward(model: Model, w: Work, begin: int, end: int, task: int) -> None:
     if task & UPDATE:
         load_data(model, w, begin, end)
     identity = settled = noiseless = False
-    product, observed, slot, t = 1.0, 0, 0, begin
+    product, observed, slot, seen, t = 1.0, 0, 0, m, begin
     while t < end:
         if t == begin or T.cols > m * m:
             identity = compress(w.sparse, at_step(T, t, m, m), False)
@@ -157,7 +161,7 @@ def forward(model: Model, w: Work, begin: int, end: int, task: int) -> None:
                 for i in range(m):
                     w.base[i, split + lane] = c[i]
         if t == begin or Z.cols > p * m:
-            load_design(w, at_step(Z, t, p, m))
+            seen = load_design(w, at_step(Z, t, p, m))
         h = at_step(H, t, 1, p)
         if t == begin or H.cols > p:
             noiseless = False
@@ -193,15 +197,15 @@ def forward(model: Model, w: Work, begin: int, end: int, task: int) -> None:
             if math.isnan(y[t, i]):
                 w.precision[t, i] = 0.0
                 continue
-            combine(row, z, W, m, lo, hi)
+            combine(row, z, W, seen, lo, hi)
             if settled:
                 precision = w.precision[slot, i]
             else:
-                F, floor = dot(z, row, 0, split), 0.0
+                F, floor = dot(z, row, 0, seen), 0.0
                 for j in range(m if h[i] == 0.0 else 0):
                     floor += VANISHED * z[j] * z[j] * spread(w)[j]
-                F = h[i] if F <= floor else F + h[i]
-                precision = 0.0 if F == 0.0 else 1.0 / F if F < math.inf else math.nan
+                F = h[i] if floor >= F else F + h[i]
+                precision = 0.0 if F == 0.0 else 1.0 / F if math.inf > F else math.nan
                 for col in range(split // PACK):
                     store(K, 0, PACK * col, precision * load(row, 0, PACK * col))
             w.precision[t, i] = precision

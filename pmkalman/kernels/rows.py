@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import IntMatrix, Matrix, shift
+from pmkalman.kernels.matrix import IntMatrix, Matrix, shift, window
 from pmkalman.kernels.simd import (
     PACK,
     WIDE,
@@ -13,9 +13,11 @@ from pmkalman.kernels.simd import (
     store,
     total,
     transpose_tile,
-    zero_pack,
-    zero_wide,
+    zeros,
 )
+
+# From this many states on, a matrix that is mostly nonzero is multiplied as a dense one.
+LARGE = 8
 
 
 class Sparse(NamedTuple):
@@ -48,7 +50,7 @@ def copy_rows(target: Matrix, source: Matrix, rows: int, lo: int, hi: int) -> No
 
 @inline
 def dot(x: Matrix, y: Matrix, lo: int, hi: int) -> float:
-    products = zero_pack()
+    products = zeros(PACK)
     while lo < hi:
         products += load(x, 0, lo) * load(y, 0, lo)
         lo += PACK
@@ -66,10 +68,10 @@ def _combine(out: Matrix, x: Matrix, X: Matrix, rows: int, col: int, pack: Any) 
 def combine(out: Matrix, x: Matrix, X: Matrix, rows: int, lo: int, hi: int) -> None:
     """out = xᵀ X."""
     while lo + WIDE <= hi:
-        _combine(out, x, X, rows, lo, zero_wide())
+        _combine(out, x, X, rows, lo, zeros(WIDE))
         lo += WIDE
     while lo < hi:
-        _combine(out, x, X, rows, lo, zero_pack())
+        _combine(out, x, X, rows, lo, zeros(PACK))
         lo += PACK
 
 
@@ -83,7 +85,7 @@ def _subtract_outer(X: Matrix, x: Matrix, rows: int, col: int, pack: Any) -> Non
 def subtract_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int) -> None:
     """X -= x yᵀ."""
     while lo + WIDE <= hi:
-        _subtract_outer(X, x, rows, lo, load_like(y, 0, lo, zero_wide()))
+        _subtract_outer(X, x, rows, lo, load_like(y, 0, lo, zeros(WIDE)))
         lo += WIDE
     while lo < hi:
         _subtract_outer(X, x, rows, lo, load(y, 0, lo))
@@ -94,12 +96,14 @@ def subtract_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int)
 def compress(S: Sparse, T: Matrix, transposed: bool) -> bool:
     """Store the nonzeros of T, or of its transpose, and say whether T is the identity."""
     keep_loops_plain()
-    count, identity = 0, True
+    count, identity, nonzeros = 0, True, 0
+    for i in range(T.rows * T.rows if T.rows >= LARGE else 0):
+        nonzeros += T[i] != 0.0
     for i in range(T.rows):
         for j in range(T.rows):
             value = T[j, i] if transposed else T[i, j]
             identity &= value == (1.0 if i == j else 0.0)
-            if value != 0.0:
+            if value != 0.0 or 2 * nonzeros > T.rows * T.rows:
                 S.columns[count], S.values[count] = j, value
                 count += 1
         S.ends[i] = count
@@ -107,25 +111,75 @@ def compress(S: Sparse, T: Matrix, transposed: bool) -> bool:
 
 
 @inline
-def _multiply(out: Matrix, base: Matrix, S: Sparse, X: Matrix, col: int, like: Any) -> None:
-    entry = 0
+def _multiply(
+    out: Matrix, base: Matrix, S: Sparse, X: Matrix, col: int, like: Any, tail: int
+) -> None:
+    """One sweep over S, for the columns of `like` and, if `tail`, the pack that far on."""
+    entry, last = 0, zeros(PACK)
     for i in range(S.ends.cols):
         pack, end = load_like(base, i, col, like), S.ends[i]
+        if tail:
+            last = load(base, i, col + tail)
         while entry < end:
-            pack += S.values[entry] * load_like(X, S.columns[entry], col, like)
+            value, source = S.values[entry], shift(X, S.columns[entry], col)
+            pack += value * load_like(source, 0, 0, like)
+            if tail:
+                last += value * load(source, 0, tail)
             entry += 1
         store(out, i, col, pack)
+        if tail:
+            store(out, i, col + tail, last)
+
+
+@linked
+def multiply(out: Matrix, base: Matrix, S: Sparse, X: Matrix, lo: int, hi: int) -> None:
+    """out = base + S X, in as few sweeps over S as the registers allow."""
+    keep_loops_plain()
+    m = S.ends.cols
+    if m >= LARGE and S.ends[m - 1] == m * m:
+        multiply_dense(out, base, window(S.values, 0, m, m), X, m, lo, hi)
+        return
+    while lo < hi:
+        if hi - lo == WIDE + PACK:
+            _multiply(out, base, S, X, lo, zeros(WIDE), WIDE)
+            return
+        if hi - lo >= WIDE:
+            _multiply(out, base, S, X, lo, zeros(WIDE), 0)
+            lo += WIDE
+        elif hi - lo > PACK:
+            _multiply(out, base, S, X, lo, zeros(PACK), PACK)
+            lo += 2 * PACK
+        else:
+            _multiply(out, base, S, X, lo, zeros(PACK), 0)
+            return
 
 
 @inline
-def multiply(out: Matrix, base: Matrix, S: Sparse, X: Matrix, lo: int, hi: int) -> None:
-    """out = base + S X."""
-    while lo + WIDE <= hi:
-        _multiply(out, base, S, X, lo, zero_wide())
-        lo += WIDE
+def _two_rows(out: Matrix, base: Matrix, A: Matrix, X: Matrix, i: int, col: int, like: Any) -> None:
+    j = min(i + 1, A.rows - 1)
+    first, second = load_like(base, i, col, like), load_like(base, j, col, like)
+    for inner in range(A.rows):
+        pack = load_like(X, inner, col, like)
+        first, second = first + A[i, inner] * pack, second + A[j, inner] * pack
+    store(out, i, col, first)
+    store(out, j, col, second)
+
+
+@linked
+def multiply_dense(
+    out: Matrix, base: Matrix, A: Matrix, X: Matrix, m: int, lo: int, hi: int
+) -> None:
+    """out = base + A X, for an m-by-m A. Two rows at a time share each load of X."""
+    keep_loops_plain()
+    A = window(A, 0, m, A.cols)
+    wide = hi - lo >= WIDE
     while lo < hi:
-        _multiply(out, base, S, X, lo, zero_pack())
-        lo += PACK
+        for i in range(0, m, 2):
+            if wide:  # the last block may overlap the one before
+                _two_rows(out, base, A, X, i, min(lo, hi - WIDE), zeros(WIDE))
+            else:
+                _two_rows(out, base, A, X, i, lo, zeros(PACK))
+        lo += WIDE if wide else PACK
 
 
 @inline

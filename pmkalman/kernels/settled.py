@@ -7,7 +7,7 @@ import math
 
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, shift
-from pmkalman.kernels.simd import PACK, element, load, store, total, transpose_tile, zero_pack
+from pmkalman.kernels.simd import PACK, element, load, store, total, transpose_tile, zeros
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
@@ -86,7 +86,7 @@ def backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix) 
             pulled[j] += T[i, j] * w.B[i, PACK]
     q, zT, z, K = load(pulled, 0, 0), load(w.row, 0, 0), load(w.design, 0, 0), load(w.K, slot, 0)
     V, precision, sum_squares = w.V, w.precision[slot], 0.0
-    r = S0 = S1 = S2 = S3 = sum_r = zero_pack()
+    r = S0 = S1 = S2 = S3 = sum_r = zeros(PACK)
     for back in range(1, end - begin + 1):
         scaled = V[end - back, 0] * precision
         u = V[end - back, 0] = scaled - total(K * q)

@@ -74,12 +74,12 @@ _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul,), "fmul")
 
 
-def _zeros(width: int) -> Any:
-    return intrinsic(lambda context: (PackType(width)(), lambda *_: _vector(width)(None)))
-
-
-zero_pack = _zeros(PACK)
-zero_wide = _zeros(WIDE)
+@intrinsic(prefer_literal=True)
+def zeros(context: Any, width: Any) -> Any:
+    """A pack of zeros. Its width must be a constant."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    return PackType(width.literal_value)(width), lambda *_: _vector(width.literal_value)(None)
 
 
 def _loader(width: int) -> Any:

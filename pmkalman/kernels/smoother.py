@@ -9,7 +9,7 @@ from pmkalman.kernels.jit import Indices, Input, Output, entry, inline, keep_loo
 from pmkalman.kernels.matrix import IntMatrix, Matrix, as_integers, shift, view, window
 from pmkalman.kernels.passes import count_segments, first_pass, replay
 from pmkalman.kernels.report import Report, Request, mark_diffuse, move_reach, report, view_report
-from pmkalman.kernels.rows import combine, dot
+from pmkalman.kernels.rows import dot, multiply_dense
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     Arrays,
@@ -55,17 +55,16 @@ def record(model: Model, w: Work, begin: int, end: int) -> None:
 @inline
 def _smooth_state(w: Work, P: Matrix, a: Matrix, B: Matrix, m: int, diagonal: bool) -> None:
     """Put ``[P - P N P | a + P r]`` into ``w.X``."""
-    moved, product = w.row, shift(w.row, 1, 0)
+    multiply_dense(w.Y, w.zeros, P, B, m, 0, w.width)
+    if not diagonal:
+        multiply_dense(w.X, w.zeros, w.Y, P, m, 0, w.split)
     for i in range(m):
-        combine(moved, shift(P, i, 0), B, m, 0, w.width)
         for col in range(w.split, w.width):
-            w.X[i, col] = a[i, col] + moved[col]
+            w.X[i, col] = a[i, col] + w.Y[i, col]
         if diagonal:
-            w.X[i, i] = P[i, i] - dot(moved, shift(P, i, 0), 0, w.split)
-        else:
-            combine(product, moved, P, m, 0, w.split)
-            for j in range(m):
-                w.X[i, j] = P[i, j] - product[j]
+            w.X[i, i] = P[i, i] - dot(shift(w.Y, i, 0), shift(P, i, 0), 0, w.split)
+        for j in range(0 if diagonal else m):
+            w.X[i, j] = P[i, j] - w.X[i, j]
 
 
 @linked

@@ -6,14 +6,27 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pmkalman.plots.drawing import axes_for, draw_band, finish, legend, literal, one_series, pick, require, times
+from pmkalman.plots.drawing import (
+    axes_for,
+    draw_band,
+    finish,
+    legend,
+    literal,
+    one_series,
+    pick,
+    require,
+    times,
+)
 
 _LIMIT = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
 
 
 def _autocorrelation(ax: Any, values: np.ndarray) -> None:
     known = ~np.isnan(values)
-    centred, lags = np.where(known, values - values[known].mean(), 0.0), np.arange(1, min(len(values) // 4, 30) + 1)
+    centred, lags = (
+        np.where(known, values - values[known].mean(), 0.0),
+        np.arange(1, min(len(values) // 4, 30) + 1),
+    )
     ax.bar(lags, [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags], width=0.6)
     for sign in (1, -1):
         ax.axhline(sign * 1.96 / known.sum() ** 0.5, **_LIMIT)
@@ -21,7 +34,9 @@ def _autocorrelation(ax: Any, values: np.ndarray) -> None:
     ax.set(xlabel="lag", ylabel="autocorrelation")
 
 
-def plot_residuals(result: xr.Dataset, *, output: Any = None, series: Any = None, ax: Any = None) -> np.ndarray:
+def plot_residuals(
+    result: xr.Dataset, *, output: Any = None, series: Any = None, ax: Any = None
+) -> np.ndarray:
     """Four checks on the posterior mean of the residuals. Dashed lines hold 95% under the model.
 
     They are the one-step residuals over time, the auxiliary residuals with the largest marked, the
@@ -50,7 +65,14 @@ def plot_residuals(result: xr.Dataset, *, output: Any = None, series: Any = None
             peak = int(np.nanargmax(abs(line)))
             if abs(line[peak]) > 2.5:
                 text = str(index[peak]).removesuffix(" 00:00:00")
-                axes[1].annotate(text, (x[peak], line[peak]), (5, -3), textcoords="offset points", color=drawn.get_color(), fontsize="small")
+                axes[1].annotate(
+                    text,
+                    (x[peak], line[peak]),
+                    (5, -3),
+                    textcoords="offset points",
+                    color=drawn.get_color(),
+                    fontsize="small",
+                )
     for axis in axes[:2]:
         for sign in (1, -1):
             axis.axhline(sign * 1.96, **_LIMIT)
@@ -66,7 +88,9 @@ def plot_residuals(result: xr.Dataset, *, output: Any = None, series: Any = None
     return axes
 
 
-def plot_recursive(result: xr.Dataset, regressors: Any = None, *, prob: float = 0.94, ax: Any = None) -> np.ndarray:
+def plot_recursive(
+    result: xr.Dataset, regressors: Any = None, *, prob: float = 0.94, ax: Any = None
+) -> np.ndarray:
     """Each coefficient over time, and then CUSUM and CUSUM of squares with their 5% bounds.
 
     `result` comes from `recursive_least_squares`. Without a prior the bands use the estimated
@@ -85,7 +109,9 @@ def plot_recursive(result: xr.Dataset, regressors: Any = None, *, prob: float = 
         if (ends := ends[:, ends.shape[1] // 10 :]).size and np.ptp(ends) > 0:
             axis.set_ylim(ends.min() - 0.05 * np.ptp(ends), ends.max() + 0.05 * np.ptp(ends))
     x = times(index[result["step"].to_numpy()] if "step" in result.coords else index)
-    for axis, name, label in zip(axes[-2:], ("cusum", "cusum_squares"), ("CUSUM", "CUSUM of squares")):
+    for axis, name, label in zip(
+        axes[-2:], ("cusum", "cusum_squares"), ("CUSUM", "CUSUM of squares")
+    ):
         axis.plot(x, result[name], color="C1")
         axis.plot(x, result[f"{name}_lower"], **_LIMIT, label="5% bounds")
         axis.plot(x, result[f"{name}_upper"], **_LIMIT)

@@ -38,19 +38,27 @@ def literal(label: Any) -> str:
 
 def pick(result: xr.Dataset, dim: str, wanted: Any) -> list[Any]:
     labels = result[dim].to_index().tolist()
-    chosen = labels if wanted is None else list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    chosen = (
+        labels if wanted is None else list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    )
     if unknown := [label for label in chosen if label not in labels]:
         raise ValueError(f"There is no {dim} {unknown[0]!r}; choose from {labels[:20]}.")
     return chosen
 
 
 def one_series(result: xr.Dataset, series: Any) -> xr.Dataset:
-    batch = [str(dim) for dim in result.dims if dim not in _CORE_DIMS and not str(dim).startswith("other_")]
+    batch = [
+        str(dim)
+        for dim in result.dims
+        if dim not in _CORE_DIMS and not str(dim).startswith("other_")
+    ]
     if not batch:
         return result
     if len(batch) > 1 or (series is None and result.sizes[batch[0]] > 1):
         example = result[batch[0]].to_index()[:1].tolist()[0]
-        raise ValueError(f"The result has several series, along {batch}. Pass series={example!r}, or use .sel first.")
+        raise ValueError(
+            f"The result has several series, along {batch}. Pass series={example!r}, or use .sel first."
+        )
     return result.sel({batch[0]: pick(result, batch[0], series)[0]})
 
 
@@ -69,7 +77,17 @@ def observed_values(observed: Any, outputs: int, series: Any) -> tuple[pd.Index 
 
 def draw_data(ax: Any, x: Any, values: np.ndarray) -> None:
     size = 3.5 if len(values) < 400 else 1.2
-    ax.plot(times(x), values, "o", color="0.2", markersize=size, alpha=0.7, markeredgewidth=0, label="observed", zorder=1.5)
+    ax.plot(
+        times(x),
+        values,
+        "o",
+        color="0.2",
+        markersize=size,
+        alpha=0.7,
+        markeredgewidth=0,
+        label="observed",
+        zorder=1.5,
+    )
 
 
 def draw_band(ax: Any, values: xr.DataArray, sd: Any, prob: float, label: str = "mean") -> None:
@@ -80,12 +98,22 @@ def draw_band(ax: Any, values: xr.DataArray, sd: Any, prob: float, label: str = 
     draws = values.transpose(..., "time").to_numpy().reshape(-1, len(x))
     for mass, alpha in zip(masses, (0.2, 0.3)):
         tails = np.array([1 - mass, 1 + mass]) / 2
-        low, high = np.quantile(draws, tails, axis=0) if sd is None else draws + ndtri(tails)[:, None] * np.asarray(sd)
+        low, high = (
+            np.quantile(draws, tails, axis=0)
+            if sd is None
+            else draws + ndtri(tails)[:, None] * np.asarray(sd)
+        )
         if len(x) == 1:
-            ax.vlines(x, low, high, color="C0", alpha=alpha, linewidth=8, label=f"{mass:.0%} interval")
+            ax.vlines(
+                x, low, high, color="C0", alpha=alpha, linewidth=8, label=f"{mass:.0%} interval"
+            )
         else:
-            ax.fill_between(x, low, high, color="C0", alpha=alpha, linewidth=0, label=f"{mass:.0%} interval")
-    ax.plot(x, draws.mean(axis=0), color="C0", linewidth=1.4, marker="o" * (len(x) == 1), label=label)
+            ax.fill_between(
+                x, low, high, color="C0", alpha=alpha, linewidth=0, label=f"{mass:.0%} interval"
+            )
+    ax.plot(
+        x, draws.mean(axis=0), color="C0", linewidth=1.4, marker="o" * (len(x) == 1), label=label
+    )
 
 
 def finish(axes: np.ndarray, index: pd.Index) -> None:
@@ -99,10 +127,19 @@ def finish(axes: np.ndarray, index: pd.Index) -> None:
             ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
         elif index.dtype.kind in "iu":
-            ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+            ax.xaxis.set_major_locator(
+                ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+            )
     axes[-1].set_xlabel("time")
     legend(axes[0])
 
 
 def legend(ax: Any) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize="small", borderaxespad=0.1)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=5,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.1,
+    )

@@ -6,7 +6,17 @@ import numpy as np
 import xarray as xr
 
 from pmkalman.data.stamps import is_dated
-from pmkalman.plots.drawing import axes_for, draw_band, draw_data, finish, literal, observed_values, one_series, pick, require
+from pmkalman.plots.drawing import (
+    axes_for,
+    draw_band,
+    draw_data,
+    finish,
+    literal,
+    observed_values,
+    one_series,
+    pick,
+    require,
+)
 
 _MOST_PANELS = 6
 _BOOKKEEPING = r"_(?:lag|carry|past|shock|cos|sin|derivative)\d|_quadrature"
@@ -42,11 +52,17 @@ def plot_states(
     numpy.ndarray
         The axes.
     """
-    require(result, ("states", "smoothed_mean", "filtered_mean"), "pk.sample_states, pk.smooth or pk.filter")
+    require(
+        result,
+        ("states", "smoothed_mean", "filtered_mean"),
+        "pk.sample_states, pk.smooth or pk.filter",
+    )
     result = one_series(result, series)
     if "states" not in result:
         kind = "smoothed" if "smoothed_mean" in result else "filtered"
-        result = result.assign(state_mean=result[f"{kind}_mean"], state_sd=result[f"{kind}_var"] ** 0.5)
+        result = result.assign(
+            state_mean=result[f"{kind}_mean"], state_sd=result[f"{kind}_var"] ** 0.5
+        )
     if states is None:
         names = result["state"].to_index()
         main = names[~names.astype(str).str.contains(_BOOKKEEPING)]
@@ -57,14 +73,21 @@ def plot_states(
         own, values = observed_values(observed, 1, series)
         draw_data(axes[0], index if own is None else own, values[:, 0])
     for axis, state in zip(axes, chosen):
-        draw_band(axis, *_band_of(result.sel(state=state), "states", "state_mean", "state_sd"), prob)
+        draw_band(
+            axis, *_band_of(result.sel(state=state), "states", "state_mean", "state_sd"), prob
+        )
         axis.set_ylabel(literal(state))
     finish(axes, index)
     return axes
 
 
 def plot_components(
-    result: xr.Dataset, *, output: Any = None, series: Any = None, prob: float = 0.94, ax: Any = None
+    result: xr.Dataset,
+    *,
+    output: Any = None,
+    series: Any = None,
+    prob: float = 0.94,
+    ax: Any = None,
 ) -> np.ndarray:
     """The data with the fitted signal, and below them each component.
 
@@ -74,19 +97,32 @@ def plot_components(
     require(result, ("components",), "pk.decompose")
     result = one_series(result, series).sel(output=pick(result, "output", output)[0])
     index, names = result["time"].to_index(), pick(result, "component", None)
-    axes, first = axes_for(ax, 1 + len(names), 2.0), result.isel(chain=0, draw=0, missing_dims="ignore")
+    axes, first = (
+        axes_for(ax, 1 + len(names), 2.0),
+        result.isel(chain=0, draw=0, missing_dims="ignore"),
+    )
     draw_data(axes[0], index, first["observed"].where(first["observed_sd"] == 0).to_numpy())
     draw_band(axes[0], *_band_of(result, "signal", "signal_mean", "signal_sd"), prob)
     axes[0].set_ylabel(_output_label(result["output"].item(), "signal"))
     for axis, name in zip(axes[1:], names):
-        draw_band(axis, *_band_of(result.sel(component=name), "components", "component_mean", "component_sd"), prob)
+        draw_band(
+            axis,
+            *_band_of(result.sel(component=name), "components", "component_mean", "component_sd"),
+            prob,
+        )
         axis.set_ylabel(literal(name))
     finish(axes, index)
     return axes
 
 
 def _output_label(output: Any, word: str) -> str:
-    return f"{word} {output}" if isinstance(output, int) and output else word if output == 0 else literal(output)
+    return (
+        f"{word} {output}"
+        if isinstance(output, int) and output
+        else word
+        if output == 0
+        else literal(output)
+    )
 
 
 def plot_forecast(
@@ -118,7 +154,14 @@ def plot_forecast(
         if own is None and is_dated(index):
             raise ValueError("observed needs its time index, to be drawn before a dated forecast.")
         past = np.arange(len(values)) if own is None else own
-        shown = slice(max(int((past < index[0]).sum()) - (max(5 * len(index), 50) if history is None else history), 0), None)
+        shown = slice(
+            max(
+                int((past < index[0]).sum())
+                - (max(5 * len(index), 50) if history is None else history),
+                0,
+            ),
+            None,
+        )
     for axis, label in zip(axes, chosen):
         if observed is not None:
             draw_data(axis, past[shown], values[shown, labels.index(label)])

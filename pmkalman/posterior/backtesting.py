@@ -48,7 +48,10 @@ def _forecasts(fitted: Fitted, origin: int, steps: int) -> Arrays:
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
         if steps == 1:
             expected = run_filter(problem, expected=VAR).expected
-            return {"observed_mean": expected.mean + problem.d[..., 0], "observed_sd": np.sqrt(expected.var + problem.h[..., 0])}
+            return {
+                "observed_mean": expected.mean + problem.d[..., 0],
+                "observed_sd": np.sqrt(expected.var + problem.h[..., 0]),
+            }
         known = replace(problem, y=_hide_from(problem.y, origin, -3)).steps(0, origin + steps)
         return moments_from(known, origin + steps - 1)
 
@@ -91,15 +94,28 @@ def backtest(
         In total: ``elpd``, the sum of the log scores, and the share ``coverage``.
     """
     if _compat.group(idata, new_data.GROUP) is not None:
-        raise ValueError("backtest needs a fit to the model's own data, not the result of pk.update.")
+        raise ValueError(
+            "backtest needs a fit to the model's own data, not the result of pk.update."
+        )
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
-    fit, steps, rng = load(idata, model, var_name), as_count(steps, "steps", 1), as_generator(random_seed)
+    fit, steps, rng = (
+        load(idata, model, var_name),
+        as_count(steps, "steps", 1),
+        as_generator(random_seed),
+    )
     data, sizes = fit.data, fit.posterior.sizes  # type: ignore[union-attr]
     origins = np.arange(steps_before(data, origin), data.steps - steps + 1)
     if not len(origins):
-        raise ValueError(f"There are fewer than {steps} steps after the origin {origin!r}. Start earlier.")
-    options = {"chains": sizes["chain"], "draws": sizes["draw"], "progressbar": False, **(sample_kwargs or {})}
+        raise ValueError(
+            f"There are fewer than {steps} steps after the origin {origin!r}. Start earlier."
+        )
+    options = {
+        "chains": sizes["chain"],
+        "draws": sizes["draw"],
+        "progressbar": False,
+        **(sample_kwargs or {}),
+    }
     seen, cumulative, ahead, rows = data.steps, cumulative_terms(fit, False), None, []
     for known in progress(origins, len(origins), "Backtesting", progressbar):
         weights = Weights.smoothed(cumulative[:, known] - cumulative[:, seen])
@@ -109,21 +125,33 @@ def backtest(
             seen, cumulative, ahead = known, cumulative_terms(fit, False), None
             weights = Weights.smoothed(np.zeros(len(cumulative)))
         ahead = _forecasts(fit, known, steps) if ahead is None or steps > 1 else ahead
-        mean, sd = (ahead[name][..., known if steps == 1 else 0, :] for name in ("observed_mean", "observed_sd"))
+        mean, sd = (
+            ahead[name][..., known if steps == 1 else 0, :]
+            for name in ("observed_mean", "observed_sd")
+        )
         if np.isinf(sd[:, ~np.isnan(target := data.values[..., known + steps - 1, :])]).any():
             raise ValueError(
                 f"The forecast from {data.time[known - 1]} is still diffuse, so it has no score. "
                 "Start at a later origin, or use Initial.known."
             )
         score = logsumexp(weights.log + cumulative[:, known + steps] - cumulative[:, known])
-        mixed = (np.tensordot(np.exp(weights.log), values, 1) for values in (mean, ndtr((target - mean) / sd)))
+        mixed = (
+            np.tensordot(np.exp(weights.log), values, 1)
+            for values in (mean, ndtr((target - mean) / sd))
+        )
         rows.append((score, k_hat, refit, *mixed))
     score, k_hats, refits, means, pit = map(np.array, zip(*rows))
     pit = np.moveaxis(pit, 0, -2)
     covered = np.where(np.isnan(pit), np.nan, abs(pit - 0.5) <= prob / 2)
     by_output = {"forecast_mean": np.moveaxis(means, 0, -2), "pit": pit, "covered": covered}
     variables = {name: (OUTPUT, values) for name, values in by_output.items()}
-    variables |= {"log_score": (("time",), score), "k_hat": (("time",), k_hats), "refit": (("time",), refits)}  # type: ignore[dict-item]
+    variables |= {
+        "log_score": (("time",), score),
+        "k_hat": (("time",), k_hats),
+        "refit": (("time",), refits),
+    }  # type: ignore[dict-item]
     result = dataset(variables, fit.system, data, time=data.time[origins + steps - 1])
     result = result.assign(elpd=score.sum(), coverage=result["covered"].mean())
-    return result.assign_coords(origin=("time", data.time[origins - 1])).assign_attrs(prob=prob, steps=steps)
+    return result.assign_coords(origin=("time", data.time[origins - 1])).assign_attrs(
+        prob=prob, steps=steps
+    )

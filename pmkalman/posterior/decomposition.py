@@ -38,12 +38,17 @@ def decompose(
     shown = [i for i, part in enumerate(parts) if part.size or part.d]
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        owner = np.repeat(np.arange(len(parts) + 1), [*(part.size for part in parts), problem.sizes[1] - len(system.states)])
+        owner = np.repeat(
+            np.arange(len(parts) + 1),
+            [*(part.size for part in parts), problem.sizes[1] - len(system.states)],
+        )
         # Rows: each component, the signal, and the signal with any noise that is among the states.
         masks = [*(owner == i for i in shown), owner < len(parts), owner >= 0]
         offsets = [*(total([system._parts[i]], "d").value for i in shown), problem.d, problem.d]
         design = np.concatenate([np.where(mask, problem.Z, 0.0) for mask in masks], axis=-2)
-        result = run_smoother(with_error_lane(problem, rng), MEAN, VAR, design=design[..., None, :, :, :], paired=True)
+        result = run_smoother(
+            with_error_lane(problem, rng), MEAN, VAR, design=design[..., None, :, :, :], paired=True
+        )
         offset = np.concatenate(np.broadcast_arrays(*offsets), axis=-2)[..., 0]
         mean, draw = (values + offset for values in mean_and_draw(result.signal.mean))
         mean, draw, var = (a.reshape(*a.shape[:-1], -1, p) for a in (mean, draw, result.signal.var))
@@ -65,7 +70,9 @@ def decompose(
     numbers = 3 * fitted.data.steps * p * (len(shown) + 2)
     arrays = over_draws(fitted, task, numbers, "Decomposing", random_seed, progressbar)
     warn_of_unidentified(fitted.system, arrays.pop("loose"))
-    dims = {name: ("time", "component", "output") if "component" in name else OUTPUT for name in arrays}
+    dims = {
+        name: ("time", "component", "output") if "component" in name else OUTPUT for name in arrays
+    }
     return labelled(fitted, arrays, dims, component=as_labels([parts[i].name for i in shown]))
 
 
@@ -74,7 +81,9 @@ def _ordered_root(Q: np.ndarray) -> np.ndarray:
     rest, columns = Q, []
     for j in range(Q.shape[-1]):
         left = rest[..., j : j + 1, j]
-        columns.append(rest[..., j] / np.sqrt(np.where(left > 1e-12 * Q[..., j : j + 1, j], left, np.inf)))
+        columns.append(
+            rest[..., j] / np.sqrt(np.where(left > 1e-12 * Q[..., j : j + 1, j], left, np.inf))
+        )
         columns[-1][..., :j] = 0.0
         rest = rest - columns[-1][..., :, None] * columns[-1][..., None, :]
     return np.stack(columns, axis=-1)
@@ -112,7 +121,9 @@ def impulse_response(
     fitted = load(idata, model, var_name, y)
     system, n = fitted.system, fitted.data.steps
     first = n - 1 - steps if origin is None else steps_before(fitted.data, origin) - 1
-    varying = any(f and f.varying for part in system._parts for f in (part.T, part.Z, part.Q, part.R))
+    varying = any(
+        f and f.varying for part in system._parts for f in (part.T, part.Z, part.Q, part.R)
+    )
     if not system.shocks or (varying and not 0 <= first < n - steps):
         raise ValueError(
             f"The system varies in time and has {n} steps, which leaves no room for {steps} after "

@@ -85,10 +85,14 @@ def over_draws(
         system = at_draws(chosen, y.ndim - 2)
         data = np.broadcast_to(y, (chosen.stop - chosen.start, *y.shape))
         if latent is not None:  # the steps of a forecast follow it
-            own = latent[chosen].reshape(*data.shape[:-2], -1, y.shape[-1])[..., : fitted.own_steps, :]
+            own = latent[chosen].reshape(*data.shape[:-2], -1, y.shape[-1])[
+                ..., : fitted.own_steps, :
+            ]
             data = np.concatenate([own, data[..., own.shape[-2] :, :]], axis=-2)
         try:
-            found = task(system, Problem.of(system, data), np.random.default_rng([seed, chosen.start]))
+            found = task(
+                system, Problem.of(system, data), np.random.default_rng([seed, chosen.start])
+            )
         except ImpossibleData:
             _require_in_range(system)
             raise
@@ -102,8 +106,12 @@ def over_draws(
     return {name: values.reshape(*shape, *values.shape[1:]) for name, values in results.items()}
 
 
-def labelled(fitted: Fitted, arrays: Arrays, dims: dict[str, tuple[str, ...]], **coords: Any) -> xr.Dataset:
+def labelled(
+    fitted: Fitted, arrays: Arrays, dims: dict[str, tuple[str, ...]], **coords: Any
+) -> xr.Dataset:
     posterior = fitted.posterior
-    leading = None if posterior is None else {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    leading = (
+        None if posterior is None else {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    )
     variables = {name: (core, arrays.get(name)) for name, core in dims.items()}
     return dataset(variables, fitted.system, fitted.data, leading, **coords)

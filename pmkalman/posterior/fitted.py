@@ -36,7 +36,10 @@ def _find_variable(model: Any, var_name: str | None) -> Any:
     found = {rv.name: rv for rv in model.basic_RVs if isinstance(rv.owner.op, StateSpaceRV)}
     if var_name is None and len(found) == 1:
         return next(iter(found.values()))
-    if var_name is not None and (rv := found.get(var_name, found.get(model.name_for(var_name)))) is not None:
+    if (
+        var_name is not None
+        and (rv := found.get(var_name, found.get(model.name_for(var_name)))) is not None
+    ):
         return rv
     if not found:
         raise ValueError("The model has no pk.StateSpace variable. Pass the model that was fitted.")
@@ -51,7 +54,9 @@ def _present_data(model: Any, rv: Any, posterior: xr.Dataset) -> Observations:
     elif rv.name in posterior:
         values = posterior[rv.name].isel(chain=0, draw=0).to_numpy()
     else:
-        raise ValueError(f"The posterior has no draws of {rv.name!r}. Pass the idata of this model.")
+        raise ValueError(
+            f"The posterior has no draws of {rv.name!r}. Pass the idata of this model."
+        )
     data = read_observations(values, definition.system.n_outputs, rv.name, regular=False)
     made, dims = definition.data, model.named_vars_to_dims.get(rv.name)
     if not is_symbolic(made.values) and f"{rv.name}_time" in (dims or ()) or made.index is not None:
@@ -68,13 +73,21 @@ def load(idata: Any, model: Any, var_name: str | None, y: Any = None) -> Fitted:
         warn_of_huge_prior(system._parts)
         return Fitted(system, data)
     if y is not None:
-        raise TypeError("y= goes with a System of numbers. For new data after a fit, use pk.update.")
+        raise TypeError(
+            "y= goes with a System of numbers. For new data after a fit, use pk.update."
+        )
     posterior = idata if isinstance(idata, xr.Dataset) else _compat.group(idata, "posterior")
     if posterior is None:
-        raise TypeError(f"Expected the result of pm.sample, with a posterior group; got {type(idata).__name__}.")
-    posterior = posterior.expand_dims([dim for dim in ("chain", "draw") if dim not in posterior.dims])
+        raise TypeError(
+            f"Expected the result of pm.sample, with a posterior group; got {type(idata).__name__}."
+        )
+    posterior = posterior.expand_dims(
+        [dim for dim in ("chain", "draw") if dim not in posterior.dims]
+    )
     if (model := model or pm.Model.get_context(error_if_none=False)) is None:
-        raise TypeError("There is no model in context. Call this inside `with model:`, or pass model=.")
+        raise TypeError(
+            "There is no model in context. Call this inside `with model:`, or pass model=."
+        )
     rv = _find_variable(model, var_name)
     system, data = rv.owner.op.definition.system, _present_data(model, rv, posterior)
     system, data = new_data.restore(idata, rv.name, system, data)

@@ -25,7 +25,10 @@ _MOMENTS = {"observed_mean": OUTPUT, "observed_sd": OUTPUT, "state_mean": STATE,
 
 def moments_from(problem: Problem, first: int) -> Arrays:
     """Of the steps from `first` on."""
-    result, ahead = run_smoother(problem, VAR, VAR, first=first), problem.steps(first, problem.sizes[0])
+    result, ahead = (
+        run_smoother(problem, VAR, VAR, first=first),
+        problem.steps(first, problem.sizes[0]),
+    )
     return {
         "observed_mean": result.signal.mean + ahead.d[..., 0],
         "observed_sd": np.sqrt(result.signal.var + ahead.h[..., 0]),
@@ -34,7 +37,9 @@ def moments_from(problem: Problem, first: int) -> Arrays:
     }
 
 
-def _paths_from(problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _paths_from(
+    problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     opening = run_smoother(problem.steps(0, first + 1), COV, first=first, mark=False).states
     ahead = problem.steps(first, problem.sizes[0])
     y = np.broadcast_to(np.nan, (*copies, *problem.batch, *ahead.y.shape[-3:]))
@@ -93,7 +98,10 @@ def forecast(
         states, observed = _paths_from(problem, horizon.keep, copies, rng)
         result["states"] = states + 0.0 * result["state_mean"]  # NaN where still diffuse
         result["observed"] = observed + 0.0 * result["observed_mean"]
-        return {name: a[..., asked, : m if name.startswith("state") else p] for name, a in result.items()}
+        return {
+            name: a[..., asked, : m if name.startswith("state") else p]
+            for name, a in result.items()
+        }
 
     arrays = over_draws(fitted, task, numbers, "Forecasting", random_seed, progressbar)
     warn_of_unidentified(system, arrays["state_mean"])

@@ -25,31 +25,52 @@ GROUP, _FORMAT = "new_data", 1
 
 
 def _inputs(stored: xr.Dataset) -> dict[str, Field]:
-    values = {str(name): array.to_numpy() for name, array in stored.items() if name not in ("observed", "stamp")}
+    values = {
+        str(name): array.to_numpy()
+        for name, array in stored.items()
+        if name not in ("observed", "stamp")
+    }
     return {name: Field(v, True, nonzero_pattern(v, *v.shape[-2:])) for name, v in values.items()}
 
 
-def append(idata: Any, name: str, fitted_steps: int, horizon: Horizon, inputs: Mapping[str, Field]) -> xr.Dataset:
+def append(
+    idata: Any, name: str, fitted_steps: int, horizon: Horizon, inputs: Mapping[str, Field]
+) -> xr.Dataset:
     """The group after one more update."""
     if any(field.symbolic for field in inputs.values()):
-        raise TypeError("pk.update stores matrices= and regressors=, so they must be plain numbers.")
+        raise TypeError(
+            "pk.update stores matrices= and regressors=, so they must be plain numbers."
+        )
     observed, stamps = horizon.data.values, storable(horizon.data.time).to_numpy()
     if (stored := _compat.group(idata, GROUP)) is not None:
         if stored.attrs["var_name"] != name:
-            raise ValueError(f"This idata holds new data of {stored.attrs['var_name']!r}. To update {name!r} too, refit.")
-        inputs = {key: join_steps(past, past.steps, inputs[key]) for key, past in _inputs(stored).items()}
+            raise ValueError(
+                f"This idata holds new data of {stored.attrs['var_name']!r}. To update {name!r} too, refit."
+            )
+        inputs = {
+            key: join_steps(past, past.steps, inputs[key]) for key, past in _inputs(stored).items()
+        }
         observed = np.concatenate([stored["observed"], observed], axis=-2)
-        stamps, fitted_steps = np.concatenate([stored["stamp"], stamps]), stored.attrs["fitted_steps"]
+        stamps, fitted_steps = (
+            np.concatenate([stored["stamp"], stamps]),
+            stored.attrs["fitted_steps"],
+        )
 
     def variable(key: str, values: np.ndarray, core: int) -> tuple[list[str], np.ndarray]:
-        return ["step" if i == values.ndim - core else f"{key}_dim_{i}" for i in range(values.ndim)], values
+        return [
+            "step" if i == values.ndim - core else f"{key}_dim_{i}" for i in range(values.ndim)
+        ], values
 
     variables = {key: variable(key, field.value, 3) for key, field in inputs.items()}
     variables |= {"observed": variable("observed", observed, 2), "stamp": (["step"], stamps)}
-    return xr.Dataset(variables, attrs={"format": _FORMAT, "var_name": name, "fitted_steps": fitted_steps})
+    return xr.Dataset(
+        variables, attrs={"format": _FORMAT, "var_name": name, "fitted_steps": fitted_steps}
+    )
 
 
-def restore(idata: Any, name: str, system: System, data: Observations) -> tuple[System, Observations]:
+def restore(
+    idata: Any, name: str, system: System, data: Observations
+) -> tuple[System, Observations]:
     """The system and data, carried on over the stored steps if there are any."""
     stored = _compat.group(idata, GROUP)
     if stored is None or stored.attrs["var_name"] != name:
@@ -66,4 +87,6 @@ def restore(idata: Any, name: str, system: System, data: Observations) -> tuple[
         stamps = pd.DatetimeIndex(stamps).tz_localize("UTC")
     index = like(stamps, data.time, GROUP).rename(data.time.name)
     ahead = replace(data, values=stored["observed"].to_numpy(), index=index, rows=None)
-    return extend(system, data, Horizon(data.steps, ahead, np.ones(len(index), bool)), _inputs(stored))
+    return extend(
+        system, data, Horizon(data.steps, ahead, np.ones(len(index), bool)), _inputs(stored)
+    )

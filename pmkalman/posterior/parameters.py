@@ -35,9 +35,13 @@ class SystemAtDraws:
                 "variable of this model. Pass the model that it was built in."
             )
         self._draws = [self._read(name, value) for name, value in self._inputs.items()]
-        batched = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self._inputs.values()]
+        batched = [
+            pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self._inputs.values()
+        ]
         outputs = vectorize_graph(values, dict(zip(self._inputs.values(), batched)))
-        self._function = pytensor.function(batched, outputs, mode=INTERPRETED, on_unused_input="ignore")
+        self._function = pytensor.function(
+            batched, outputs, mode=INTERPRETED, on_unused_input="ignore"
+        )
 
     def _in_terms_of_draws(self, values: list[Any]) -> list[Any]:
         """Variables are matched by name, so that copies of the model work too."""
@@ -46,25 +50,40 @@ class SystemAtDraws:
         changes = {}
         for variable in set(named).intersection(ancestors(values, blockers=named)):
             name, current = variable.name, model.named_vars[variable.name]
-            lost = any(rv.name not in self._posterior for rv in set(ancestors([current])).intersection(model.free_RVs))
+            lost = any(
+                rv.name not in self._posterior
+                for rv in set(ancestors([current])).intersection(model.free_RVs)
+            )
             if current in model.free_RVs or (lost and name in self._posterior):
                 new = self._inputs.setdefault(name, variable.type())
             elif current in model.observed_RVs:
                 new = model.rvs_to_values[current]
             elif current.owner:
-                new = current.owner.clone_with_new_inputs(self._in_terms_of_draws(current.owner.inputs)).outputs[current.index]
+                new = current.owner.clone_with_new_inputs(
+                    self._in_terms_of_draws(current.owner.inputs)
+                ).outputs[current.index]
             else:
                 new = current
-            changes[variable] = new if new.type == variable.type else variable.type.filter_variable(new.astype(variable.dtype))
+            changes[variable] = (
+                new
+                if new.type == variable.type
+                else variable.type.filter_variable(new.astype(variable.dtype))
+            )
         return clone_replace(values, changes)
 
     def _read(self, name: str, variable: Any) -> np.ndarray:
         if name not in self._posterior:
-            raise ValueError(f"The posterior has no draws of {name!r}. Pass the idata of this model, with all its variables.")
+            raise ValueError(
+                f"The posterior has no draws of {name!r}. Pass the idata of this model, with all its variables."
+            )
         draws = flat_draws(self._posterior, name).astype(variable.dtype)
         shape = variable.type.shape
-        if draws.ndim != len(shape) + 1 or any(n not in (None, own) for n, own in zip(shape, draws.shape[1:])):
-            raise ValueError(f"The draws of {name!r} have shape {draws.shape[1:]}, but the model's variable has {shape}.")
+        if draws.ndim != len(shape) + 1 or any(
+            n not in (None, own) for n, own in zip(shape, draws.shape[1:])
+        ):
+            raise ValueError(
+                f"The draws of {name!r} have shape {draws.shape[1:]}, but the model's variable has {shape}."
+            )
         return draws
 
     def __call__(self, chosen: slice, batch_ndim: int) -> System:

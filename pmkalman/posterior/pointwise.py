@@ -31,7 +31,10 @@ def _only(terms: xr.DataArray, kept: np.ndarray) -> xr.DataArray:
     times = kept.any(axis=tuple(range(kept.ndim - 1)))
     if kept[..., times].all():
         return terms.isel(time=times)
-    points = {dim: xr.Variable("observation", at) for dim, at in zip(terms.dims[-kept.ndim :], np.nonzero(kept))}
+    points = {
+        dim: xr.Variable("observation", at)
+        for dim, at in zip(terms.dims[-kept.ndim :], np.nonzero(kept))
+    }
     return terms.isel(points).assign_coords(observation=np.arange(kept.sum()))
 
 

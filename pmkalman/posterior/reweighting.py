@@ -28,7 +28,9 @@ class Weights:
     @classmethod
     def smoothed(cls, log_ratios: np.ndarray) -> "Weights":
         if len(log_ratios) < _FEWEST_DRAWS:
-            raise ValueError(f"Reweighting needs at least {_FEWEST_DRAWS} draws; got {len(log_ratios)}.")
+            raise ValueError(
+                f"Reweighting needs at least {_FEWEST_DRAWS} draws; got {len(log_ratios)}."
+            )
         raw = log_ratios - logsumexp(log_ratios)
         if np.ptp(log_ratios) < 1e-9:  # nothing to smooth
             return cls(raw, 0.0)
@@ -37,7 +39,11 @@ class Weights:
                 weights, k_hat = _compat.pareto_smooth(raw)
         except ValueError:  # the largest ratios are tied
             return cls(raw, math.inf)
-        return cls(weights, k_hat) if np.isfinite(k_hat) and np.isfinite(weights).all() else cls(raw, math.inf)
+        return (
+            cls(weights, k_hat)
+            if np.isfinite(k_hat) and np.isfinite(weights).all()
+            else cls(raw, math.inf)
+        )
 
     @property
     def threshold(self) -> float:
@@ -48,7 +54,9 @@ class Weights:
 def cumulative_terms(fitted: Fitted, progressbar: bool) -> np.ndarray:
     """The log-likelihood of the first 0, 1, ..., n steps of all series, shaped (draws, n + 1)."""
     if fitted.is_latent:
-        raise ValueError(f"{fitted.rv.name!r} is not observed, so there are no data to weigh draws by.")
+        raise ValueError(
+            f"{fitted.rv.name!r} is not observed, so there are no data to weigh draws by."
+        )
     terms = pointwise_terms(fitted, "one_step", progressbar)
     terms = terms.reshape(math.prod(terms.shape[:2]), -1, terms.shape[-1]).sum(axis=1)
     return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -57,9 +65,14 @@ def cumulative_terms(fitted: Fitted, progressbar: bool) -> np.ndarray:
 def _resampled(posterior: xr.Dataset, weights: Weights, rng: np.random.Generator) -> xr.Dataset:
     """Systematic resampling, which keeps the order of the draws."""
     count, shape = len(weights.log), (posterior.sizes["chain"], posterior.sizes["draw"])
-    picks = np.searchsorted(np.cumsum(np.exp(weights.log)), (np.arange(count) + rng.random()) / count)
+    picks = np.searchsorted(
+        np.cumsum(np.exp(weights.log)), (np.arange(count) + rng.random()) / count
+    )
     chain, draw = np.unravel_index(np.minimum(picks, count - 1).reshape(shape), shape)
-    chosen = {"chain": xr.Variable(("chain", "draw"), chain), "draw": xr.Variable(("chain", "draw"), draw)}
+    chosen = {
+        "chain": xr.Variable(("chain", "draw"), chain),
+        "draw": xr.Variable(("chain", "draw"), draw),
+    }
     result = posterior.drop_vars(["chain", "draw"], errors="ignore").isel(chosen)
     return result.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
 
@@ -96,7 +109,9 @@ def update(
     original = _compat.group(idata, "fitted_posterior") or fitted.posterior
     assert original is not None
     system, data = extend(fitted.system, fitted.data, horizon, inputs)
-    cumulative = cumulative_terms(replace(fitted, system=system, data=data, posterior=original), progressbar)
+    cumulative = cumulative_terms(
+        replace(fitted, system=system, data=data, posterior=original), progressbar
+    )
     log_ratios = cumulative[:, -1] - cumulative[:, record.attrs["fitted_steps"]]
     weights = Weights.smoothed(log_ratios)
     if due := weights.k_hat > weights.threshold:

@@ -63,6 +63,8 @@ def sample_states(
     numbers = fitted.data.steps * m * (3 + m * covariances)
     arrays = over_draws(fitted, task, numbers, f"Sampling {kind} states", random_seed, progressbar)
     if kind != "predicted" or fitted.data.steps > m:
-        warn_of_unidentified(fitted.system, arrays["state_mean"][..., 0 if kind == "smoothed" else -1 :, :])
+        warn_of_unidentified(
+            fitted.system, arrays["state_mean"][..., 0 if kind == "smoothed" else -1 :, :]
+        )
     dims = {"states": STATE, "state_mean": STATE, "state_sd": STATE, "state_cov": STATE_COV}
     return labelled(fitted, arrays, dims)

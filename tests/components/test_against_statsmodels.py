@@ -26,7 +26,9 @@ def agree(system, y, model, params):
     close(value(pk.loglik(system, y)), reference.llf_obs.sum())
     close(pk.filter(system, y).loglik, reference.llf_obs)
     close(smoothed.smoothed_mean, reference.smoothed_state.T, 1e-8)
-    np.testing.assert_allclose(smoothed.smoothed_cov[20:], reference.smoothed_state_cov.T[20:], rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(
+        smoothed.smoothed_cov[20:], reference.smoothed_state_cov.T[20:], rtol=1e-8, atol=1e-10
+    )
 
 
 def unobserved(y, level, **options):
@@ -83,10 +85,27 @@ def test_damped_trend_is_a_level_driven_by_an_ar_process(y):
 
 def test_fixed_and_drifting_regression(y, rng):
     X = rng.normal(size=(80, 2))
-    agree(pk.Level(0.5) + pk.Regression(X) + pk.Noise(0.8), y, unobserved(y, "llevel", exog=X, mle_regression=False), [0.64, 0.25])
-    agree(pk.Level(0.5) + pk.Regression(X, coef=[1, -2]) + pk.Noise(0.8), y, unobserved(y, "llevel", exog=X), [0.64, 0.25, 1, -2])
-    model = sm.tsa.SARIMAX(y, X, (1, 0, 0), time_varying_regression=True, mle_regression=False, use_exact_diffuse=True)
-    agree(pk.ARIMA(ar=0.5, sigma=0.8) + pk.Regression(X, [0.1, 0.2]), y, model, [0.5, 0.01, 0.04, 0.64])
+    agree(
+        pk.Level(0.5) + pk.Regression(X) + pk.Noise(0.8),
+        y,
+        unobserved(y, "llevel", exog=X, mle_regression=False),
+        [0.64, 0.25],
+    )
+    agree(
+        pk.Level(0.5) + pk.Regression(X, coef=[1, -2]) + pk.Noise(0.8),
+        y,
+        unobserved(y, "llevel", exog=X),
+        [0.64, 0.25, 1, -2],
+    )
+    model = sm.tsa.SARIMAX(
+        y, X, (1, 0, 0), time_varying_regression=True, mle_regression=False, use_exact_diffuse=True
+    )
+    agree(
+        pk.ARIMA(ar=0.5, sigma=0.8) + pk.Regression(X, [0.1, 0.2]),
+        y,
+        model,
+        [0.5, 0.01, 0.04, 0.64],
+    )
 
 
 @pytest.mark.parametrize("form", ["covariance", "information"])
@@ -96,13 +115,20 @@ def test_regressors_in_wild_units_beside_a_calendar_year(y, rng, form):
     units, origin = np.array([1e-6, 1e9, 1]), np.array([0, 0, 1990])
     reference = unobserved(y, "llevel", exog=X, mle_regression=False).smooth([0.64, 0.25])
     system = pk.Level(0.5) + pk.Regression(pd.DataFrame(X * units + origin)) + pk.Noise(0.8)
-    wanted, filtered = reference.llf_obs.sum() - np.log(units).sum(), pk.filter(system, y, form=form)
+    wanted, filtered = (
+        reference.llf_obs.sum() - np.log(units).sum(),
+        pk.filter(system, y, form=form),
+    )
     close(value(pk.loglik(system, y)), wanted, 1e-10)
     close(filtered.loglik.sum(), wanted, 1e-10)
     close(filtered.filtered_mean[10:, 1:] * units, reference.filtered_state.T[10:, 1:], 1e-8)
     smoothed = pk.smooth(system, y)
     close(smoothed.smoothed_mean[:, 1:] * units, reference.smoothed_state.T[:, 1:], 1e-8)
-    close(smoothed.smoothed_var[-1, 1:] * units**2, reference.smoothed_state_cov[1:, 1:, -1].diagonal(), 1e-8)
+    close(
+        smoothed.smoothed_var[-1, 1:] * units**2,
+        reference.smoothed_state_cov[1:, 1:, -1].diagonal(),
+        1e-8,
+    )
 
 
 @pytest.mark.parametrize(
@@ -113,12 +139,20 @@ def test_regressors_in_wild_units_beside_a_calendar_year(y, rng, form):
         {"ar": [0.5], "constant": 0.7},
         {"ar": [0.5], "d": 1, "constant": 0.2},
         {"ma": [-0.4], "d": 1, "seasonal_ma": [-0.6], "seasonal_d": 1, "period": 4},
-        {"ar": [0.3, 0.1], "ma": [0.2], "seasonal_ar": [0.4, -0.2], "seasonal_ma": [0.3], "period": 3},
+        {
+            "ar": [0.3, 0.1],
+            "ma": [0.2],
+            "seasonal_ar": [0.4, -0.2],
+            "seasonal_ma": [0.3],
+            "period": 3,
+        },
         {"seasonal_ar": [0.4], "seasonal_d": 2, "period": 3},
     ],
 )
 def test_arima(y, terms):
-    ar, ma, slow_ar, slow_ma = (terms.get(key, []) for key in ("ar", "ma", "seasonal_ar", "seasonal_ma"))
+    ar, ma, slow_ar, slow_ma = (
+        terms.get(key, []) for key in ("ar", "ma", "seasonal_ar", "seasonal_ma")
+    )
     constant = [terms["constant"]] if "constant" in terms else []
     model = sm.tsa.SARIMAX(
         y, order=(len(ar), terms.get("d", 0), len(ma)), trend="c" if constant else None, use_exact_diffuse=True,
@@ -129,29 +163,71 @@ def test_arima(y, terms):
 
 @pytest.mark.parametrize(("p", "q"), [(2, 0), (1, 1), (0, 2)])
 def test_varma(p, q, rng):
-    y, ar, ma = rng.normal(size=(50, 2)), 0.25 * rng.normal(size=(p, 2, 2)), 0.3 * rng.normal(size=(q, 2, 2))
+    y, ar, ma = (
+        rng.normal(size=(50, 2)),
+        0.25 * rng.normal(size=(p, 2, 2)),
+        0.3 * rng.normal(size=(q, 2, 2)),
+    )
     y[5, 0] = y[9] = np.nan
     L, constant = np.array([[1.0, 0], [0.5, 0.8]]), [0.3, -0.2]
     params = [*constant, *ar.swapaxes(0, 1).ravel(), *ma.swapaxes(0, 1).ravel(), 1.0, 0.5, 0.8]
-    agree(pk.VARMA(ar, ma, shock_cov=L @ L.T, constant=constant), y, sm.tsa.VARMAX(y, order=(p, q)), params)
+    agree(
+        pk.VARMA(ar, ma, shock_cov=L @ L.T, constant=constant),
+        y,
+        sm.tsa.VARMAX(y, order=(p, q)),
+        params,
+    )
 
 
 def test_factors(rng):
-    y, loadings, ar = rng.normal(size=(50, 4)), rng.normal(size=(4, 2)), 0.25 * rng.normal(size=(2, 2, 2))
+    y, loadings, ar = (
+        rng.normal(size=(50, 4)),
+        rng.normal(size=(4, 2)),
+        0.25 * rng.normal(size=(2, 2, 2)),
+    )
     y[rng.random(y.shape) < 0.1] = np.nan
-    sigma, model = np.array([0.5, 1, 1.5, 0.7]), sm.tsa.DynamicFactor(y, k_factors=2, factor_order=2)
-    agree(pk.Factors(loadings, ar, sigma), y, model, [*loadings.ravel(), *sigma**2, *ar.swapaxes(0, 1).ravel()])
+    sigma, model = (
+        np.array([0.5, 1, 1.5, 0.7]),
+        sm.tsa.DynamicFactor(y, k_factors=2, factor_order=2),
+    )
+    agree(
+        pk.Factors(loadings, ar, sigma),
+        y,
+        model,
+        [*loadings.ravel(), *sigma**2, *ar.swapaxes(0, 1).ravel()],
+    )
 
 
 BUILDERS = {
     "trend": lambda a, b: pk.Trend(a, b, a) + pk.Noise(b),
     "seasonal": lambda a, b: pk.Seasonal(4 + a, b, 2) + pk.Seasonal(3, a) + pk.Noise(b),
     "cycle": lambda a, b: pk.Cycle(5 + b, a, b) + pk.Noise(a) + pk.Noise(b, name="sensor"),
-    "regression": lambda a, b: pk.Regression(np.sin(np.arange(80)), a[..., None]) + pk.Regression(np.cos(np.arange(80)), coef=b[..., None]) + pk.Noise(b),
-    "arima": lambda a, b: pk.ARIMA(pk.stationary_ar(a[..., None] * [1, -1]), 1, b[..., None], b, a[..., None], period=3, constant=a),
-    "varma": lambda a, b: pk.VARMA(pk.stationary_var(a[..., None, None, None] * np.ones((2, 1, 1))), b[..., None, None, None], b[..., None]),
-    "factors": lambda a, b: pk.Factors(b[..., None, None], a[..., None, None, None], a[..., None], mean=b[..., None]),
-    "matern": lambda a, b: pk.Matern(np.arange(80) ** 1.2, a, 5 * b, 2.5) + pk.OrnsteinUhlenbeck(np.arange(80) ** 1.2, b, a, mean=a),
+    "regression": lambda a, b: (
+        pk.Regression(np.sin(np.arange(80)), a[..., None])
+        + pk.Regression(np.cos(np.arange(80)), coef=b[..., None])
+        + pk.Noise(b)
+    ),
+    "arima": lambda a, b: pk.ARIMA(
+        pk.stationary_ar(a[..., None] * [1, -1]),
+        1,
+        b[..., None],
+        b,
+        a[..., None],
+        period=3,
+        constant=a,
+    ),
+    "varma": lambda a, b: pk.VARMA(
+        pk.stationary_var(a[..., None, None, None] * np.ones((2, 1, 1))),
+        b[..., None, None, None],
+        b[..., None],
+    ),
+    "factors": lambda a, b: pk.Factors(
+        b[..., None, None], a[..., None, None, None], a[..., None], mean=b[..., None]
+    ),
+    "matern": lambda a, b: (
+        pk.Matern(np.arange(80) ** 1.2, a, 5 * b, 2.5)
+        + pk.OrnsteinUhlenbeck(np.arange(80) ** 1.2, b, a, mean=a)
+    ),
     "brownian": lambda a, b: pk.IntegratedBrownian(np.arange(80) ** 1.2, a) + pk.Noise(b),
 }
 

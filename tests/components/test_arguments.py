@@ -28,7 +28,10 @@ from tests.reference import close, interpret, value
         (lambda: pk.Level("a"), "sigma must be real numbers"),
         (lambda: pk.Level(1) + pk.Trend(1, 1), "Duplicate state name 'level'"),
         (lambda: pk.Level(1, name="a") + pk.Noise(1, name="a"), "Duplicate component name 'a'"),
-        (lambda: pk.Regression(pd.DataFrame(np.eye(2), columns=["a", "a"])), "duplicate column name"),
+        (
+            lambda: pk.Regression(pd.DataFrame(np.eye(2), columns=["a", "a"])),
+            "duplicate column name",
+        ),
         (lambda: pk.Level(1, outputs=2) + pk.Noise(1), "'level' has 2, 'noise' has 1"),
         (lambda: pk.Level([1, 2, 3], outputs=2), r"sigma has shape \(3,\); expected \(..., 2\)"),
         (lambda: pk.Level([1, 2, 3]) + pk.Noise([1, 2]), "Batch shapes do not broadcast"),
@@ -52,32 +55,62 @@ def test_expressions_out_of_range_are_impossible():
     sigma, damping, period = x = pt.scalars("s", "d", "p")
     function = interpret(x, pk.loglik(pk.Cycle(period, damping, sigma) + pk.Noise(1.0), [1.0, 2.0]))
     assert np.isfinite(function(1, 0.5, 5))
-    assert function(-1, 0.5, 5) == function(1, -0.5, 5) == function(1, 1.0, 5) == function(1, 0.5, 1.9) == -np.inf
+    assert (
+        function(-1, 0.5, 5)
+        == function(1, -0.5, 5)
+        == function(1, 1.0, 5)
+        == function(1, 0.5, 1.9)
+        == -np.inf
+    )
 
 
 def test_noise_terms_add(rng):
     y = rng.normal(size=10)
-    close(value(pk.loglik(pk.Level(1) + pk.Noise(3) + pk.Noise(4), y)), value(pk.loglik(pk.Level(1) + pk.Noise(5), y)), 1e-14)
+    close(
+        value(pk.loglik(pk.Level(1) + pk.Noise(3) + pk.Noise(4), y)),
+        value(pk.loglik(pk.Level(1) + pk.Noise(5), y)),
+        1e-14,
+    )
     errors = np.r_[np.nan, np.arange(1.0, 10)]
     y[0] = np.nan
-    close(value(pk.loglik(pk.Noise(pk.TimeVarying(errors)), y)), np.nansum(-0.5 * (y / errors) ** 2 - np.log(errors * np.sqrt(2 * np.pi))))
+    close(
+        value(pk.loglik(pk.Noise(pk.TimeVarying(errors)), y)),
+        np.nansum(-0.5 * (y / errors) ** 2 - np.log(errors * np.sqrt(2 * np.pi))),
+    )
 
 
 def test_separate_states_for_several_outputs_are_separate_models(rng):
     y, X, sigma = rng.normal(size=(30, 2)), rng.normal(size=30), np.array([0.3, 0.8])
 
     def system(sigma, **outputs):
-        parts = pk.Trend(sigma, 0.1, 0.9, **outputs) + pk.Seasonal(4, sigma, **outputs) + pk.Seasonal(7, sigma, 1, **outputs)
-        return parts + pk.Cycle(9, 0.8, sigma, **outputs) + pk.Regression(X, 0.1, **outputs) + pk.Noise(sigma, **outputs)
+        parts = (
+            pk.Trend(sigma, 0.1, 0.9, **outputs)
+            + pk.Seasonal(4, sigma, **outputs)
+            + pk.Seasonal(7, sigma, 1, **outputs)
+        )
+        return (
+            parts
+            + pk.Cycle(9, 0.8, sigma, **outputs)
+            + pk.Regression(X, 0.1, **outputs)
+            + pk.Noise(sigma, **outputs)
+        )
 
     both = system(sigma, outputs=["a", "b"])
-    close(value(pk.loglik(both, y)), sum(value(pk.loglik(system(s), column)) for s, column in zip(sigma, y.T)))
-    close(pk.smooth(both, y).smoothed_mean.sel(state="slope[b]"), pk.smooth(system(0.8), y[:, 1]).smoothed_mean.sel(state="slope"))
+    close(
+        value(pk.loglik(both, y)),
+        sum(value(pk.loglik(system(s), column)) for s, column in zip(sigma, y.T)),
+    )
+    close(
+        pk.smooth(both, y).smoothed_mean.sel(state="slope[b]"),
+        pk.smooth(system(0.8), y[:, 1]).smoothed_mean.sel(state="slope"),
+    )
 
 
 def test_correlated_and_shared_states():
     corr, sigma = np.array([[1, 0.5], [0.5, 1]]), np.array([1.0, 2.0])
-    system = pk.Trend(sigma, 3 * sigma, outputs=2, corr=corr) + pk.Noise(sigma, outputs=2, corr=corr)
+    system = pk.Trend(sigma, 3 * sigma, outputs=2, corr=corr) + pk.Noise(
+        sigma, outputs=2, corr=corr
+    )
     close(system.state_cov, linalg.block_diag([[1, 1], [1, 4]], [[9, 9], [9, 36]]))
     close(system.obs_cov, [[1, 1], [1, 4]])
     shared = pk.Trend(1, 1, outputs=3, shared=True)
@@ -99,5 +132,8 @@ def test_any_matrices_give_a_stationary_var_with_those_partial_autocorrelations(
     assert abs(np.linalg.eigvals(T)).max() < 1
     P = linalg.solve_discrete_lyapunov(T, linalg.block_diag(cov, np.zeros((len(T) - k,) * 2)))
     whiten = np.linalg.inv(np.linalg.cholesky(P[:k, :k]))
-    canonical, singular = linalg.svdvals(whiten @ (T @ P)[:k, :k] @ whiten.T), linalg.svdvals(free[0])
+    canonical, singular = (
+        linalg.svdvals(whiten @ (T @ P)[:k, :k] @ whiten.T),
+        linalg.svdvals(free[0]),
+    )
     close(canonical, singular / np.sqrt(1 + singular**2), 1e-6)

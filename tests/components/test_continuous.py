@@ -14,7 +14,9 @@ def times(rng):
     return np.cumsum(rng.exponential(size=40) * 10.0 ** rng.integers(-5, 2, 40))
 
 
-@pytest.mark.parametrize(("nu", "kernel"), [(0.5, "Matern12"), (1.5, "Matern32"), (2.5, "Matern52")])
+@pytest.mark.parametrize(
+    ("nu", "kernel"), [(0.5, "Matern12"), (1.5, "Matern32"), (2.5, "Matern52")]
+)
 def test_matern_equals_the_marginal_gaussian_process(nu, kernel, times, rng):
     y = rng.normal(size=40)
     r = np.sqrt(2 * nu) * abs(times[:, None] - times) / 3.0
@@ -35,7 +37,10 @@ def test_ornstein_uhlenbeck_has_its_closed_form(times, rng):
 
 def test_brownian_increments(times, rng):
     y = np.cumsum(rng.normal(size=40) * np.sqrt(np.diff(times, prepend=0)))
-    wanted = stats.norm(scale=0.7 * np.sqrt(np.diff(times))).logpdf(np.diff(y)).sum() - np.log(2 * np.pi) / 2
+    wanted = (
+        stats.norm(scale=0.7 * np.sqrt(np.diff(times))).logpdf(np.diff(y)).sum()
+        - np.log(2 * np.pi) / 2
+    )
     close(value(pk.loglik(pk.Brownian(times, 0.7), y)), wanted)
 
 
@@ -46,13 +51,26 @@ def test_integrated_brownian_smooths_to_a_cubic_spline(rng):
 
 
 def test_general_discretisation_matches_quadrature(rng):
-    A, S, b = np.array([[0, 1.0], [-4, -0.3]]), np.array([[0.1, 0.05], [0.05, 1.0]]), np.array([0.5, -1])
+    A, S, b = (
+        np.array([[0, 1.0], [-4, -0.3]]),
+        np.array([[0.1, 0.05], [0.05, 1.0]]),
+        np.array([0.5, -1]),
+    )
     times = np.array([0, 1e-6, 0.5, 0.5, 7, 300])
-    system = pk.ContinuousTime(times, drift=A, diffusion_cov=S, design=[1, 0], drift_intercept=b, initial=pk.Initial.stationary())
+    system = pk.ContinuousTime(
+        times,
+        drift=A,
+        diffusion_cov=S,
+        design=[1, 0],
+        drift_intercept=b,
+        initial=pk.Initial.stationary(),
+    )
     for t, gap in enumerate(np.diff(times), 1):
         T = linalg.expm(A * gap)
         np.testing.assert_allclose(system.transition.values[t], T, atol=1e-12)
-        Q = integrate.quad_vec(lambda s: linalg.expm(A * s) @ S @ linalg.expm(A * s).T, 0, gap, epsrel=1e-12)[0]
+        Q = integrate.quad_vec(
+            lambda s: linalg.expm(A * s) @ S @ linalg.expm(A * s).T, 0, gap, epsrel=1e-12
+        )[0]
         close(system.state_cov.values[t], Q)
         close(system.state_intercept.values[t], np.linalg.solve(A, (T - np.eye(2)) @ b))
     first = pk.filter(system + pk.Noise(1.0), rng.normal(size=6)).isel(time=0)
@@ -62,7 +80,13 @@ def test_general_discretisation_matches_quadrature(rng):
 
 def test_general_form_is_differentiable_and_equals_matern(times, rng):
     y, rate = rng.normal(size=40), pt.scalar()
-    general = pk.ContinuousTime(times, drift=[[0, 1], [-(rate**2), -2 * rate]], diffusion_cov=[[0, 0], [0, 4 * rate**3]], design=[1, 0], initial=pk.Initial.stationary())
+    general = pk.ContinuousTime(
+        times,
+        drift=[[0, 1], [-(rate**2), -2 * rate]],
+        diffusion_cov=[[0, 0], [0, 4 * rate**3]],
+        design=[1, 0],
+        initial=pk.Initial.stationary(),
+    )
     results = []
     for system in (general, pk.Matern(times, 1.0, np.sqrt(3) / rate)):
         loglik = pk.loglik(system + pk.Noise(0.5), y)
@@ -75,7 +99,9 @@ def test_dates_in_any_order_and_forecasts_at_chosen_times(rng):
     stamps = pd.Timestamp("2024") + pd.to_timedelta(days, "D")
     y = pd.Series(rng.normal(size=20), stamps[:20]).sample(frac=1, random_state=0)
     system = pk.Matern(y.index, 1.0, 4.0, unit="W") + pk.Noise(0.3)
-    wanted = pk.smooth(pk.Matern(days / 7, 1.0, 4.0) + pk.Noise(0.3), np.r_[y.sort_index(), [np.nan] * 3])
+    wanted = pk.smooth(
+        pk.Matern(days / 7, 1.0, 4.0) + pk.Noise(0.3), np.r_[y.sort_index(), [np.nan] * 3]
+    )
     close(pk.smooth(system, y).smoothed_mean, wanted.smoothed_mean[:20])
     close(pk.smooth(system, y.to_numpy()).smoothed_mean, wanted.smoothed_mean[:20])
     found = pk.forecast(system, stamps[20:], y=y)
@@ -88,6 +114,9 @@ def test_dates_in_any_order_and_forecasts_at_chosen_times(rng):
 def test_each_series_of_a_panel_has_its_own_times(rng):
     times, y = rng.exponential(size=(2, 15)).cumsum(1), rng.normal(size=(2, 15, 1))
     found = value(pk.loglik(pk.Matern(times, 1.0, 2.0) + pk.Noise(0.3), y))
-    close(found, [value(pk.loglik(pk.Matern(t, 1.0, 2.0) + pk.Noise(0.3), row)) for t, row in zip(times, y)])
+    close(
+        found,
+        [value(pk.loglik(pk.Matern(t, 1.0, 2.0) + pk.Noise(0.3), row)) for t, row in zip(times, y)],
+    )
     with pytest.raises(ValueError, match="times go backwards"):
         pk.loglik(pk.Brownian(times[:, ::-1], 1.0), y)

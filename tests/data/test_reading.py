@@ -76,7 +76,20 @@ def test_a_single_observation_and_none():
 
 CALENDARS = {
     name: pd.DatetimeIndex(pd.date_range("2023-11-01", periods=16, freq=name).tolist())
-    for name in ["D", "B", "W-WED", "2W-SUN", "MS", "ME", "BME", "QE-NOV", "QS", "YE", "6h", "15min"]
+    for name in [
+        "D",
+        "B",
+        "W-WED",
+        "2W-SUN",
+        "MS",
+        "ME",
+        "BME",
+        "QE-NOV",
+        "QS",
+        "YE",
+        "6h",
+        "15min",
+    ]
 } | {
     "mid-month": pd.DatetimeIndex([f"{2023 + m // 12}-{m % 12 + 1}-15" for m in range(16)]),
     "periods": pd.period_range("2023-11", periods=16, freq="M"),
@@ -103,14 +116,20 @@ REFUSED = [
     (pd.Series([1.0, 2], ["Jan-24", "Feb-24"]), "ambiguous"),
     (pd.Series([1.0, 2], ["2024-02-29", "2024-02-30"]), "'2024-02-30', which is no date"),
     (pd.Series([1.0, 2], pd.DatetimeIndex(["2024", None])), "no time stamp at row 1"),
-    (pd.Series(np.ones(6), DATES[0] + pd.to_timedelta([0, 1, 4, 9, 11, 30], "D")), r"irregular.*pk\.Matern"),
+    (
+        pd.Series(np.ones(6), DATES[0] + pd.to_timedelta([0, 1, 4, 9, 11, 30], "D")),
+        r"irregular.*pk\.Matern",
+    ),
     (pd.Series(np.ones(4), [0.0, 0.7, 1.9, 2.2]), "irregular"),
     (pd.DataFrame({"y": ["1.5", "2,5"]}), "'2,5' in column 'y', row 1.*decimal=','"),
     (pd.Series(["1", "n/a"], DATES[:2], name="y"), "'n/a' in column 'y', row 2024-02-21"),
     (pd.DataFrame({"date": DATES, "y": CLEAN}), "2024-02-20.* in column 'date', row 0.*set_index"),
     (pd.DataFrame({"date": ["2024-01-01"], "y": [1]}), "column 'date'.*set_index"),
     (pl.DataFrame({"date": DATES.date.tolist(), "y": OBJECTS}), "column 'date'"),
-    (pd.DataFrame({"year": [1990, 1991], "y": [1, 2]}), r"2 columns \(year, y\).*belongs in the index"),
+    (
+        pd.DataFrame({"year": [1990, 1991], "y": [1, 2]}),
+        r"2 columns \(year, y\).*belongs in the index",
+    ),
     ([1.0, np.inf], "infinite value inf in column 0, row 1"),
     ([1.0, "two"], r"'two' at position \[1\]"),
     ([[1.0], [2.0, 3.0]], "same length"),
@@ -139,7 +158,12 @@ def test_a_discrete_part_keeps_a_sum_on_the_calendar():
 def test_regressors_align_by_index(rng):
     X, y = pd.DataFrame(rng.normal(size=(12, 2)), DATES), pd.Series(CLEAN, DATES)
     wanted = level(CLEAN, SYSTEM + pk.Regression(X.to_numpy()))
-    for held in (X[::-1], X.drop(DATES[4]), X.set_axis(DATES.astype(str)), X.to_period()[::-1].to_timestamp()):
+    for held in (
+        X[::-1],
+        X.drop(DATES[4]),
+        X.set_axis(DATES.astype(str)),
+        X.to_period()[::-1].to_timestamp(),
+    ):
         close(level(y.sample(frac=1, random_state=0), SYSTEM + pk.Regression(held)), wanted)
     close(level(y[::-1], SYSTEM + pk.Regression(X.to_numpy()[::-1])), wanted)
     with pytest.raises(ValueError, match="no row for 2024-02-21"):
@@ -153,7 +177,7 @@ def test_time_varying_rows_follow_their_rows_of_data():
     kept, system = [11, 0, 1, 2, 3, 5, 6, 7, 8, 9, 10], pk.Level(1.0)
     with pytest.warns(UserWarning, match="absent"):
         found = level(y.iloc[kept], system + pk.Noise(pk.TimeVarying(errors[kept])))
-    close(found, level(y.mask(DATES == DATES[4]), system + pk.Noise(pk.TimeVarying(errors))))
+    close(found, level(y.mask(DATES[4] == DATES), system + pk.Noise(pk.TimeVarying(errors))))
     with pytest.raises(ValueError, match="all 12 steps"), pytest.warns(UserWarning, match="absent"):
         level(y.iloc[kept], pk.Level(pk.TimeVarying(errors[kept])))
 
@@ -163,9 +187,13 @@ def test_panel_regressors_align_by_series_and_time(rng):
     X, y = pd.DataFrame({"x": rng.normal(size=24)}, index), pd.Series(rng.normal(size=24), index)
     found = level(y, SYSTEM + pk.Regression(X[::-1]))
     close(found.sel(series="a"), level(y["a"], SYSTEM + pk.Regression(X.loc["a"])))
-    future = pd.DataFrame({"x": [1.0, 2.0]}, pd.MultiIndex.from_product([["a", "b"], ["2024-03-03"]]))
+    future = pd.DataFrame(
+        {"x": [1.0, 2.0]}, pd.MultiIndex.from_product([["a", "b"], ["2024-03-03"]])
+    )
     together = pk.forecast(SYSTEM + pk.Regression(X), 1, future, y=y).observed_mean.sel(series="a")
-    close(together, pk.forecast(SYSTEM + pk.Regression(X.loc["a"]), 1, [1.0], y=y["a"]).observed_mean)
+    close(
+        together, pk.forecast(SYSTEM + pk.Regression(X.loc["a"]), 1, [1.0], y=y["a"]).observed_mean
+    )
     with pytest.raises(ValueError, match="duplicate"):
         level(pd.concat([y, y[:1]]))
 
@@ -180,9 +208,15 @@ def saved(text, **options):
 def test_csv_files_as_spreadsheets_save_them():
     header, *rows = CO2.splitlines()
     wanted, european = level(pk.datasets.co2()), CO2.replace(",", ";").replace(".", ",")
-    for frame in (saved("\ufeff" + CO2.replace("\n", "\r\n")), saved("\n".join([header, *rows[::-1]])), saved(european, sep=";", decimal=",")):
+    for frame in (
+        saved("\ufeff" + CO2.replace("\n", "\r\n")),
+        saved("\n".join([header, *rows[::-1]])),
+        saved(european, sep=";", decimal=","),
+    ):
         close(level(frame), wanted)
-    day_first = "\n".join([header, *(f"{row[8:10]}/{row[5:7]}/{row[:4]}{row[10:]}" for row in rows)])
+    day_first = "\n".join(
+        [header, *(f"{row[8:10]}/{row[5:7]}/{row[:4]}{row[10:]}" for row in rows)]
+    )
     for frame, message in [
         (saved(european, sep=";"), "'316,1' in column 'co2'"),
         (saved(day_first), "ambiguous"),

@@ -16,7 +16,13 @@ from tests.reference import close, random_spec
 def test_information_form_is_accurate_under_a_huge_prior(rng):
     y, exact = rng.normal(size=12), np.vectorize(Fraction, otypes=[object])
     T, z = np.array([[1.0, 1], [0, 1]]), np.array([1.0, 0.3])
-    system = pk.System(transition=T, design=[z], state_cov=np.eye(2) / 8, obs_cov=1.0, initial=pk.Initial.known(0, 1e12, time=1))
+    system = pk.System(
+        transition=T,
+        design=[z],
+        state_cov=np.eye(2) / 8,
+        obs_cov=1.0,
+        initial=pk.Initial.known(0, 1e12, time=1),
+    )
     found = pk.filter(system, y, form="information")
     T, z, a, P = exact(T), exact(z), exact(np.zeros(2)), exact(1e12 * np.eye(2))
     for t in range(12):  # in rational numbers
@@ -36,8 +42,15 @@ def test_many_outputs_need_no_square_matrix_until_it_is_read(rng):
         return pk.Factors(np.linspace(-1, 1, 2 * p).reshape(p, 2), 0.5 * np.eye(2), sigma=1.0)
 
     y = rng.normal(size=(5, 100_000))
-    assert pk.filter(system(100_000), y, form="information").innovation_cov.shape == (5, 100_000, 100_000)
-    small, Z = pickle.loads(pickle.dumps(pk.filter(system(40), y[:, :40], form="information"))), system(40).design
+    assert pk.filter(system(100_000), y, form="information").innovation_cov.shape == (
+        5,
+        100_000,
+        100_000,
+    )
+    small, Z = (
+        pickle.loads(pickle.dumps(pk.filter(system(40), y[:, :40], form="information"))),
+        system(40).design,
+    )
     close(small.innovation_cov, Z @ small.predicted_cov.values @ Z.T + np.eye(40))
 
 
@@ -46,9 +59,14 @@ def test_information_form_needs_noise():
         pk.filter(pk.Level(1.0), [1.0, 2.0], form="information")
 
 
-@pytest.mark.parametrize(("q", "h"), [(1469.1, 15099.0), (1e-12, 1.0), (3e-18, 1e-18), (1.0, 0.0), (0.0, 1.0)])
+@pytest.mark.parametrize(
+    ("q", "h"), [(1469.1, 15099.0), (1e-12, 1.0), (3e-18, 1e-18), (1.0, 0.0), (0.0, 1.0)]
+)
 def test_steady_state_of_the_local_level(q, h):
-    found, P = pk.steady_state(pk.Level(q**0.5) + pk.Noise(h**0.5)), (q + np.sqrt(q * q + 4 * q * h)) / 2
+    found, P = (
+        pk.steady_state(pk.Level(q**0.5) + pk.Noise(h**0.5)),
+        (q + np.sqrt(q * q + 4 * q * h)) / 2,
+    )
     close(found.predicted_cov, [[P]])
     close(found.gain, [[P / (P + h)]])
     close(found.filtered_cov, [[P * h / (P + h)]])
@@ -74,7 +92,10 @@ def test_steady_state_is_the_limit_of_the_filter(build, rng):
 
 def test_steady_state_matches_scipy_and_ignores_fixed_seasonals(rng):
     spec = random_spec(rng, 1, 5, 2)
-    close(pk.steady_state(spec.system()).predicted_cov, linalg.solve_discrete_are(spec.T[0].T, spec.Z[0].T, spec.Q[0], spec.H[0]))
+    close(
+        pk.steady_state(spec.system()).predicted_cov,
+        linalg.solve_discrete_are(spec.T[0].T, spec.Z[0].T, spec.Q[0], spec.H[0]),
+    )
     found = pk.steady_state(pk.Level(1.0) + pk.Seasonal(4, 0) + pk.Noise(1.0)).predicted_cov
     close(found, np.diag([(1 + 5**0.5) / 2, 0, 0, 0]))
 
@@ -106,7 +127,11 @@ def test_nile_maximum_likelihood(start, bounds):
 
 def test_array_parameters_in_a_dict(rng):
     y = sm.tsa.arma_generate_sample([1, -0.5, 0.3], [1], 200, distrvs=rng.standard_normal)
-    fit = pk.fit_mle(lambda p: pk.ARIMA(ar=p["ar"], sigma=pt.exp(p["log_sigma"])), {"ar": [0, 0], "log_sigma": 0}, y)
+    fit = pk.fit_mle(
+        lambda p: pk.ARIMA(ar=p["ar"], sigma=pt.exp(p["log_sigma"])),
+        {"ar": [0, 0], "log_sigma": 0},
+        y,
+    )
     reference = sm.tsa.SARIMAX(y, order=(2, 0, 0)).fit(disp=False, pgtol=1e-10, factr=10)
     found = [*fit.params["ar"], np.exp(2 * fit.params["log_sigma"])]
     assert abs(reference.model.score(found)).max() < 1e-5
@@ -119,8 +144,12 @@ def test_the_convergence_report_is_honest():
     with pytest.warns(UserWarning, match="Not converged in 2 iterations"):
         assert not pk.fit_mle(local_level, start, y, max_iterations=2).converged
     with pytest.warns(UserWarning, match="unidentified"):
-        assert not pk.fit_mle(lambda level, noise: local_level(1469, level + noise), start, y).converged
+        assert not pk.fit_mle(
+            lambda level, noise: local_level(1469, level + noise), start, y
+        ).converged
     fit = pk.fit_mle(local_level, start, y, {"level": (0, 500)})
-    assert fit.converged and "At a bound: level" in fit.message and np.isnan(fit.std_errors["level"])
+    assert (
+        fit.converged and "At a bound: level" in fit.message and np.isnan(fit.std_errors["level"])
+    )
     with pytest.raises(ValueError, match="state_cov is not positive semidefinite"):
         pk.fit_mle(local_level, start | {"level": -1}, y)

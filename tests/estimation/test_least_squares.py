@@ -15,13 +15,24 @@ def regression(rng, n=60, k=3):
     return X, X @ rng.normal(size=k) + rng.normal(size=n)
 
 
-@given(st.integers(0, 10**6), st.sampled_from([None, 1, 4, 7, 25, 99]), st.sampled_from([1.0, 0.9]), st.booleans())
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([None, 1, 4, 7, 25, 99]),
+    st.sampled_from([1.0, 0.9]),
+    st.booleans(),
+)
 def test_matches_lstsq_on_each_window(seed, window, discount, with_prior):
     rng = np.random.default_rng(seed)
-    (X, y), weights, with_prior = regression(rng, 25), rng.uniform(0.5, 2, 25), with_prior or window == 1
+    (X, y), weights, with_prior = (
+        regression(rng, 25),
+        rng.uniform(0.5, 2, 25),
+        with_prior or window == 1,
+    )
     mean, cov = rng.normal(size=3), np.eye(3) + 0.5
     y[11] = np.nan
-    found = pk.recursive_least_squares(X, y, weights, window, discount, (mean, cov) if with_prior else None, noise_var=2.0)
+    found = pk.recursive_least_squares(
+        X, y, weights, window, discount, (mean, cov) if with_prior else None, noise_var=2.0
+    )
     for t in range(25):
         used = [i for i in range(max(t + 1 - (window or 99), 0), t + 1) if i != 11]
         scale = np.sqrt(weights[used] * discount ** (t - np.array(used)) / 2)
@@ -39,7 +50,11 @@ def test_matches_lstsq_on_each_window(seed, window, discount, with_prior):
 
 def test_residuals_and_cusums_match_statsmodels(rng):
     X, y = regression(rng)
-    found, reference, ols = pk.recursive_least_squares(X, y), sm.RecursiveLS(y, X).fit(), sm.OLS(y, X).fit()
+    found, reference, ols = (
+        pk.recursive_least_squares(X, y),
+        sm.RecursiveLS(y, X).fit(),
+        sm.OLS(y, X).fit(),
+    )
     assert found.recursive_residual[:3].isnull().all()
     close(found.recursive_residual[3:], reference.resid_recursive[3:])
     close(found.cusum[3:], reference.cusum)
@@ -47,7 +62,10 @@ def test_residuals_and_cusums_match_statsmodels(rng):
     close(found.coef_cov[-1] * found.residual_var[-1], ols.cov_params())
     points = np.arange(4, 61)
     close(found.cusum_upper[3:], reference._cusum_significance_bounds(0.05, points=points)[1], 5e-3)
-    close(found.cusum_squares_lower[3:], reference._cusum_squares_significance_bounds(0.05, points=points)[0])
+    close(
+        found.cusum_squares_lower[3:],
+        reference._cusum_squares_significance_bounds(0.05, points=points)[0],
+    )
 
 
 def test_rolling_variance_and_residuals(rng):
@@ -85,23 +103,38 @@ def test_a_million_rows_do_not_drift_and_bad_windows_leave_no_trace(rng):
 
 def test_the_filter_with_fixed_states_is_recursive_least_squares(rng):
     X, y = regression(rng)
-    system = pk.System(transition=np.eye(3), design=pk.TimeVarying(X[:, None]), state_cov=np.zeros((3, 3)), obs_cov=4.0)
+    system = pk.System(
+        transition=np.eye(3),
+        design=pk.TimeVarying(X[:, None]),
+        state_cov=np.zeros((3, 3)),
+        obs_cov=4.0,
+    )
     found, filtered = pk.recursive_least_squares(X, y, noise_var=4.0), pk.filter(system, y)
     close(found.coef, filtered.filtered_mean)
     close(found.coef_cov[2:], filtered.filtered_cov[2:])
-    close(found.recursive_residual[3:], (2 * filtered.innovation / filtered.innovation_var**0.5)[3:, 0])
+    close(
+        found.recursive_residual[3:],
+        (2 * filtered.innovation / filtered.innovation_var**0.5)[3:, 0],
+    )
 
 
 def test_pandas_objects_are_matched_by_index(rng):
     (X, y), dates = regression(rng), pd.date_range("2020", periods=60)
-    found = pk.recursive_least_squares(pd.DataFrame(X, dates, list("abc")).sample(frac=1, random_state=0), pd.Series(y, dates)[::-1])
+    found = pk.recursive_least_squares(
+        pd.DataFrame(X, dates, list("abc")).sample(frac=1, random_state=0),
+        pd.Series(y, dates)[::-1],
+    )
     close(found.coef, pk.recursive_least_squares(X, y).coef, 1e-14)
     assert found.indexes["time"].equals(dates) and found.regressor.values.tolist() == list("abc")
 
 
 def test_extreme_units(rng):
     (X, y), units = regression(rng), np.array([1e-120, 1.0, 1e120])
-    close(pk.recursive_least_squares(X * units, y).coef * units, pk.recursive_least_squares(X, y).coef, 1e-12)
+    close(
+        pk.recursive_least_squares(X * units, y).coef * units,
+        pk.recursive_least_squares(X, y).coef,
+        1e-12,
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,7 +167,9 @@ def test_collinear_columns_warn(rng):
 def test_dynamic_least_squares_equals_the_smoother_and_ends_at_the_filter(varying, missing, rng):
     spec = random_spec(rng, 15, 3, 2, k=3, varying=varying, dense=True).but(c=0, d=0)
     y, steps = spec.simulate(rng, missing), slice(None) if varying else 0
-    found = pk.dynamic_least_squares(spec.Z[steps], y, spec.T[steps], np.linalg.inv(spec.H)[steps], np.linalg.inv(spec.Q)[steps])
+    found = pk.dynamic_least_squares(
+        spec.Z[steps], y, spec.T[steps], np.linalg.inv(spec.H)[steps], np.linalg.inv(spec.Q)[steps]
+    )
     joint, filtered = Joint(spec), pk.filter(spec.system(), y)
     mean, cov = joint.by_step(joint.x, y)
     close(found.path, mean)

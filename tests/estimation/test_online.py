@@ -7,7 +7,11 @@ import pytest
 import pmkalman as pk
 from tests.reference import Joint, close, random_spec
 
-SHAPES = [{"m": 4, "p": 1, "k": 4}, {"m": 3, "p": 3, "dense": True, "k": 1}, {"m": 2, "p": 2, "varying": True, "dense": True, "r": 1}]
+SHAPES = [
+    {"m": 4, "p": 1, "k": 4},
+    {"m": 3, "p": 3, "dense": True, "k": 1},
+    {"m": 2, "p": 2, "varying": True, "dense": True, "r": 1},
+]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -27,11 +31,24 @@ def test_online_equals_the_batch_filter_across_pickling(shape, rng):
 
 
 def test_matrices_given_step_by_step(rng):
-    spec, start = random_spec(rng, 10, 2, 2, varying=True, dense=True), pk.Initial.known([1.0, 2.0], 3.0)
+    spec, start = (
+        random_spec(rng, 10, 2, 2, varying=True, dense=True),
+        pk.Initial.known([1.0, 2.0], 3.0),
+    )
     y = spec.simulate(rng)
-    online = pk.OnlineFilter(pk.System(transition=np.eye(2), design=np.eye(2), state_cov=np.eye(2), initial=start))
+    online = pk.OnlineFilter(
+        pk.System(transition=np.eye(2), design=np.eye(2), state_cov=np.eye(2), initial=start)
+    )
     for t in range(10):
-        online.update(y[t], transition=spec.T[t], design=spec.Z[t], state_cov=spec.Q[t], obs_cov=spec.H[t], state_intercept=spec.c[t], obs_intercept=spec.d[t])
+        online.update(
+            y[t],
+            transition=spec.T[t],
+            design=spec.Z[t],
+            state_cov=spec.Q[t],
+            obs_cov=spec.H[t],
+            state_intercept=spec.c[t],
+            obs_intercept=spec.d[t],
+        )
     close(online.filtered_mean, pk.filter(spec.system(initial=start), y).filtered_mean[-1])
     close(online.predict(1).state_cov[0], online.filtered_cov + np.eye(2))  # its own matrices again
 
@@ -54,7 +71,16 @@ def test_predict_matches_the_joint_gaussian(rng):
 
 @pytest.mark.parametrize(
     ("y", "matrices"),
-    [(np.inf, {}), ([1.0, 2.0], {}), ("n/a", {}), (1.0, {"obs_cov": -1.0}), (1.0, {"design": [1.0]}), (1.0, {"transition": np.full((2, 2), np.nan)}), (1.0, {"state_cov": [[1, 2], [2, 1]]}), (1.0, {"desing": 1})],
+    [
+        (np.inf, {}),
+        ([1.0, 2.0], {}),
+        ("n/a", {}),
+        (1.0, {"obs_cov": -1.0}),
+        (1.0, {"design": [1.0]}),
+        (1.0, {"transition": np.full((2, 2), np.nan)}),
+        (1.0, {"state_cov": [[1, 2], [2, 1]]}),
+        (1.0, {"desing": 1}),
+    ],
 )
 def test_a_rejected_observation_leaves_the_state_untouched(y, matrices):
     online, clean = (pk.OnlineFilter(pk.Trend(1.0, 0.1) + pk.Noise(1.0)) for _ in range(2))
@@ -63,12 +89,18 @@ def test_a_rejected_observation_leaves_the_state_untouched(y, matrices):
         with pytest.raises((ValueError, TypeError)):
             online.update(y, **matrices)
         online.update(number), clean.update(number)
-    assert (online.filtered_cov == clean.filtered_cov).all() and (online.loglik, online.steps) == (clean.loglik, 3)
+    assert (online.filtered_cov == clean.filtered_cov).all() and (online.loglik, online.steps) == (
+        clean.loglik,
+        3,
+    )
 
 
 def test_a_filter_saved_in_format_1_carries_on():
     """The file holds Trend(1, 0.1) + Noise(1) after the first observation, so still diffuse."""
-    online, y = pickle.loads(Path(__file__).with_name("online_format_1.pickle").read_bytes()), [1.0, 2.5, 2.0]
+    online, y = (
+        pickle.loads(Path(__file__).with_name("online_format_1.pickle").read_bytes()),
+        [1.0, 2.5, 2.0],
+    )
     for number in y[1:]:
         online.update(number)
     close(online.filtered_mean, pk.filter(pk.Trend(1.0, 0.1) + pk.Noise(1.0), y).filtered_mean[-1])

@@ -10,9 +10,9 @@ from pmkalman.estimation import resources
 
 @pytest.mark.parametrize("function", [pk.filter, pk.smooth])
 def test_ctrl_c_stops_the_kernel_itself(function, monkeypatch, rng):
-    """The work would take minutes. It must end by its halt flag, not by finishing."""
-    system, outcome = pk.Seasonal(200, 0.1) + pk.Noise(1.0), []
-    function(system, np.zeros(200), covariances=False)
+    """The work would take many seconds. It must end by its halt flag, not by finishing."""
+    system, outcome = pk.Seasonal(80, 0.1) + pk.Noise(1.0), []
+    function(system, np.zeros(80), covariances=False)
     call = resources.Kernel.__call__
 
     def watched(kernel, *args):

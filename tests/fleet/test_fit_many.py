@@ -34,7 +34,10 @@ def builder(prior=5.0, fuse=None):
 @pytest.fixture(scope="module")
 def data():
     rng = np.random.default_rng(1)
-    series = {label: sigma * rng.normal(size=150 + 10 * i) for i, (label, sigma) in enumerate(NOISE.items())}
+    series = {
+        label: sigma * rng.normal(size=150 + 10 * i)
+        for i, (label, sigma) in enumerate(NOISE.items())
+    }
     series[7][5:9] = np.nan
     return series
 
@@ -53,7 +56,9 @@ def reference(data, threads):
 def assert_same(fleet, reference):
     assert set(fleet) == set(reference)
     for label in reference:
-        xr.testing.assert_equal(fleet[label].posterior["sigma"], reference[label].posterior["sigma"])
+        xr.testing.assert_equal(
+            fleet[label].posterior["sigma"], reference[label].posterior["sigma"]
+        )
 
 
 def test_each_series_has_its_own_posterior(reference):
@@ -68,18 +73,27 @@ def test_a_worker_compiles_once(data, threads, monkeypatch):
     import nutpie
 
     calls, compile_model = [], nutpie.compile_pymc_model
-    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda model: calls.append(1) or compile_model(model))
+    monkeypatch.setattr(
+        nutpie, "compile_pymc_model", lambda model: calls.append(1) or compile_model(model)
+    )
     assert len(pk.fit_many(builder(), data, threads, **OPTIONS)) == 4 and len(calls) == 1
 
 
 def test_the_local_pool_in_another_order_with_a_worker_that_dies(data, reference, tmp_path):
-    fleet = pk.fit_many(builder(fuse=str(tmp_path / "fuse")), dict(reversed(data.items())), 1, **OPTIONS)
+    fleet = pk.fit_many(
+        builder(fuse=str(tmp_path / "fuse")), dict(reversed(data.items())), 1, **OPTIONS
+    )
     assert (tmp_path / "fuse").exists()
     assert_same(fleet, reference)
 
 
 def test_a_dask_cluster_with_a_worker_that_dies(data, reference, tmp_path):
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
         fleet = pk.fit_many(builder(fuse=str(tmp_path / "fuse")), data, client, **OPTIONS)
     assert (tmp_path / "fuse").exists()
@@ -94,13 +108,20 @@ def test_a_job_that_kills_its_process_takes_no_other():
 
 
 def test_failures_are_reported_and_a_rerun_resumes(data, reference, threads, tmp_path):
-    folder, bad = tmp_path / "fits", {"text": ["1", "n/a"], "overflow": [1e300, -1e300, 1e300], "none": [np.nan]}
+    folder, bad = (
+        tmp_path / "fits",
+        {"text": ["1", "n/a"], "overflow": [1e300, -1e300, 1e300], "none": [np.nan]},
+    )
     with pytest.warns(UserWarning, match="3 of 7 series failed"):
         first = pk.fit_many(builder(), bad | data, threads, output=folder, **OPTIONS)
     assert set(first.failures) == set(bad) and "'n/a'" in first.failures["text"]
     assert_same(first, reference)
     files = sorted(folder.iterdir())
-    assert len(files) == 4 and list(tmp_path.iterdir()) == [folder] and all(f.suffix == ".nc" for f in files)
+    assert (
+        len(files) == 4
+        and list(tmp_path.iterdir()) == [folder]
+        and all(f.suffix == ".nc" for f in files)
+    )
     files[0].write_bytes(files[0].read_bytes()[:500])
     written = [file.stat().st_mtime_ns for file in files[1:]]
     second = pk.fit_many(builder(), data, threads, output=folder, **OPTIONS)
@@ -111,11 +132,15 @@ def test_failures_are_reported_and_a_rerun_resumes(data, reference, threads, tmp
 
 
 def test_frames_and_panels_are_split_by_label(threads):
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)), pd.date_range("2020", periods=20), ["a", "b"])
+    frame = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(20, 2)), pd.date_range("2020", periods=20), ["a", "b"]
+    )
     wide = pk.fit_many(builder(), frame, threads, **OPTIONS)
     assert_same(pk.fit_many(builder(), frame.stack()[::-1], threads, **OPTIONS), wide)
     with builder()(frame["b"]):
-        assert pk.forecast(wide["b"], 1, progressbar=False).indexes["time"][0] == pd.Timestamp("2020-01-21")
+        assert pk.forecast(wide["b"], 1, progressbar=False).indexes["time"][0] == pd.Timestamp(
+            "2020-01-21"
+        )
 
 
 def test_mistakes_in_build_model_are_raised_at_once(data):

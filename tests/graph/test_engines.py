@@ -11,7 +11,15 @@ import pmkalman as pk
 from pmkalman.graph.compiled import KalmanGradient, KalmanLoglik
 from tests.reference import Joint, close, interpret, random_spec, value
 
-NAMES = {"T": "transition", "Z": "design", "Q": "state_cov", "H": "obs_cov", "R": "selection", "c": "state_intercept", "d": "obs_intercept"}
+NAMES = {
+    "T": "transition",
+    "Z": "design",
+    "Q": "state_cov",
+    "H": "obs_cov",
+    "R": "selection",
+    "c": "state_intercept",
+    "d": "obs_intercept",
+}
 
 
 def symbolic_loglik(spec, y, engine, varying):
@@ -25,7 +33,10 @@ def symbolic_loglik(spec, y, engine, varying):
         arrays["H"] = free["H"] * np.eye(y.shape[-1])
     start = pk.Initial.known(free["a1"], free["P1"], time=1)
     system = pk.System(
-        **{name: pk.TimeVarying(arrays[key]) if varying else arrays[key] for key, name in NAMES.items()},
+        **{
+            name: pk.TimeVarying(arrays[key]) if varying else arrays[key]
+            for key, name in NAMES.items()
+        },
         initial=pk.Initial.blocks((k, pk.Initial.diffuse()), (m - k, start)),
     )
     loglik = pk.loglik(system, free["y"], engine=engine).sum()
@@ -55,7 +66,11 @@ def check_against_differences(spec, y, slopes, varying, rng, tolerance=1e-7):
 
 @given(st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 3), st.data())
 def test_compiled_gradient_matches_differences_of_the_dense_likelihood(seed, m, p, data):
-    rng, k, varying = np.random.default_rng(seed), data.draw(st.integers(0, m - 1)), data.draw(st.booleans())
+    rng, k, varying = (
+        np.random.default_rng(seed),
+        data.draw(st.integers(0, m - 1)),
+        data.draw(st.booleans()),
+    )
     spec = random_spec(rng, 12, m, p, k, varying, dense=data.draw(st.booleans()))
     y = spec.simulate(rng, missing=0.15)
     found, slopes = symbolic_loglik(spec, y, "compiled", varying)
@@ -91,7 +106,9 @@ CASES = {
 def test_engines_agree_in_value_and_gradient(name, rng):
     spec, varying = CASES[name](rng), "varying" in name
     y = spec.simulate(rng, missing=0.2)
-    (fast, slopes), (slow, wanted) = (symbolic_loglik(spec, y, e, varying) for e in ("compiled", "scan"))
+    (fast, slopes), (slow, wanted) = (
+        symbolic_loglik(spec, y, e, varying) for e in ("compiled", "scan")
+    )
     assert np.isfinite(fast)
     close(fast, slow, 1e-10)
     # A change of T or Z would identify more of the start, so there no derivative exists.
@@ -109,7 +126,9 @@ def test_engines_agree_on_a_panel_with_weights(rng):
     for engine in ("compiled", "scan"):
         terms = pk.loglik(pk.Trend(sigma, 0.2, phi) + pk.Noise(0.7), y, engine)
         cost = pt.logsumexp(terms)  # its cotangents depend on the values
-        results.append(interpret([sigma, phi], [terms, *pt.grad(cost, [sigma, phi])])([0.2, 0.5, 1.0], 0.8))
+        results.append(
+            interpret([sigma, phi], [terms, *pt.grad(cost, [sigma, phi])])([0.2, 0.5, 1.0], 0.8)
+        )
     for fast, slow in zip(*results):
         close(fast, slow, 1e-10)
 
@@ -124,7 +143,16 @@ def test_impossible_parameters_give_minus_infinity(engine):
     function = interpret(x, pk.loglik(system + pk.Noise(3.0), [1.0, 2.0, 0.5], engine))
     good = [1.0, 1.0, 0.5, 0.2, 1.0]
     assert np.isfinite(function(*good))
-    for at, bad in [(0, -1), (1, -1), (2, 1.0), (2, -1.2), (3, 2), (4, -0.1), (0, np.nan), (1, np.inf)]:
+    for at, bad in [
+        (0, -1),
+        (1, -1),
+        (2, 1.0),
+        (2, -1.2),
+        (3, 2),
+        (4, -0.1),
+        (0, np.nan),
+        (1, np.inf),
+    ]:
         assert function(*good[:at], bad, *good[at + 1 :]) == -np.inf, (at, bad)
 
 
@@ -137,7 +165,9 @@ def test_data_that_a_noiseless_system_cannot_produce(engine):
 
 
 def filters_in(function):
-    return [node.op for node in function.maker.fgraph.apply_nodes if isinstance(node.op, KalmanLoglik)]
+    return [
+        node.op for node in function.maker.fgraph.apply_nodes if isinstance(node.op, KalmanLoglik)
+    ]
 
 
 @pytest.mark.parametrize("shape", [(20, 1), (3, 20, 1)])
@@ -166,7 +196,11 @@ def test_jax_runs_the_scan_in_place_of_the_kernel(rng):
 def test_second_derivatives_match_differences_of_the_gradient(rng):
     theta, y = pt.tensor(shape=(3,)), rng.normal(size=12).cumsum()
     loglik = pk.loglik(pk.Level(theta[0]) + pk.ARIMA(ar=theta[1:2], sigma=theta[2]), y)
-    gradient, point, direction = pt.grad(loglik, theta), np.array([0.5, 0.6, 0.8]), rng.normal(size=3)
+    gradient, point, direction = (
+        pt.grad(loglik, theta),
+        np.array([0.5, 0.6, 0.8]),
+        rng.normal(size=3),
+    )
     first = interpret([theta], gradient)
     wanted = (first(point + 1e-6 * direction) - first(point - 1e-6 * direction)) / 2e-6
     close(interpret([theta], pt.grad(gradient @ direction, theta))(point), wanted, 1e-7)
@@ -180,7 +214,16 @@ def test_gradient_through_stationary_and_time_zero_starts(rng):
         slopes = interpret([T, c], pt.grad(loglik, [T, c]))(spec.T[0], spec.c[0])
         dT, dc = 1e-6 * rng.normal(size=(3, 3)), 1e-6 * rng.normal(size=3)
         up, down = (
-            value(pk.loglik(spec.system(transition=spec.T[0] + s * dT, state_intercept=spec.c[0] + s * dc, initial=start), y))
+            value(
+                pk.loglik(
+                    spec.system(
+                        transition=spec.T[0] + s * dT,
+                        state_intercept=spec.c[0] + s * dc,
+                        initial=start,
+                    ),
+                    y,
+                )
+            )
             for s in (1, -1)
         )
         close((slopes[0] * dT).sum() + slopes[1] @ dc, (up - down) / 2, 1e-7)
@@ -189,7 +232,9 @@ def test_gradient_through_stationary_and_time_zero_starts(rng):
 @pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
 def test_lengths_known_only_at_run_time_are_checked(mode):
     y, Z = pt.matrix("y"), pt.tensor("Z", shape=(None, 1, None))
-    system = pk.System(transition=np.eye(2), design=pk.TimeVarying(Z), state_cov=np.eye(2), obs_cov=1.0)
+    system = pk.System(
+        transition=np.eye(2), design=pk.TimeVarying(Z), state_cov=np.eye(2), obs_cov=1.0
+    )
     function = pytensor.function([y, Z], pk.loglik(system, y), mode=mode)
     assert np.isfinite(function(np.ones((5, 1)), np.ones((5, 1, 2))))
     for y_shape, Z_shape, message in [

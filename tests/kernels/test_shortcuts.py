@@ -29,7 +29,12 @@ def trend(theta, xp):
 
 def damped(theta, xp):
     T = np.array([[0, 1.0], [0, 0.5]]) + theta[0] * np.array([[1.0, 0], [0, 0]])
-    return T, np.array([[1.0, 0], [1, 0]]) + theta[1] * np.array([[0, 0], [0, 1.0]]), np.eye(2), theta[2:]
+    return (
+        T,
+        np.array([[1.0, 0], [1, 0]]) + theta[1] * np.array([[0, 0], [0, 1.0]]),
+        np.eye(2),
+        theta[2:],
+    )
 
 
 def wide(theta, xp):
@@ -47,7 +52,13 @@ MODELS = {
 def known_start(matrices):
     T, Z, Q, h = matrices
     initial = pk.Initial.known(0, 10.0, time=1)
-    return pk.System(transition=T, design=Z, state_cov=Q, obs_cov=pk.core.arrays.library(h).diag(h), initial=initial)
+    return pk.System(
+        transition=T,
+        design=Z,
+        state_cov=Q,
+        obs_cov=pk.core.arrays.library(h).diag(h),
+        initial=initial,
+    )
 
 
 @pytest.mark.parametrize("series", [1, 5])
@@ -77,9 +88,14 @@ def test_a_constant_system_equals_the_same_one_marked_as_varying(name, rng):
             T, Z, Q, h = matrices(theta, xp)
             return pk.System(transition=T, design=Z, state_cov=wrap(Q), obs_cov=xp.diag(h))
 
-        loglik, smoothed = pk.loglik(system(theta, pt), y), pk.smooth(system(np.array(point), np), y)
+        loglik, smoothed = (
+            pk.loglik(system(theta, pt), y),
+            pk.smooth(system(np.array(point), np), y),
+        )
         found, gradient = interpret([theta], [loglik, pt.grad(loglik, theta)])(point)
-        results.append((found, gradient * point, smoothed.smoothed_mean, smoothed.smoothed_var[50:]))
+        results.append(
+            (found, gradient * point, smoothed.smoothed_mean, smoothed.smoothed_var[50:])
+        )
     for fast, plain in zip(*results):
         close(fast, plain)
 
@@ -100,9 +116,14 @@ def test_series_that_share_a_filter_equal_the_series_alone(rng):
     def system(sigma, mean):
         return pk.Trend(sigma, 0.1) + pk.ARIMA(ar=0.5, sigma=1.0, constant=mean)
 
-    together, smoothed = value(pk.loglik(system(sigma, means[:, 0]), y)), pk.smooth(system(sigma, means[:, 0]), y)
+    together, smoothed = (
+        value(pk.loglik(system(sigma, means[:, 0]), y)),
+        pk.smooth(system(sigma, means[:, 0]), y),
+    )
     for i, j in [(0, 0), (0, 105), (0, 256), (1, 110), (1, 298), (1, 299)]:
         alone = pk.smooth(system(sigma[i, 0], means[j, 0]), y[i, j])
-        close(together[i, j], pk.filter(system(sigma[i, 0], means[j, 0]), y[i, j]).loglik.sum(), 1e-12)
+        close(
+            together[i, j], pk.filter(system(sigma[i, 0], means[j, 0]), y[i, j]).loglik.sum(), 1e-12
+        )
         for name in alone:
             close(smoothed[name][i, j], alone[name], 1e-11)

@@ -27,7 +27,12 @@ def test_state_moments_and_draws(fit, kind, lag):
         close(own.state_mean, mean[own.time])
         close(own.state_cov, cov[own.time])
         close(own.state_sd, np.sqrt(diagonal(cov))[own.time])
-    draws, joint = pk.sample_states(kind=kind, random_seed=1, **fit.given([2.0] * 4000)).states.values[0, :, 0], fit.joint(2.0)
+    draws, joint = (
+        pk.sample_states(kind=kind, random_seed=1, **fit.given([2.0] * 4000)).states.values[
+            0, :, 0
+        ],
+        fit.joint(2.0),
+    )
     if lag is None:
         check_draws(draws, *joint.given(joint.x, fit.y[0]))
     else:
@@ -43,10 +48,18 @@ def test_forecast_moments_and_joint_paths(fit):
             mean, cov = joint.by_step(target, padded(fit.y[series]))
             close(found[f"{name}_mean"][0, draw, series], mean[10:])
             close(found[f"{name}_sd"][0, draw, series], np.sqrt(diagonal(cov)[10:]))
-    paths, joint = pk.forecast(steps=3, matrices=fit.future, random_seed=1, **fit.given([2.0] * 4000)), fit.joint(2.0, 13)
-    check_draws(paths.observed.values[0, :, 1], *joint.given(joint.y[10 * fit.y.shape[-1] :], padded(fit.y[1])))
+    paths, joint = (
+        pk.forecast(steps=3, matrices=fit.future, random_seed=1, **fit.given([2.0] * 4000)),
+        fit.joint(2.0, 13),
+    )
+    check_draws(
+        paths.observed.values[0, :, 1],
+        *joint.given(joint.y[10 * fit.y.shape[-1] :], padded(fit.y[1])),
+    )
     if fit.future:
-        with pytest.raises(ValueError, match=r"matrices=\{'transition': values\}, with values shaped \(3, 2, 2\)"):
+        with pytest.raises(
+            ValueError, match=r"matrices=\{'transition': values\}, with values shaped \(3, 2, 2\)"
+        ):
             pk.forecast(steps=3, **fit.given())
 
 
@@ -57,18 +70,25 @@ def test_forecast_from_an_earlier_origin(fit):
 
 
 def test_loo_equals_deleting_each_point_and_one_step_sums_to_the_likelihood(fit):
-    loo, one_step = (pk.log_likelihood(kind=kind, **fit.given())["y"] for kind in ("loo", "one_step"))
+    loo, one_step = (
+        pk.log_likelihood(kind=kind, **fit.given())["y"] for kind in ("loo", "one_step")
+    )
     assert loo.sizes["observation"] == (~np.isnan(fit.y)).any(-1).sum()
     for draw, series, scale in fit.cases:
         joint, y = fit.joint(scale), fit.y[series]
         own = loo[0, draw, (loo.series == series).values]
-        deleted = [joint.loglik(np.where(np.arange(10)[:, None] == t, np.nan, y)) for t in own.time.values]
+        deleted = [
+            joint.loglik(np.where(np.arange(10)[:, None] == t, np.nan, y)) for t in own.time.values
+        ]
         close(own, joint.loglik(y) - np.array(deleted))
         close(one_step[0, draw, (loo.series == series).values].sum(), joint.loglik(y))
 
 
 def test_missing_observations(fit):
-    found, joint = pk.decompose(random_seed=1, **fit.given([2.0] * 4000)).isel(chain=0, series=0), fit.joint(2.0)
+    found, joint = (
+        pk.decompose(random_seed=1, **fit.given([2.0] * 4000)).isel(chain=0, series=0),
+        fit.joint(2.0),
+    )
     mean, cov = joint.given(joint.y, fit.y[0])
     close(found.observed_mean[0], mean.reshape(10, -1))
     close(found.observed_sd[0] ** 2, cov.diagonal().reshape(10, -1))
@@ -76,7 +96,11 @@ def test_missing_observations(fit):
 
 
 def test_residuals(fit):
-    found, joint, y = pk.residuals(**fit.given()).isel(chain=0, draw=1, series=0), fit.joint(2.0), fit.y[0]
+    found, joint, y = (
+        pk.residuals(**fit.given()).isel(chain=0, draw=1, series=0),
+        fit.joint(2.0),
+        fit.y[0],
+    )
     mean, cov = joint.by_step(joint.y, y, -1)
     close(found.one_step[5:], ((y - mean) / np.sqrt(diagonal(cov)))[5:])
     mean, cov = joint.by_step(joint.w, y)
@@ -103,10 +127,20 @@ def test_update_weighs_each_draw_by_the_new_data(fit, rng):
         return fit.future and {name: values[steps] for name, values in fit.future.items()}
 
     first = pk.update(new_data=fit.later[:, :1], matrices=part(slice(1)), **given)
-    updated = pk.update(new_data=fit.later[:, 1:], matrices=part(slice(1, 3)), **given | {"idata": first})
+    updated = pk.update(
+        new_data=fit.later[:, 1:], matrices=part(slice(1, 3)), **given | {"idata": first}
+    )
     whole = np.concatenate([fit.y, fit.later], 1)
-    ratios = np.array([sum(fit.joint(s, 13).loglik(y) - fit.joint(s).loglik(y[:10]) for y in whole) for s in scales])
+    ratios = np.array(
+        [
+            sum(fit.joint(s, 13).loglik(y) - fit.joint(s).loglik(y[:10]) for y in whole)
+            for s in scales
+        ]
+    )
     close(updated.reweighting.log_score, np.log(np.exp(ratios).mean()))
     close(np.exp(updated.reweighting.log_weight[0]), np.exp(ratios) / np.exp(ratios).sum(), 0.03)
     joint = fit.joint(updated.posterior["scale"][0, 0].item(), 13)
-    close(pk.sample_states(**given | {"idata": updated}).state_mean[0, 0, 1], joint.by_step(joint.x, whole[1])[0])
+    close(
+        pk.sample_states(**given | {"idata": updated}).state_mean[0, 0, 1],
+        joint.by_step(joint.x, whole[1])[0],
+    )

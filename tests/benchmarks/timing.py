@@ -1,0 +1,48 @@
+"""Timing and tables."""
+
+import platform
+import time
+from importlib import metadata
+
+import numpy as np
+
+
+def median_seconds(calls, seconds=1.0, rounds=5):
+    """The median time of each call. They take turns, so a busy spell of the machine hits all."""
+    times = {name: [] for name in calls}
+    for turn in range(rounds):
+        for name, call in calls.items():
+            stop = time.perf_counter() + seconds / rounds
+            while (
+                turn < 3
+                and len(times[name]) <= turn
+                or (time.perf_counter() < stop and sum(times[name]) < 3 * seconds)
+            ):
+                start = time.perf_counter()
+                call()
+                times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(found)) for name, found in times.items()}
+
+
+def duration(seconds):
+    if seconds is None:
+        return "-"
+    value, unit = next(
+        (seconds / size, unit)
+        for size, unit in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
+        if seconds >= size or unit == "µs"
+    )
+    return f"{float(f'{value:.3g}'):g} {unit}"
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    versions = {d.name: d.version for d in metadata.distributions()}
+    packages = ("pymc", "pytensor", "numba", "nutpie", "pymc-extras", "dynamax", "statsmodels")
+    listed = ", ".join(f"{name} {versions[name]}" for name in packages if name in versions)
+    print(f"\nPython {platform.python_version()}, {listed}\n")
+    row(*cells)
+    print("|---" * len(cells) + "|")
