@@ -19,15 +19,9 @@ class Op(_Op):
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
 
-    if PYTENSOR_3:
-
-        def infer_shape(self, node: Any, shapes: Any) -> Any:
-            return self.output_shapes(shapes, node)
-
-    else:
-
-        def infer_shape(self, fgraph: Any, node: Any, shapes: Any) -> Any:  # type: ignore[misc]
-            return self.output_shapes(shapes, node)
+    def infer_shape(self, *args: Any) -> Any:
+        node, shapes = args[-2:]  # PyTensor 2 passes the function graph first
+        return self.output_shapes(shapes, node)
 
 
 def draw(op: Any, *parameters: Any, rng: Any) -> tuple[Any, Any]:
@@ -37,8 +31,8 @@ def draw(op: Any, *parameters: Any, rng: Any) -> tuple[Any, Any]:
     return tuple(op(*parameters, rng=rng).owner.outputs)
 
 
-def group(idata: Any, name: str) -> xr.Dataset | None:
-    """One group of an InferenceData or DataTree."""
+def group(idata: Any, name: str) -> Any:
+    """One group of an InferenceData or DataTree as a Dataset, or None."""
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else None
     return getattr(idata, name, None) if hasattr(idata, "groups") else None

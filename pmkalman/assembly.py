@@ -50,7 +50,8 @@ def _closed(part: Part, T: Field, states: list[int], start: str) -> Field:
     if not T.symbolic:
         raise ValueError(
             f"States with a {start} start are driven, through {part.label('transition')}, by "
-            "states with another start. Use Initial.known(..., time=1) or Initial.diffuse() for them."
+            "states with another start. Use Initial.known(..., time=1) or Initial.diffuse() for "
+            "them."
         )
     return inner.valid_where(~(abs(T.take(states, others).value).max((-1, -2), keepdims=True) > 0))
 

@@ -34,10 +34,10 @@ def read_data(system: System, y: Any, name: str = "y") -> Observations:
     regular = has_equal_steps(require_system(system))
     data = read_observations(y, system.n_outputs, name, regular)
     for part in system._parts:
-        stamps = getattr(part.source, "stamps", None)
-        if data.index is None and stamps is not None and not is_symbolic(data.values):
-            if len(stamps) == data.steps and stamps.is_unique:
-                data = in_time_order(replace(data, index=stamps), name, regular)
+        stamps: Any = getattr(part.source, "stamps", None)
+        usable = stamps is not None and stamps.is_unique and not is_symbolic(data.values)
+        if data.index is None and usable and len(stamps) == data.steps:
+            data = in_time_order(replace(data, index=stamps), name, regular)
     return data
 
 
@@ -68,9 +68,9 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
     """
     if not field.varying:
         return field
-    if data.rows is not None and not is_symbolic(field.steps):
-        if field.steps == data.steps != data.given_steps:  # given for the whole calendar
-            return field
+    comparable = data.rows is not None and not is_symbolic(field.steps)
+    if comparable and field.steps == data.steps != data.given_steps:
+        return field  # given for the whole calendar
     if not gaps and data.rows is not None and (data.rows < 0).any():
         raise ValueError(
             f"{label} is also needed at the times that are absent from the data, such as "

@@ -82,7 +82,7 @@ def _next_times(data: Observations, keep: int, count: int) -> pd.Index:
 def _place(
     system: System, data: Observations, keep: int, labels: Any, name: str
 ) -> tuple[pd.Index, np.ndarray]:
-    """The steps from the origin to the last of the given times, and each one's place among those."""
+    """The steps from the origin to the last given time, and each one's place among those given."""
     last = data.time[keep - 1 : keep]
     given = like(labels, data.time, name)
     require_unique(given, name)
@@ -96,7 +96,8 @@ def _place(
     if (filled := calendar.fill(last.append(given[order]), data.step)) is None:
         raise ValueError(
             f"The times of {name} are off the data's calendar, which goes on with "
-            f"{calendar.following(last, data.step, 1)[0]}. Use times on it, or continuous-time components."
+            f"{calendar.following(last, data.step, 1)[0]}. Use times on it, or continuous-time "
+            "components."
         )
     rows = np.full(len(filled[0]), -1)
     rows[filled[1][1:]] = order
@@ -140,8 +141,12 @@ def observed_horizon(system: System, data: Observations, new_data: Any) -> Horiz
             f"{(*data.values.shape[:-2], 'steps', system.n_outputs)}."
         )
     count, index = values.shape[-2], table.index
-    counted = index is None or not is_ordered(index) or (data.index is None and is_dated(index))
-    if counted or index.equals(pd.RangeIndex(count)):  # type: ignore[union-attr]
+    if (
+        index is None
+        or not is_ordered(index)
+        or index.equals(pd.RangeIndex(count))
+        or (data.index is None and is_dated(index))
+    ):
         index, rows = _next_times(data, data.steps, count), np.arange(count)
     else:
         index, rows = _place(system, data, data.steps, index, name)

@@ -47,12 +47,12 @@ def label_from_model(data: Observations, system: System, model: Any, dims: Any) 
         if own is not None:
             found = [labels] if dim else [_coordinate(model, name) for name in (own.name, key)]
             labels = next((index for index in found if _is_permutation(index, own)), own)
-            values = values.take(own.get_indexer(labels), axis)  # type: ignore[arg-type]
+            values = values.take(own.get_indexer(labels), axis)
         if labels is not None:
             series[key or ("series" if len(batch) == 1 else dim)] = labels
     columns, labels = data.columns, _coordinate(model, output)
     if columns is not None and _is_permutation(labels, columns):
-        values, columns = values[..., columns.get_indexer(labels)], labels  # type: ignore[arg-type]
+        values, columns = values[..., columns.get_indexer(labels)], labels
     columns = labels if columns is None else columns
     data = replace(
         data, values=values, series=series if len(series) == len(batch) else {}, columns=columns

@@ -58,7 +58,7 @@ def _paths(definition: Definition, seed: Any, size: Any, arrays: Any, y: Array) 
 
 
 class StateSpaceRV(SymbolicRandomVariable):
-    """Its parameters are the arrays of `Assembled`, and the data that a diffuse start is drawn from."""
+    """Its parameters are the arrays of `Assembled`, and the data that anchor a diffuse start."""
 
     _print_name = ("StateSpace", "\\operatorname{StateSpace}")
     definition: Definition

@@ -70,7 +70,8 @@ class RandomPaths(Op):
             unknown = _impossible(problem)[..., None, None]
             if rng is not None and unknown.any():
                 note(
-                    "Some draws are NaN, as their parameters are impossible: a negative variance, or an unstable stationary part."
+                    "Some draws are NaN, as their parameters are impossible: a negative variance, "
+                    "or an unstable stationary part."
                 )
             if self.diffuse and rng is not None:
                 problem, free = _anchored(problem, rng)

@@ -31,9 +31,16 @@ def test_units_of_states_and_outputs(problem, noiseless):
     spec = spec.but(H=0) if noiseless and len(spec.a1) >= y.shape[1] else spec
     x, u = (10.0 ** rng.integers(-9, 10, size) for size in (len(spec.a1), y.shape[1]))
     scaled = replace(
-        spec, T=x[:, None] * spec.T / x, Z=u[:, None] * spec.Z / x, R=x[:, None] * spec.R, H=np.outer(u, u) * spec.H,
-        c=x * spec.c, d=u * spec.d, a1=x * spec.a1, P1=np.outer(x, x) * spec.P1,
-    )  # fmt: skip
+        spec,
+        T=x[:, None] * spec.T / x,
+        Z=u[:, None] * spec.Z / x,
+        R=x[:, None] * spec.R,
+        H=np.outer(u, u) * spec.H,
+        c=x * spec.c,
+        d=u * spec.d,
+        a1=x * spec.a1,
+        P1=np.outer(x, x) * spec.P1,
+    )
     shift = np.log(x[: spec.k]).sum() - (~np.isnan(y) * np.log(u)).sum()
     close(value(pk.loglik(scaled.system(), y * u)) - shift, value(pk.loglik(spec.system(), y)))
     found, wanted = pk.smooth(scaled.system(), y * u), pk.smooth(spec.system(), y)

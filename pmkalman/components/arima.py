@@ -19,7 +19,7 @@ def _lags(value: Any, name: str) -> Field:
 
 
 def _multiply(short: Field, seasonal: Field, period: int, sign: float) -> Field:
-    """The lag coefficients of ``(1 + sign * short(B)) (1 + sign * seasonal(B^period))``, signed alike."""
+    """The c with ``1 + sign c(B) = (1 + sign short(B)) (1 + sign seasonal(B^period))``."""
     blocks = [(0, 0, short)]
     for j in range(seasonal.rows):
         lag, factor = (j + 1) * period, seasonal.take([j], [0])

@@ -29,10 +29,9 @@ class Outputs:
             raise ValueError("corr needs a shock for each output: give outputs=, and shared=False.")
         if outputs is None:
             return cls(None)
-        listed = np.ndim(outputs) == 1 and len(outputs) > 0  # type: ignore[arg-type]
-        return cls(
-            tuple(outputs if listed else range(as_count(outputs, "outputs", 1))), shared, corr
-        )  # type: ignore[arg-type]
+        given: Any = outputs
+        listed = np.ndim(given) == 1 and len(given) > 0
+        return cls(tuple(given if listed else range(as_count(given, "outputs", 1))), shared, corr)
 
     @property
     def count(self) -> int:

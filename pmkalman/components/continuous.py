@@ -17,7 +17,7 @@ from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
-from pmkalman.graph.scan import product
+from pmkalman.graph.stacks import product
 from pmkalman.system import System
 
 # A gap is halved this often, so that two terms of a Taylor series are exact to rounding.
@@ -166,7 +166,7 @@ def _matern_terms(m: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     B = [np.zeros((m, m)) for _ in range(2 * m - 1)]
     for i, j in np.ndindex(m, m):
         B[i + j] += np.outer(A[i][:, -1], A[j][:, -1]) * math.factorial(i + j) / 2 ** (i + j)
-    return A, [term / sum(B)[0, 0] for term in B]  # type: ignore[index]
+    return A, [term / np.sum(B, axis=0)[0, 0] for term in B]
 
 
 def _incomplete_gammas(xp: Any, z: Array, count: int) -> list[Array]:

@@ -59,8 +59,9 @@ class Regressors:
         step = np.argwhere(bad)[0][-2]
         if found is not None and found[step] < 0 and data.index is not None:
             raise ValueError(
-                f"{name} has no row for {data.index[step]}, which is needed. Regressors are matched "
-                "by index: give them the same time stamps, or pass .to_numpy() to match by position."
+                f"{name} has no row for {data.index[step]}, which is needed. Regressors are "
+                "matched by index: give them the same time stamps, or pass .to_numpy() to match by "
+                "position."
             )
         where = locate_cell(replace(data, columns=self.table.columns), bad)
         raise ValueError(

@@ -96,7 +96,7 @@ def locate(field: Field, bad: np.ndarray) -> str:
 
 
 def matrix(value: Any, name: str, rows: int, cols: int, why: str = "", gaps: bool = False) -> Field:
-    """`why` explains the expected shape. `gaps` allows NaN, for steps where the data are missing."""
+    """`why` explains the expected shape. `gaps` allows NaN, for where the data are missing."""
     return _read(value, name, (rows, cols), why, gaps)
 
 

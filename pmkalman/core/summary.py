@@ -12,7 +12,8 @@ _HEADER = ("component", "states", "start", "parameters", "varies in time")
 def _parameters(part: Part) -> list[str]:
     """The nearest named variables that the part depends on."""
     waiting = [field.value for _, field in part.fields() if field.symbolic]
-    names, seen = {}, set()
+    names: dict[str, None] = {}
+    seen = set()
     while waiting:
         variable = waiting.pop(0)
         if variable not in seen:

@@ -63,8 +63,8 @@ def _date_step(index: pd.DatetimeIndex) -> Any:
     if step is None and len(index) > 2:
         with warnings.catch_warnings(action="ignore"):  # its result changes type; both work here
             step = to_offset(pd.infer_freq(index))
-    if step is None and (count := _whole_step(index.asi8)) is not None:  # type: ignore[attr-defined]
-        step = pd.Timedelta(count, index.unit)  # type: ignore[arg-type]
+    if step is None and (count := _whole_step(index.asi8)) is not None:
+        step = pd.Timedelta(count, index.unit)
     return step
 
 
@@ -73,10 +73,10 @@ def find_step(index: pd.Index) -> Any:
     if isinstance(index, pd.DatetimeIndex):
         return _date_step(index)
     if isinstance(index, pd.PeriodIndex):
-        return _whole_step(index.asi8, anchored=True)  # type: ignore[attr-defined]
+        return _whole_step(index.asi8, anchored=True)
     if isinstance(index, pd.TimedeltaIndex):
-        count = _whole_step(index.asi8) if len(index) > 1 else None  # type: ignore[attr-defined]
-        return None if count is None else pd.Timedelta(count, index.unit)  # type: ignore[arg-type]
+        count = _whole_step(index.asi8) if len(index) > 1 else None
+        return None if count is None else pd.Timedelta(count, index.unit)
     if not is_ordered(index):
         return None
     values = index.to_numpy()
@@ -92,7 +92,7 @@ def following(index: pd.Index, step: Any, count: int) -> pd.Index:
     if isinstance(index, pd.PeriodIndex):
         return pd.PeriodIndex.from_ordinals(
             last.ordinal + step * ahead, freq=index.freq, name=index.name
-        )  # type: ignore[attr-defined]
+        )
     return pd.Index(last + step * ahead, name=index.name)
 
 
@@ -107,7 +107,7 @@ def fill(index: pd.Index, step: Any) -> tuple[pd.Index, np.ndarray] | None:
         )
         positions = whole.get_indexer(index)
         return None if (positions < 0).any() else (whole, positions)
-    numbers = pd.Index(index.asi8) if isinstance(index, pd.PeriodIndex) else index  # type: ignore[attr-defined]
+    numbers = pd.Index(index.asi8) if isinstance(index, pd.PeriodIndex) else index
     exact = np.asarray((numbers - numbers[0]) / step, float)
     positions = np.round(exact).astype(int)
     if abs(exact - positions).max() > (2 * _ROUNDING if index.dtype.kind == "f" else 1e-9):

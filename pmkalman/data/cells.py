@@ -49,7 +49,7 @@ def array_cells(data: Any, name: str) -> np.ndarray:
     except ValueError:
         array = np.ma.asarray(data, dtype=object)
     if array.dtype.kind in "fiub":
-        return np.array(array.astype(float).filled(np.nan), order="C")
+        return np.array(np.ma.filled(array.astype(float), np.nan), order="C")
     values = np.full(array.shape, np.nan)
     for position, cell in np.ma.ndenumerate(array):
         cell = cell.item() if isinstance(cell, np.str_) else cell

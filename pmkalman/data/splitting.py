@@ -29,8 +29,8 @@ def _pairs(data: Any) -> list[tuple[Any, Any]]:
     if isinstance(data, list | tuple | np.ndarray) and all(hasattr(row, "__len__") for row in data):
         return list(enumerate(data))
     raise TypeError(
-        f"data must hold several series; got {type(data).__name__}. Pass a dict, a frame with a column "
-        "for each, a (series, time) MultiIndex, or an array with series on its first axis."
+        f"data must hold several series; got {type(data).__name__}. Pass a dict, a frame with a "
+        "column for each, a (series, time) MultiIndex, or an array with series on its first axis."
     )
 
 

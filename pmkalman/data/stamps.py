@@ -85,7 +85,7 @@ def elapsed(index: pd.Index, origin: Any, unit: str) -> np.ndarray:
     if isinstance(index, pd.PeriodIndex):
         index, origin = index.to_timestamp(), origin.to_timestamp()
     if is_dated(index):
-        return np.asarray((index - origin) / pd.Timedelta(1, unit), float)  # type: ignore[arg-type]
+        return np.asarray((index - origin) / pd.Timedelta(1, unit), float)
     return np.asarray(index - origin, float)
 
 

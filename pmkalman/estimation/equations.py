@@ -91,7 +91,8 @@ def _block(
         return np.zeros((0, width + 1)), np.zeros(0, bool)
     if b.ndim != 1 or A.shape != (len(b), width):
         raise ValueError(
-            f"{names[0]} has shape {A.shape} and {names[1]} {b.shape}; expected (rows, {width}) and (rows,)."
+            f"{names[0]} has shape {A.shape} and {names[1]} {b.shape}; expected (rows, {width}) "
+            "and (rows,)."
         )
     rows, seen = np.column_stack([A, b]), ~np.isnan(b)
     if not np.isfinite(rows[seen]).all():
@@ -119,7 +120,8 @@ def from_blocks(A: Any, b: Any, weights: Any, names: tuple[str, str, str]) -> Eq
     weights = [weights] * steps if weights is None or np.isscalar(weights) else weights
     given = zip(*(by_step(values, steps, name) for values, name in zip((A, b, weights), names)))
     blocks = [
-        _block(*step, width, [f"{name}[{t}]" for name in names]) for t, step in enumerate(given)
+        _block(rows, targets, weight, width, [f"{name}[{t}]" for name in names])
+        for t, (rows, targets, weight) in enumerate(given)
     ]
     rows, used = map(np.concatenate, zip(*blocks))
     return Equations(rows, used, np.cumsum([0, *(len(block) for block, _ in blocks)])[None])

@@ -42,7 +42,7 @@ def state_moments(prefix: str, moments: Moments, m: int) -> dict[str, Any]:
 
 class _Deferred(BackendArray):
     def __init__(self, shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> None:
-        self.shape, self.dtype, self.compute = shape, np.dtype(float), compute  # type: ignore[misc]
+        self.shape, self.dtype, self.compute = shape, np.dtype(float), compute
         self.values: np.ndarray | None = None
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
@@ -127,7 +127,8 @@ def filter(
     result = run_filter(
         problem, level, VAR if p > _MANY_OUTPUTS else level, level, gain=covariances, **options
     )
-    expected, gain, terms, cov = result.expected, result.gain, result.terms, None
+    expected, gain, terms = result.expected, result.gain, result.terms
+    cov: Any = None
     if whiten is not None:
         terms = terms + np.log(np.einsum("...ii->...i", whiten)).sum(-1)
     if covariances:
@@ -137,7 +138,7 @@ def filter(
             compute = functools.partial(_innovation_cov_anew, problem, noise, options)
             cov = indexing.LazilyIndexedArray(_Deferred((*expected.mean.shape, p), compute))
         else:
-            cov = _innovation_cov(expected.cov, noise)  # type: ignore[assignment]
+            cov = _innovation_cov(expected.cov, noise)
     warn_of_unidentified(system, result.filtered.mean[..., -1, :m])
     variances = noise[..., 0] if whiten is None else np.einsum("...ii->...i", noise)
     variables = {

@@ -47,7 +47,7 @@ def dataset(
         "state": as_labels(system.states),
         "shock": as_labels(system.shocks),
         "output": as_labels(outputs),
-    }  # type: ignore[arg-type]
+    }
     known |= {f"other_{dim}": index for dim, index in known.items()}
     if data is not None:
         known |= {dim: as_labels(index) for dim, index in data.series.items()} | {"time": data.time}

@@ -43,7 +43,8 @@ def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index
             name == "weights" and table.values.shape[1:] != (1,)
         ):
             raise ValueError(
-                f"{name} has shape {table.values.shape}; expected one row for each of the {len(target.values)} of y."
+                f"{name} has shape {table.values.shape}; expected one row for each of the "
+                f"{len(target.values)} of y."
             )
     if (bad := np.isnan(columns[0]) & ~np.isnan(columns[1])).any():
         where = locate_cell(replace(regressors, index=index), bad)

@@ -138,7 +138,8 @@ class OnlineFilter:
         if (value := given.get(name)) is None:
             if name in self._varying and step >= len(own):
                 raise ValueError(
-                    f"{name} varies in time and has run out at step {step}. Pass {name}= for this step."
+                    f"{name} varies in time and has run out at step {step}. Pass {name}= for this "
+                    "step."
                 )
             return own[step if name in self._varying else 0]
         if type(value) is not np.ndarray or value.dtype.char != "d":
@@ -154,13 +155,16 @@ class OnlineFilter:
         blocks = [
             (size, getattr(Initial, kind)(*rest)) for size, kind, *rest in self._fixed["start"]
         ]
-        matrices = {name: TimeVarying(self._matrix(name, given, step)[None]) for name in _LETTERS}
-        return System(**matrices, initial=Initial.blocks(*blocks), states=self._fixed["states"])  # type: ignore[arg-type]
+        matrices: dict[str, Any] = {
+            name: TimeVarying(self._matrix(name, given, step)[None]) for name in _LETTERS
+        }
+        return System(**matrices, initial=Initial.blocks(*blocks), states=self._fixed["states"])
 
     def _load(self, given: dict[str, Any], step: int) -> None:
         if not given.keys() <= _LETTERS.keys():
             raise TypeError(
-                f"Unknown matrices {sorted(given.keys() - _LETTERS)}; expected some of {list(_LETTERS)}."
+                f"Unknown matrices {sorted(given.keys() - _LETTERS)}; expected some of "
+                f"{list(_LETTERS)}."
             )
         names, slots = self._changed.union(given, self._varying), self._slots
         self._changed = names  # stays so if an error comes in between

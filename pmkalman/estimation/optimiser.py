@@ -97,11 +97,14 @@ def minimise(
     if gain < _GAIN:
         message = "Converged."
     elif iterations >= max_iterations:
-        message = f"Not converged in {max_iterations} iterations. Raise max_iterations, or improve the start."
+        message = (
+            f"Not converged in {max_iterations} iterations. Raise max_iterations, or improve the "
+            "start."
+        )
     elif inverse is None:
         message = (
-            "Not converged: the likelihood is flat, not concave or impossible around the last point. "
-            "A parameter may be unidentified, or need bounds."
+            "Not converged: the likelihood is flat, not concave or impossible around the last "
+            "point. A parameter may be unidentified, or need bounds."
         )
     else:
         message = (

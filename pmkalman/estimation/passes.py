@@ -53,8 +53,10 @@ class _Outputs:
             _EMPTY if a is None or not a.size else a.reshape(-1, math.prod(a.shape[-core:]))
             for a, core in zip(moments, (2, 2, 3))
         ]
-        wanted = design is not None and rows[0].size
-        return (as_rows(design, self.batch) if wanted else _EMPTY, *rows)  # type: ignore[arg-type]
+        return (
+            _EMPTY if design is None or not rows[0].size else as_rows(design, self.batch),
+            *rows,
+        )
 
 
 def _flat(array: np.ndarray | None, series: int) -> np.ndarray:
@@ -92,7 +94,7 @@ def run_filter(
     run(filter_steps, problem.head(), after)
     if strict and not np.isfinite(loglik).all():
         raise _explain(terms)
-    return Filtered(*moments, gains, terms)  # type: ignore[call-arg]
+    return Filtered._make([*moments, gains, terms])
 
 
 def _explain(terms: np.ndarray) -> ImpossibleData:

@@ -13,6 +13,7 @@ from pmkalman.core.arrays import INTERPRETED, is_symbolic
 from pmkalman.core.initial import STATIONARY
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
+from pmkalman.graph.layout import core_shapes
 from pmkalman.system import System, require_system
 
 
@@ -68,8 +69,7 @@ class Problem:
     def head(self) -> tuple[Any, ...]:
         """The first arguments of a kernel. The kernels trust these shapes, so they are checked."""
         n, m, p = self.sizes
-        cores = ((m, m), (p, m), (m, m), (p, 1), (m, m), (m, 1), (p, 1), (m, 1), (p, 1))
-        for array, core in zip(self.arrays, cores):
+        for array, core in zip(self.arrays, core_shapes(m, p)):
             if array.shape[-2:] != core or array.shape[-3] not in (1, n):
                 raise ValueError(
                     f"An array of the system has shape {array.shape}; expected {(n, *core)}."
@@ -110,8 +110,8 @@ def require_possible(system: System) -> None:
                 "Initial.diffuse() or Initial.known(...)."
             )
         raise ValueError(
-            f"The start of {part.name!r} is not finite. A stationary start, or one at time 0, reads "
-            "step 0 of transition, state_cov and state_intercept: make those finite."
+            f"The start of {part.name!r} is not finite. A stationary start, or one at time 0, "
+            "reads step 0 of transition, state_cov and state_intercept: make those finite."
         )
 
 

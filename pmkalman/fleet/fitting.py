@@ -52,7 +52,7 @@ class Fleet(store.Fits):
         )
 
     def __repr__(self) -> str:
-        return f"Fleet of {len(self)} fits ({len(self.resumed)} resumed), and {len(self.failures)} failures"
+        return f"Fleet({len(self)} fits, {len(self.resumed)} resumed, {len(self.failures)} failed)"
 
 
 def _observed(label: Any, series: Any) -> xr.DataArray:
@@ -60,7 +60,8 @@ def _observed(label: Any, series: Any) -> xr.DataArray:
     data = read_observations(series, (*np.shape(series), 1, 1)[1], name, regular=True)
     if data.values.ndim > 2 or np.isnan(data.values).all():
         raise ValueError(
-            f"{name} has shape {data.values.shape}, with {(~np.isnan(data.values)).sum()} observations; expected one series with some."
+            f"{name} has shape {data.values.shape}, with {(~np.isnan(data.values)).sum()} "
+            "observations; expected one series with some."
         )
     values = data.values[:, 0] if data.values.shape[1] == 1 else data.values
     return xr.DataArray(
@@ -70,7 +71,8 @@ def _observed(label: Any, series: Any) -> xr.DataArray:
 
 def _outcomes(executor: Any, jobs: dict[Any, worker.Job]) -> Iterator[tuple[Any, Any]]:
     """Each job's result as it comes. A job whose worker is lost gets one more try."""
-    waiting, retried, running = deque(jobs), set(), {}
+    waiting, retried = deque(jobs), set()
+    running: dict[Any, Any] = {}
     try:
         while waiting or running:
             while waiting and len(running) < _MOST_IN_FLIGHT:
@@ -84,10 +86,8 @@ def _outcomes(executor: Any, jobs: dict[Any, worker.Job]) -> Iterator[tuple[Any,
                 if not future.cancelled() and future.exception() is None:
                     yield label, future.result()
                 elif label in retried:
-                    yield (
-                        label,
-                        f"Its worker was lost twice: {'cancelled' if future.cancelled() else repr(future.exception())}",
-                    )
+                    reason = "cancelled" if future.cancelled() else repr(future.exception())
+                    yield label, f"Its worker was lost twice: {reason}"
                 else:
                     retried.add(label)
                     waiting.append(label)
@@ -195,6 +195,7 @@ def fit_many(
     if failures:
         label, reason = next(iter(failures.items()))
         note(
-            f"{len(failures)} of {len(everything)} series failed; see .failures. {label!r}: {reason}"
+            f"{len(failures)} of {len(everything)} series failed; see .failures. {label!r}: "
+            f"{reason}"
         )
     return Fleet({label: found[label] for label in everything if label in found}, failures, resumed)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
 
 
 def digest(*pieces: Any) -> str:
@@ -15,29 +14,22 @@ def digest(*pieces: Any) -> str:
     ]
 
 
+def _content(leaf: Any) -> bytes:
+    value = leaf.get_value() if isinstance(leaf, SharedVariable) else getattr(leaf, "data", None)
+    return value.tobytes() if isinstance(value, np.ndarray | np.number) else b""
+
+
 def model_digest(model: Any) -> str:
     """Covers each variable's name, distribution and every number that feeds it."""
     seen: dict[Any, str] = {}
 
     def visit(variable: Any) -> str:
         if variable not in seen:
-            if variable.owner:
-                op = variable.owner.op
-                content = (type(op).__name__, str(op), *map(visit, variable.owner.inputs))
-            else:
-                value = (
-                    variable.get_value()
-                    if isinstance(variable, SharedVariable)
-                    else variable.data
-                    if isinstance(variable, Constant)
-                    else None
-                )
-                content = (
-                    (np.asarray(value).tobytes(),)
-                    if isinstance(value, np.ndarray | np.number)
-                    else ()
-                )
-            seen[variable] = digest(variable.name, *content)
+            node = variable.owner
+            parts: list[Any] = (
+                [str(node.op), *map(visit, node.inputs)] if node else [_content(variable)]
+            )
+            seen[variable] = digest(variable.name, *parts)
         return seen[variable]
 
     return digest(*map(visit, (*model.basic_RVs, *model.deterministics, *model.potentials)))

@@ -61,7 +61,7 @@ def _sample(job: Job) -> dict[str, xr.Dataset]:
     options = {"cores": 1, "progress_bar": False, "save_warmup": False, **job.options}
     trace = nutpie.sample(compiled.with_data(**{DATA: job.values}), seed=job.seed, **options)
     posterior, stats = (_compat.group(trace, name) for name in ("posterior", "sample_stats"))
-    return {"posterior": posterior[names].drop_attrs(), "sample_stats": stats.drop_attrs()}  # type: ignore[index, union-attr]
+    return {"posterior": posterior[names].drop_attrs(), "sample_stats": stats.drop_attrs()}
 
 
 def placeholder(values: np.ndarray) -> np.ndarray:

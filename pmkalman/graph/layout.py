@@ -9,6 +9,11 @@ def as_bits(flags: tuple[bool, ...]) -> int:
     return sum(flag << i for i, flag in enumerate(flags))
 
 
+def core_shapes(m: int, p: int) -> tuple[tuple[int, int], ...]:
+    """Of T, Z, Q, h, P1, c, d, a1 and y."""
+    return (m, m), (p, m), (m, m), (p, 1), (m, m), (m, 1), (p, 1), (m, 1), (p, 1)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Flags come in the order T, Z, Q, h, P1, c, d, a1, y."""

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Apply
 
 from pmkalman._compat import Op
 from pmkalman.core.arrays import Array, is_symbolic
-from pmkalman.graph.scan import product
+from pmkalman.graph.stacks import product
 from pmkalman.kernels.stationary import stationary
 from pmkalman.kernels.tolerances import NEGLIGIBLE, SQUARINGS
 

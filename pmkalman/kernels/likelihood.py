@@ -10,6 +10,7 @@ from pmkalman.kernels.jit import Indices, entry, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, as_integers, shift, view, window
 from pmkalman.kernels.passes import count_segments, first_pass, replay
 from pmkalman.kernels.rows import clear
+from pmkalman.kernels.scalar import backward_scalar, is_scalar
 from pmkalman.kernels.workspace import (
     NOTHING,
     STATES,
@@ -93,9 +94,13 @@ def _run(
                 weight += weights[first + lane]
             for j in range(model.diffuse.cols):
                 w.weights[w.split + w.lanes + j] = weight
-            for segment in range(count_segments(model, w) - 1, -1, -1):
-                replay(model, w, segment)
-                backward(model, w, g, segment * w.span, min(model.n, (segment + 1) * w.span), False)
+            if keep == NOTHING and is_scalar(model, w):
+                backward_scalar(model, w, g.arrays)
+            else:
+                for segment in range(count_segments(model, w) - 1, -1, -1):
+                    replay(model, w, segment)
+                    end = min(model.n, (segment + 1) * w.span)
+                    backward(model, w, g, segment * w.span, end, False)
             _add_end_gradients(model, w, g.arrays)
         first += w.lanes
 
@@ -122,9 +127,10 @@ def _check_shapes(arrays: Contiguous, varying: int, m: int, p: int) -> int:
 
 
 @linked
-def _allocate(arrays: Contiguous, wanted: int, i: int) -> Result:
-    shape = arrays[i].shape
-    gradient = np.empty(shape if wanted >> i & 1 else (1, 0, 0, 0))
+def _allocate(arrays: Contiguous, wanted: int, i: int, none: Result) -> Result:
+    if not wanted >> i & 1:
+        return none
+    gradient = np.empty(arrays[i].shape)
     clear(view(gradient), gradient.size)
     return gradient
 
@@ -137,10 +143,11 @@ def _evaluate(
     m, p, wanted, count_T = plan[0], plan[1], plan[3], plan[4]
     series, n = lanes.size // 3, arrays[8].shape[1]
     model = Model(_view_arrays(arrays), window(plan, 5, 1, plan.cols - 5), series, n, m, p)
+    a, none = arrays, np.empty((1, 0, 0, 0))
     results = (
-        _allocate(arrays, wanted, 0), _allocate(arrays, wanted, 1), _allocate(arrays, wanted, 2),
-        _allocate(arrays, wanted, 3), _allocate(arrays, wanted, 4), _allocate(arrays, wanted, 5),
-        _allocate(arrays, wanted, 6), _allocate(arrays, wanted, 7), _allocate(arrays, wanted, 8),
+        _allocate(a, wanted, 0, none), _allocate(a, wanted, 1, none), _allocate(a, wanted, 2, none),
+        _allocate(a, wanted, 3, none), _allocate(a, wanted, 4, none), _allocate(a, wanted, 5, none),
+        _allocate(a, wanted, 6, none), _allocate(a, wanted, 7, none), _allocate(a, wanted, 8, none),
     )  # fmt: skip
     pairs, table = view(entries), window(view(lanes), 0, 3, series)
     of_T, of_Q = window(pairs, 0, count_T, 2), window(pairs, 2 * count_T, pairs.rows - count_T, 2)

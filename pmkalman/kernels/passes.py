@@ -7,6 +7,7 @@ from pmkalman.kernels.forward import PREDICT, TAPE, UPDATE, forward
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, shift
 from pmkalman.kernels.rows import copy_rows
+from pmkalman.kernels.scalar import forward_scalar, is_scalar
 from pmkalman.kernels.start import pad_diffuse_start, start
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
@@ -46,7 +47,11 @@ def first_pass(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> bool:
                 return False
             copy_rows(_checkpoint(w, segment), w.W, w.split + 2, 0, w.width)
             task = PREDICT | UPDATE | (TAPE if w.tape.rows and segment == last and not k else 0)
-            forward(model, w, segment * w.span, min(model.n, (segment + 1) * w.span), task)
+            begin, end = segment * w.span, min(model.n, (segment + 1) * w.span)
+            if is_scalar(model, w) and not task & TAPE:
+                forward_scalar(model, w, begin, end)
+            else:
+                forward(model, w, begin, end, task)
         constant = w.totals[LOG_PRECISION] - w.totals[OBSERVED] * LOG_2PI
         if k:
             active = int(min(model.n, w.totals[RETIRED])) * model.p

@@ -142,7 +142,7 @@ def transpose_tile(context: Any, target: Any, source: Any, i: Any, j: Any) -> An
         rows = [builder.load(row(source, i, j, step), align=8) for step in range(PACK)]
         for step in range(PACK):
             pick = [step % 2, step % 2 + 4, step % 2 + 2, step % 2 + 6]
-            upper, lower = _shuffle(builder, *rows[:2], pick), _shuffle(builder, *rows[2:], pick)
+            upper, lower = (_shuffle(builder, rows[i], rows[i + 1], pick) for i in (0, 2))
             column = _shuffle(builder, upper, lower, [0, 1, 4, 5] if step < 2 else [2, 3, 6, 7])
             builder.store(column, row(target, j, i, step), align=8)
         return context.get_dummy_value()

@@ -57,7 +57,8 @@ def one_series(result: xr.Dataset, series: Any) -> xr.Dataset:
     if len(batch) > 1 or (series is None and result.sizes[batch[0]] > 1):
         example = result[batch[0]].to_index()[:1].tolist()[0]
         raise ValueError(
-            f"The result has several series, along {batch}. Pass series={example!r}, or use .sel first."
+            f"The result has several series, along {batch}. Pass series={example!r}, or use .sel "
+            "first."
         )
     return result.sel({batch[0]: pick(result, batch[0], series)[0]})
 

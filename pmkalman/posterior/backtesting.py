@@ -104,7 +104,7 @@ def backtest(
         as_count(steps, "steps", 1),
         as_generator(random_seed),
     )
-    data, sizes = fit.data, fit.posterior.sizes  # type: ignore[union-attr]
+    data, sizes = fit.data, fit.posterior.sizes
     origins = np.arange(steps_before(data, origin), data.steps - steps + 1)
     if not len(origins):
         raise ValueError(
@@ -144,12 +144,12 @@ def backtest(
     pit = np.moveaxis(pit, 0, -2)
     covered = np.where(np.isnan(pit), np.nan, abs(pit - 0.5) <= prob / 2)
     by_output = {"forecast_mean": np.moveaxis(means, 0, -2), "pit": pit, "covered": covered}
-    variables = {name: (OUTPUT, values) for name, values in by_output.items()}
+    variables: dict[str, Any] = {name: (OUTPUT, values) for name, values in by_output.items()}
     variables |= {
         "log_score": (("time",), score),
         "k_hat": (("time",), k_hats),
         "refit": (("time",), refits),
-    }  # type: ignore[dict-item]
+    }
     result = dataset(variables, fit.system, data, time=data.time[origins + steps - 1])
     result = result.assign(elpd=score.sum(), coverage=result["covered"].mean())
     return result.assign_coords(origin=("time", data.time[origins - 1])).assign_attrs(

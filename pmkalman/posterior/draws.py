@@ -1,7 +1,7 @@
 """Running a computation over all draws, a chunk at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ def over_draws(
 
 
 def labelled(
-    fitted: Fitted, arrays: Arrays, dims: dict[str, tuple[str, ...]], **coords: Any
+    fitted: Fitted, arrays: Arrays, dims: Mapping[str, tuple[str, ...]], **coords: Any
 ) -> xr.Dataset:
     posterior = fitted.posterior
     leading = (

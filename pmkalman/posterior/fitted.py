@@ -21,7 +21,7 @@ from pmkalman.system import System
 class Fitted:
     system: System  # aligned with the data
     data: Observations
-    posterior: xr.Dataset | None = None  # None for a system of plain numbers
+    posterior: Any = None  # a Dataset, or None for a system of plain numbers
     model: Any = None
     rv: Any = None
     own_steps: int | None = None  # before a forecast starts
@@ -47,7 +47,7 @@ def _find_variable(model: Any, var_name: str | None) -> Any:
 
 
 def _present_data(model: Any, rv: Any, posterior: xr.Dataset) -> Observations:
-    """The data as the model holds them now, which `pm.set_data` or `pm.observe` may have changed."""
+    """The data as the model holds them now, after any `pm.set_data` or `pm.observe`."""
     definition = rv.owner.op.definition
     if rv in model.observed_RVs:
         values = model.rvs_to_values[rv].eval(mode=INTERPRETED)

@@ -45,7 +45,8 @@ def append(
     if (stored := _compat.group(idata, GROUP)) is not None:
         if stored.attrs["var_name"] != name:
             raise ValueError(
-                f"This idata holds new data of {stored.attrs['var_name']!r}. To update {name!r} too, refit."
+                f"This idata holds new data of {stored.attrs['var_name']!r}. To update {name!r} "
+                "too, refit."
             )
         inputs = {
             key: join_steps(past, past.steps, inputs[key]) for key, past in _inputs(stored).items()

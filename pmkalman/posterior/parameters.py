@@ -74,7 +74,8 @@ class SystemAtDraws:
     def _read(self, name: str, variable: Any) -> np.ndarray:
         if name not in self._posterior:
             raise ValueError(
-                f"The posterior has no draws of {name!r}. Pass the idata of this model, with all its variables."
+                f"The posterior has no draws of {name!r}. Pass the idata of this model, with all "
+                "its variables."
             )
         draws = flat_draws(self._posterior, name).astype(variable.dtype)
         shape = variable.type.shape
@@ -82,7 +83,8 @@ class SystemAtDraws:
             n not in (None, own) for n, own in zip(shape, draws.shape[1:])
         ):
             raise ValueError(
-                f"The draws of {name!r} have shape {draws.shape[1:]}, but the model's variable has {shape}."
+                f"The draws of {name!r} have shape {draws.shape[1:]}, but the model's variable has "
+                f"{shape}."
             )
         return draws
 

@@ -77,8 +77,9 @@ def log_likelihood(
     seen, improper = ~np.isnan(fitted.data.values).all(-1), np.isnan(values).any(axis=(0, 1))
     if improper.any():
         note(
-            f"{improper.sum()} points are left out, the first at {fitted.data.time[np.argwhere(improper)[0, -1]]}: "
-            "each alone identifies a diffuse state, so the others cannot predict it."
+            f"{improper.sum()} points are left out, the first at "
+            f"{fitted.data.time[np.argwhere(improper)[0, -1]]}: each alone identifies a diffuse "
+            "state, so the others cannot predict it."
         )
     terms = _only(labelled(fitted, {name: values}, {name: ("time",)})[name], seen & ~improper)
     if not isinstance(idata, xr.Dataset):

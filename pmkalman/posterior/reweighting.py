@@ -107,7 +107,6 @@ def update(
     inputs = future_inputs(fitted.system, fitted.data, horizon)
     record = stored.append(idata, fitted.rv.name, fitted.data.steps, horizon, inputs)
     original = _compat.group(idata, "fitted_posterior") or fitted.posterior
-    assert original is not None
     system, data = extend(fitted.system, fitted.data, horizon, inputs)
     cumulative = cumulative_terms(
         replace(fitted, system=system, data=data, posterior=original), progressbar

@@ -55,7 +55,8 @@ def sample_states(
         if kind == "smoothed":
             moments = run_smoother(paired, level, paired=True).states
         else:
-            moments = getattr(run_filter(paired, paired=True, **{kind: level}), kind)  # type: ignore[arg-type]
+            wanted: dict[str, Any] = {kind: level}
+            moments = getattr(run_filter(paired, paired=True, **wanted), kind)
         mean, draw = mean_and_draw(moments.mean[..., :m])
         result = {"states": draw, "state_mean": mean, "state_sd": np.sqrt(moments.var[..., :m])}
         return result | ({"state_cov": moments.cov[..., :m, :m]} if covariances else {})

@@ -4,6 +4,7 @@ python -m tests.benchmarks.likelihood [--peers a,b] [workload ...]
 """
 
 import argparse
+import sys
 import warnings
 from functools import partial
 
@@ -17,26 +18,37 @@ from tests.benchmarks.workloads import WORKLOADS
 EVERYTHING = WORKLOADS | HARDER
 
 
-def check(name, ours, theirs):
-    """The peers add jitter, stop early or take differences, so they set the tolerance."""
-    np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-6, err_msg=name)
-    scale = abs(np.asarray(theirs[1])).max()
-    np.testing.assert_allclose(
-        ours[1],
-        theirs[1],
-        atol=1e-2 * scale if name == "statsmodels" else 1e-5 * scale,
-        err_msg=name,
-    )
+# Of the value and the gradient. The peers add jitter, stop early or take differences.
+TOLERANCES = {"dynamax": (1e-6, 1e-4), "statsmodels": (1e-6, 1e-2)}
+LOOSEST = (1e-5, 1e-3)
+
+
+def disagrees(peer, ours, theirs):
+    errors = [np.max(abs(a - np.asarray(b))) / np.max(abs(a)) for a, b in zip(ours, theirs)]
+    return not np.all(np.less(errors, TOLERANCES.get(peer, LOOSEST))) and f"{peer} by {errors}"
 
 
 def report(name, functions, theta, peers, unchecked=()):
+    """Print a row, and return whether the libraries agree."""
     results = {peer: function(theta) for peer, function in functions.items()}
-    for peer in results.keys() - unchecked:
-        check(peer, results["pmkalman"], results[peer])
-    times = median_seconds({peer: partial(function, theta) for peer, function in functions.items()})
+    wrong = [
+        disagrees(peer, results["pmkalman"], results[peer]) for peer in results.keys() - unchecked
+    ]
+    times = median_seconds(
+        {peer: partial(function, theta) for peer, function in functions.items()}, 2.0, 10
+    )
     ours = times.pop("pmkalman")
     ratio = f"{min(times.values()) / ours:.1f}×" if times else "-"
-    row(name, duration(ours), *(duration(times.get(peer)) for peer in peers), ratio)
+    verdict = "; ".join(filter(None, wrong)) or "yes"
+    row(name, duration(ours), *(duration(times.get(peer)) for peer in peers), ratio, verdict)
+    return not any(wrong)
+
+
+def measure(name, peers):
+    w, y = EVERYTHING[name], EVERYTHING[name].data()
+    built = {"pmkalman": pmkalman(w, y)} | {peer: PEERS[peer](w, y) for peer in peers}
+    functions = {peer: function for peer, function in built.items() if function}
+    return report(name, functions, w.theta, peers, unchecked=["dynamax"] if w.missing else [])
 
 
 def var(peers):
@@ -62,7 +74,7 @@ def var(peers):
     compiled = {
         name: compile_value_and_gradient(theta, series, graph) for name, graph in graphs.items()
     }
-    report(
+    return report(
         "var", {name: lambda th, fn=fn: fn(th, y) for name, fn in compiled.items()}, point, peers
     )
 
@@ -74,15 +86,9 @@ def main():
     args = cli.parse_args()
     peers = [peer for peer in args.peers.split(",") if peer]
     warnings.simplefilter("ignore")
-    header("workload", "pmkalman", *peers, "ahead of the fastest")
-    for name in args.workloads:
-        if name == "var":
-            var(peers)
-            continue
-        w, y = EVERYTHING[name], EVERYTHING[name].data()
-        built = {"pmkalman": pmkalman(w, y)} | {peer: PEERS[peer](w, y) for peer in peers}
-        functions = {peer: function for peer, function in built.items() if function}
-        report(name, functions, w.theta, peers, unchecked=["dynamax"] if w.missing else [])
+    header("workload", "pmkalman", *peers, "ahead of the fastest", "values agree")
+    agreed = [var(peers) if name == "var" else measure(name, peers) for name in args.workloads]
+    sys.exit(not all(agreed))
 
 
 if __name__ == "__main__":

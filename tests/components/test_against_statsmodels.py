@@ -1,4 +1,4 @@
-"""Equal parameters give statsmodels' likelihood and smoothed states, with its exact diffuse start."""
+"""Equal parameters give statsmodels' exact diffuse likelihood and smoothed states."""
 
 import numpy as np
 import pandas as pd
@@ -155,9 +155,17 @@ def test_arima(y, terms):
     )
     constant = [terms["constant"]] if "constant" in terms else []
     model = sm.tsa.SARIMAX(
-        y, order=(len(ar), terms.get("d", 0), len(ma)), trend="c" if constant else None, use_exact_diffuse=True,
-        seasonal_order=(len(slow_ar), terms.get("seasonal_d", 0), len(slow_ma), terms.get("period", 0)),
-    )  # fmt: skip
+        y,
+        order=(len(ar), terms.get("d", 0), len(ma)),
+        trend="c" if constant else None,
+        use_exact_diffuse=True,
+        seasonal_order=(
+            len(slow_ar),
+            terms.get("seasonal_d", 0),
+            len(slow_ma),
+            terms.get("period", 0),
+        ),
+    )
     agree(pk.ARIMA(sigma=1.2, **terms), y, model, [*constant, *ar, *ma, *slow_ar, *slow_ma, 1.44])
 
 

@@ -137,9 +137,12 @@ def test_engines_agree_on_a_panel_with_weights(rng):
 def test_impossible_parameters_give_minus_infinity(engine):
     q, h, t, rho, p0 = x = pt.scalars(*"qhtrp")
     system = pk.System(
-        transition=[[t, 0], [0, 0.5]], design=[[1, 1]], state_cov=[[q, rho], [rho, 1]], obs_cov=[[h]],
+        transition=[[t, 0], [0, 0.5]],
+        design=[[1, 1]],
+        state_cov=[[q, rho], [rho, 1]],
+        obs_cov=[[h]],
         initial=pk.Initial.blocks((1, pk.Initial.stationary()), (1, pk.Initial.known(0, p0))),
-    )  # fmt: skip
+    )
     function = interpret(x, pk.loglik(system + pk.Noise(3.0), [1.0, 2.0, 0.5], engine))
     good = [1.0, 1.0, 0.5, 0.2, 1.0]
     assert np.isfinite(function(*good))

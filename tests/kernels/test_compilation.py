@@ -48,6 +48,9 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
 
 @pytest.mark.bounds
 def test_no_kernel_reads_out_of_bounds():
-    chosen = "random_systems or gain_is or dense_likelihood or online_equals or each_window or equals_the_smoother or deleting"
-    code = f"import pytest, sys; sys.exit(pytest.main(['-q', '-x', '-p', 'no:cacheprovider', '-k', {chosen!r}]))"
+    chosen = (
+        "random_systems or gain_is or dense_likelihood or online_equals or each_window or "
+        "equals_the_smoother or deleting"
+    )
+    code = f"import pytest, sys; sys.exit(pytest.main(['-qx', '-k', {chosen!r}]))"
     assert "passed" in python(code, NUMBA_BOUNDSCHECK="1")

@@ -41,7 +41,12 @@ def wide(theta, xp):
     return 0.3 * np.eye(6) + 0.6 * np.eye(6, k=1), np.ones((1, 6)), xp.diag(theta[:6]), theta[6:]
 
 
+def scalar(theta, xp):
+    return np.array([[0.97]]), np.array([[1.5]]), xp.diag(theta[:1]), theta[1:]
+
+
 MODELS = {
+    "scalar": (scalar, [0.3, 1.0]),
     "registers": (trend, [0.3, 0.01, 1.0]),
     "slow to converge": (trend, [1e-7, 1e-12, 1.0]),
     "taped": (damped, [0.8, 0.4, 1.0, 0.5]),
@@ -127,3 +132,24 @@ def test_series_that_share_a_filter_equal_the_series_alone(rng):
         )
         for name in alone:
             close(smoothed[name][i, j], alone[name], 1e-11)
+
+
+def test_the_scalar_path_gives_every_gradient_that_the_general_one_does(rng):
+    y, x = pt.tensor(shape=(300,)), pt.tensor(shape=(6,))
+    data, results = np.where(rng.random(300) < 0.2, np.nan, rng.normal(size=300)), []
+    for start in (pk.Initial.diffuse(), pk.Initial.known(x[4], x[5])):
+        for design in (1.5, pk.TimeVarying(np.full(300, 1.5))):
+            system = pk.System(
+                transition=0.9,
+                design=design,
+                state_cov=x[0],
+                obs_cov=x[1],
+                state_intercept=x[2],
+                obs_intercept=x[3],
+                initial=start,
+            )
+            loglik = pk.loglik(system, y)
+            function = interpret([x, y], [loglik, *pt.grad(loglik, [x, y])])
+            results.append(function([2.0, 0.5, 0.3, -1.0, 2.0, 3.0], data))
+        for fast, plain in zip(*results[-2:]):
+            close(fast, plain, 1e-12)

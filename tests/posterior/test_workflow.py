@@ -168,12 +168,20 @@ def test_an_updated_idata_works_from_disk_in_a_new_process(tmp_path, rng):
 
 def every_component(a, b, X, times):
     return (
-        pk.Trend(a, b, 0.9) + pk.Seasonal(4, b) + pk.Cycle(5 + a, a, b) + pk.Regression(X[["u"]], b)
-        + pk.Regression(X[["v"]], coef=[a]) + pk.ARIMA(pk.stationary_ar([a, b]), ma=[b], sigma=a)
-        + pk.VARMA(pk.stationary_var([[[a]], [[b]]]), sigma=b) + pk.Factors([[a]], [[b]], 0.1)
-        + pk.Matern(times, a, 3 * b) + pk.ContinuousTime(times, drift=-a, diffusion_cov=b, design=1.0, initial=pk.Initial.stationary())
+        pk.Trend(a, b, 0.9)
+        + pk.Seasonal(4, b)
+        + pk.Cycle(5 + a, a, b)
+        + pk.Regression(X[["u"]], b)
+        + pk.Regression(X[["v"]], coef=[a])
+        + pk.ARIMA(pk.stationary_ar([a, b]), ma=[b], sigma=a)
+        + pk.VARMA(pk.stationary_var([[[a]], [[b]]]), sigma=b)
+        + pk.Factors([[a]], [[b]], 0.1)
+        + pk.Matern(times, a, 3 * b)
+        + pk.ContinuousTime(
+            times, drift=-a, diffusion_cov=b, design=1.0, initial=pk.Initial.stationary()
+        )
         + pk.Noise(b)
-    )  # fmt: skip
+    )
 
 
 def test_every_component_decomposes_and_forecasts(rng):

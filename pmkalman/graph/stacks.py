@@ -1,0 +1,32 @@
+"""Small helpers for graphs over stacks of matrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.gradient import disconnected_grad
+
+from pmkalman.core.arrays import Array
+
+
+def product(A: Array, B: Array) -> Array:
+    """A matrix product. For stacks of small matrices a broadcast sum beats a loop over BLAS."""
+    return A @ B if A.ndim == B.ndim == 2 else (A[..., :, :, None] * B[..., None, :, :]).sum(-2)
+
+
+def diagonal(A: Array) -> Array:
+    """As a column, and without a derivative."""
+    return (disconnected_grad(A) * np.eye(A.type.shape[-1])).sum(-1, keepdims=True)
+
+
+def flush(value: Array, rounding: Array) -> Array:
+    """Make rounding error an exact zero, and keep the derivative."""
+    return value - disconnected_grad(value * rounding)
+
+
+def scan(
+    step: Callable[..., Any], rows: list[Array], state: list[Array], fixed: list[Array]
+) -> Any:
+    """Strict, or PyTensor would copy the whole graph behind each fixed input into the step."""
+    return pytensor.scan(step, rows, state, fixed, strict=True, return_updates=False)

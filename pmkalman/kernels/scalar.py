@@ -1,0 +1,80 @@
+"""Both passes for one series of one state and one noisy output, in plain numbers.
+
+This is the local level and the AR(1), where the loops over matrices would be all overhead.
+"""
+
+import math
+
+from pmkalman.kernels.jit import inline, linked
+from pmkalman.kernels.simd import PACK
+from pmkalman.kernels.tolerances import FORGOTTEN
+from pmkalman.kernels.workspace import (
+    LOG_PRECISION,
+    OBSERVED,
+    RETIRED,
+    Arrays,
+    Model,
+    Work,
+    of_series,
+    squares,
+)
+
+
+@inline
+def is_scalar(model: Model, w: Work) -> bool:
+    a = model.arrays
+    constant = a.T.cols == a.Z.cols == a.Q.cols == a.H.cols == a.c.cols == a.d.cols == 1
+    return constant and w.lanes == 1 and of_series(a.H, model, w.first)[0] > 0.0
+
+
+@linked
+def forward_scalar(model: Model, w: Work, begin: int, end: int) -> None:
+    """As `forward`. A is the diffuse lane, which stays zero under a proper start."""
+    arrays, series = model.arrays, w.first
+    T, z = of_series(arrays.T, model, series)[0], of_series(arrays.Z, model, series)[0]
+    Q, h = of_series(arrays.Q, model, series)[0], of_series(arrays.H, model, series)[0]
+    c, d = of_series(arrays.c, model, series)[0], of_series(arrays.d, model, series)[0]
+    y, V, P, a, A = of_series(arrays.y, model, series), w.V, w.W[0], w.W[PACK], w.W[PACK + 1]
+    own, diffuse, product, observed = squares(w)[PACK], squares(w)[PACK + 1], 1.0, 0
+    for t in range(begin, end):
+        if t > 0:
+            P, a, A = T * T * P + Q, T * a + c, T * A
+        precision = K = v = effect = 0.0
+        if not math.isnan(y[t]):
+            precision = 1.0 / (z * z * P + h)
+            K, v, effect = P * z * precision, y[t] - d - z * a, -z * A
+            P, a, A = P * h * precision, a + K * v, A + K * effect
+            own, diffuse = own + precision * v * v, diffuse + precision * effect * effect
+            observed, product = observed + 1, product * precision
+            if not 1e-50 < product < 1e50:
+                w.totals[LOG_PRECISION] += math.log(product)
+                product = 1.0
+            if A != 0.0 and FORGOTTEN * diffuse * (P + Q) > A * A:
+                A, w.totals[RETIRED] = 0.0, t + 1
+        w.slot[t], w.precision[t], w.K[t, 0] = t, precision, K
+        V[t, 0], V[t, 1], V[t, 2], V[t, 3] = v, effect, 0.0, 0.0
+    w.W[0], w.W[PACK], w.W[PACK + 1], squares(w)[PACK], squares(w)[PACK + 1] = P, a, A, own, diffuse
+    w.totals[LOG_PRECISION] += math.log(product)
+    w.totals[OBSERVED] += observed
+
+
+@linked
+def backward_scalar(model: Model, w: Work, g: Arrays) -> None:
+    """As `backward` over all steps, for the gradients that need no tape. R is the diffuse lane."""
+    T, z = (
+        of_series(model.arrays.T, model, w.first)[0],
+        of_series(model.arrays.Z, model, w.first)[0],
+    )
+    V, weight = w.V, w.weights[PACK]
+    r = R = N = of_Q = of_H = of_c = 0.0
+    for t in range(model.n - 1, -1, -1):
+        precision, K, r, R, N = w.precision[t], w.K[t, 0], T * r, T * R, T * T * N
+        u, U, D = precision * V[t, 0] - K * r, precision * V[t, 1] - K * R, precision + K * K * N
+        r, R, N = r + z * u, R + z * U, (1.0 - K * z) ** 2 * N + z * z * precision
+        V[t, 0], of_H = u, of_H + (u * u + U * U - D)
+        if t > 0:
+            of_Q, of_c = of_Q + (r * r + R * R - N), of_c + r
+    w.B[0], w.B[PACK], w.B[PACK + 1] = N, r, R
+    for gradient, total in ((g.Q, 0.5 * of_Q), (g.H, 0.5 * of_H), (g.c, of_c)):
+        if gradient.cols:
+            of_series(gradient, model, w.first)[0] += weight * total

@@ -1,0 +1,111 @@
+"""Least squares, the online filter, the information form, Matérn, and work after a fit.
+
+python -m tests.benchmarks.tools
+"""
+
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+import statsmodels.api as sm
+from statsmodels.regression.rolling import RollingOLS
+
+import pmkalman as pk
+from tests.benchmarks.timing import duration, header, median_seconds, row
+from tests.reference import posterior
+
+
+def compare(task, ours, peer="-", theirs=None, per=1):
+    calls = {"ours": ours} | ({"theirs": theirs} if theirs else {})
+    for call in calls.values():
+        call()
+    times = median_seconds(calls)
+    ratio = f"{times['theirs'] / times['ours']:.0f}×" if theirs else "-"
+    row(task, duration(times["ours"] / per), peer, duration(times.get("theirs")), ratio)
+
+
+def least_squares(rng):
+    X = rng.normal(size=(100_000, 5))
+    y = X.sum(1) + rng.normal(size=len(X))
+    fit = partial(pk.recursive_least_squares, X, y)
+    compare(
+        "recursive least squares, n 100,000, k 5",
+        fit,
+        "`RecursiveLS`",
+        lambda: sm.RecursiveLS(y, X).fit(),
+    )
+    compare(
+        "rolling, window 100",
+        partial(fit, window=100),
+        "`RollingOLS`",
+        lambda: RollingOLS(y, X, 100).fit(),
+    )
+    compare("rolling, window 10,000", partial(fit, window=10_000))
+
+
+def online(rng):
+    stream, values = (
+        pk.OnlineFilter(pk.Trend(0.3, 0.1) + pk.Cycle(20, 0.9, 0.2) + pk.Noise(1.0)),
+        rng.normal(size=1000).tolist(),
+    )
+    compare("`OnlineFilter.update`, 4 states", lambda: [stream.update(v) for v in values], per=1000)
+    z = np.ones((1, 4))
+    compare(
+        "the same with `design=`", lambda: [stream.update(v, design=z) for v in values], per=1000
+    )
+
+
+def information(rng):
+    for p in (1000, 10_000):
+        system, y = (
+            pk.Factors(rng.normal(size=(p, 3)), 0.5 * np.eye(3), 1.0),
+            rng.normal(size=(100, p)),
+        )
+        compare(
+            f"information form, n 100, m 3, p {p:,}", partial(pk.filter, system, y, "information")
+        )
+
+
+def matern(rng):
+    times, y, calls = np.sort(rng.uniform(0, 200, 2000)), rng.normal(size=2000), []
+    for ours in (True, False):
+        with pm.Model() as model:
+            sigma, scale, noise = (
+                pm.HalfNormal("sigma"),
+                pm.HalfNormal("scale"),
+                pm.HalfNormal("noise"),
+            )
+            if ours:
+                pk.StateSpace(
+                    "y", pk.Matern(times, sigma, scale, 2.5) + pk.Noise(noise), observed=y
+                )
+            else:
+                gp = pm.gp.Marginal(cov_func=sigma**2 * pm.gp.cov.Matern52(1, scale))
+                gp.marginal_likelihood("y", times[:, None], y, noise, jitter=0.0)
+        outputs = [model.logp(), model.dlogp()]
+        calls.append(
+            partial(pytensor.function(model.value_vars, outputs, mode="NUMBA"), 0.0, 0.5, 0.0)
+        )
+    np.testing.assert_allclose(np.hstack(calls[0]()), np.hstack(calls[1]()), rtol=1e-7)
+    compare("Matérn 5/2, n 2,000, value and gradient", calls[0], "`pm.gp.Marginal`", calls[1])
+
+
+def after_a_fit(rng):
+    with pm.Model() as model:
+        system = pk.Level(pm.HalfNormal("level", 100)) + pk.Noise(pm.HalfNormal("noise", 300))
+        pk.StateSpace("flow", system, observed=pk.datasets.nile())
+    given = {
+        "idata": posterior(level=rng.gamma(7, 6, 4000), noise=rng.normal(122, 12, 4000)),
+        "model": model,
+        "progressbar": False,
+    }
+    compare("`sample_states`, Nile, 4,000 draws", partial(pk.sample_states, **given))
+    compare("`forecast`, 12 steps", partial(pk.forecast, steps=12, **given))
+    compare("`log_likelihood`", partial(pk.log_likelihood, **given))
+
+
+if __name__ == "__main__":
+    header("task", "pmkalman", "peer", "its time", "ratio")
+    for task in (least_squares, online, information, matern, after_a_fit):
+        task(np.random.default_rng(0))
