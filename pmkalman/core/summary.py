@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
+from pytensor.graph.basic import Constant
+
 from pmkalman.core.part import Part
 
 _HEADER = ("component", "states", "start", "parameters", "varies in time")
@@ -18,7 +20,7 @@ def _parameters(part: Part) -> list[str]:
         variable = waiting.pop(0)
         if variable not in seen:
             seen.add(variable)
-            if variable.name:
+            if variable.name and not isinstance(variable, Constant):
                 names[variable.name] = None
             elif variable.owner:
                 waiting.extend(variable.owner.inputs)

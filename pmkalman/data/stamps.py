@@ -20,6 +20,17 @@ def is_ordered(index: pd.Index) -> bool:
     return is_dated(index) or index.dtype.kind in "iuf"
 
 
+def _diagnosis(label: str) -> str:
+    if separator := next((mark for mark in ";\t" if mark in label), None):
+        return f"which looks like a whole row. Read the file with sep={separator!r}."
+    if not any(map(str.isdigit, label)):
+        return "which is no time. Drop title, unit and total rows, as with skiprows or skipfooter."
+    return (
+        "which is ambiguous as a date: only ISO dates such as '2024-03-01' are read. Convert it "
+        "with pd.to_datetime(index, format=...), or pass .to_numpy() to take the rows in order."
+    )
+
+
 def _from_text(index: pd.Index, name: str) -> pd.Index:
     text = [label.strip() for label in index]
     kinds = (_ISO, _QUARTER, _WHOLE)
@@ -30,11 +41,7 @@ def _from_text(index: pd.Index, name: str) -> pd.Index:
         return index  # plain labels, taken in the order given
     odd = next((label for label in text if kind is None or not kind.fullmatch(label)), None)
     if odd is not None:
-        raise ValueError(
-            f"The index of {name} has the text {odd!r}, which is ambiguous as a date: only ISO "
-            "dates such as '2024-03-01' are read. Convert it with pd.to_datetime(index, "
-            "format=...), or pass .to_numpy() to take the rows in order."
-        )
+        raise ValueError(f"The index of {name} has the text {odd!r}, {_diagnosis(odd)}")
     if kind is _WHOLE:
         return pd.Index([int(label) for label in text])
     if kind is _QUARTER:

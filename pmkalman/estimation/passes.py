@@ -29,11 +29,12 @@ class Moments(NamedTuple):
     cov: Any = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Outputs:
     batch: tuple[int, ...]
     steps: int
     paired: bool  # the last batch axis shares its covariances, and they come without it
+    numbers: int = 0  # handed out so far; untouched memory still counts as free
 
     def moments(self, level: int, size: int) -> Moments:
         shared = self.batch[:-1] if self.paired else self.batch
@@ -42,8 +43,9 @@ class _Outputs:
             (*shared, self.steps, size),
             (*shared, self.steps, size, size),
         ]
+        self.numbers += sum(map(math.prod, shapes[:level]))
         require_memory(
-            sum(map(math.prod, shapes[:level])), f"Moments shaped {shapes[max(level - 1, 0)]}",
+            self.numbers, f"The moments of {self.steps:,} steps",
             "Pass covariances=False to keep only variances, or take fewer series at a time.",
         )  # fmt: skip
         return Moments(*map(np.empty, shapes[:level]))

@@ -52,6 +52,7 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
             while not wait([future], timeout=0.1).done:
                 pass
             yield future.result()
+        pool.shutdown()
     finally:
         halt[0, 0] = 1.0
         pool.shutdown(wait=False, cancel_futures=True)

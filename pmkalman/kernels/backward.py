@@ -82,7 +82,7 @@ def _skip_settled(model: Model, w: Work, g: Gradients, begin: int, end: int) -> 
         of_series(g.arrays.H, model, w.first)[0] += 0.5 * weight * sum_squares
     for entry in range(g.of_Q.rows if g.arrays.Q.cols else 0):
         i, j = g.of_Q[entry, 0], g.of_Q[entry, 1]
-        of_series(g.arrays.Q, model, w.first)[i * m + j] += 0.5 * weight * sums[i, j]
+        of_series(g.arrays.Q, model, w.first)[i * m + j] += 0.5 * weight * sums[i ^ j, i]
     for i in range(m if g.arrays.c.cols else 0):
         of_series(g.arrays.c, model, w.first)[i] += weight * sums[4, i]
 

@@ -191,11 +191,15 @@ def transpose(target: Matrix, source: Matrix, size: int) -> None:
 
 @linked
 def symmetrise(X: Matrix, scratch: Matrix, size: int) -> None:
+    """Mirror the tiles below the diagonal, and average those on it."""
     keep_loops_plain()
-    transpose(scratch, X, size)
-    for i in range(size):
-        for j in range(size // PACK):
-            store(X, i, PACK * j, 0.5 * (load(X, i, PACK * j) + load(scratch, i, PACK * j)))
+    for tile in range(size // PACK):
+        first = PACK * tile
+        for other in range(tile):
+            transpose_tile(X, X, first, PACK * other)
+        transpose_tile(scratch, X, first, first)
+        for i in range(first, first + PACK):
+            store(X, i, first, 0.5 * (load(X, i, first) + load(scratch, i, first)))
 
 
 @linked

@@ -1,13 +1,16 @@
 """Both passes over a stretch with a constant gain, for one output and up to four states.
 
 There the recursions are ``a = L a + g y + c`` and ``r = Lᵀ r + z v / F``, and fit in registers.
+A matrix is held as four packs, with ``L[i, i ^ k]`` in pack k. A product then needs only cheap
+exchanges within a pack, and for two states only half of them.
 """
 
 import math
+from typing import Any
 
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, shift
-from pmkalman.kernels.simd import PACK, element, load, store, total, transpose_tile, zeros
+from pmkalman.kernels.simd import PACK, exchange, load, store, total, zeros
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
@@ -27,16 +30,25 @@ def suits_registers(model: Model, w: Work, t: int, slot: int) -> bool:
 
 
 @linked
-def _closed_loop(model: Model, w: Work, slot: int) -> None:
-    """Put L = (I - K z) T into ``w.X``, and z T into ``w.row``."""
+def _closed_loop(model: Model, w: Work, slot: int, transposed: bool) -> None:
+    """Put the packs of L = (I - K z) T or its transpose into ``w.Y``, and z T into ``w.row``."""
     keep_loops_plain()
-    T = at_step(of_series(model.arrays.T, model, w.first), 0, model.m, model.m)
-    for j in range(model.m):
+    m = model.m
+    T = at_step(of_series(model.arrays.T, model, w.first), 0, m, m)
+    for j in range(PACK):
         w.row[j] = 0.0
-        for i in range(model.m):
+        for i in range(m if j < m else 0):
             w.row[j] += w.design[i] * T[i, j]
-        for i in range(model.m):
-            w.X[i, j] = T[i, j] - w.K[slot, i] * w.row[j]
+        for i in range(PACK):
+            value = T[i, j] - w.K[slot, i] * w.row[j] if max(i, j) < m else 0.0
+            w.Y[i ^ j, j if transposed else i] = value
+
+
+@inline
+def _advance(L: Any, x: Any, base: Any, m: int) -> Any:
+    """base + L x."""
+    near = base + L[0] * x + L[1] * exchange(x, 1)
+    return near if m <= 2 else near + (L[2] * exchange(x, 2) + L[3] * exchange(x, 3))
 
 
 @linked
@@ -44,9 +56,8 @@ def forward_settled(model: Model, w: Work, begin: int, end: int, slot: int) -> i
     """Filter up to `end` or the next gap, and return the step reached."""
     keep_loops_plain()
     y, V, precision = of_series(model.arrays.y, model, w.first), w.V, w.precision[slot, 0]
-    _closed_loop(model, w, slot)
-    transpose_tile(w.Y, w.X, 0, 0)
-    L0, L1, L2, L3 = load(w.Y, 0, 0), load(w.Y, 1, 0), load(w.Y, 2, 0), load(w.Y, 3, 0)
+    _closed_loop(model, w, slot, False)
+    L = load(w.Y, 0, 0), load(w.Y, 1, 0), load(w.Y, 2, 0), load(w.Y, 3, 0)
     for i in range(PACK):
         w.row[1, i], w.row[2, i] = w.W[i, PACK], w.base[i, PACK]
     zT, a, c, K = load(w.row, 0, 0), load(w.row, 1, 0), load(w.row, 2, 0), load(w.K, slot, 0)
@@ -56,8 +67,7 @@ def forward_settled(model: Model, w: Work, begin: int, end: int, slot: int) -> i
         v = V[t, 0] = value - total(zT * a)
         sum_squares += v * v
         w.slot[t], w.precision[t] = slot, precision
-        low = c + value * K + element(a, 0) * L0 + element(a, 1) * L1
-        a = low + (element(a, 2) * L2 + element(a, 3) * L3)
+        a = _advance(L, a, c + value * K, model.m)
         t += 1
     store(w.row, 1, 0, a)
     for i in range(model.m):
@@ -72,13 +82,13 @@ def forward_settled(model: Model, w: Work, begin: int, end: int, slot: int) -> i
 def backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix) -> float:
     """Take r from step `end` back to step `begin`, and leave u in V.
 
-    Returns the sum of u². The rows of `sums` get the sums of r rᵀ, and then of r.
+    Returns the sum of u². The rows of `sums` get the packs of the sum of r rᵀ, and the sum of r.
     """
     keep_loops_plain()
     slot = w.slot[begin]
-    _closed_loop(model, w, slot)
+    _closed_loop(model, w, slot, True)
     T = at_step(of_series(model.arrays.T, model, w.first), 0, model.m, model.m)
-    L0, L1, L2, L3 = load(w.X, 0, 0), load(w.X, 1, 0), load(w.X, 2, 0), load(w.X, 3, 0)
+    L = load(w.Y, 0, 0), load(w.Y, 1, 0), load(w.Y, 2, 0), load(w.Y, 3, 0)
     pulled = shift(w.row, 1, 0)  # Tᵀ r obeys a recursion in L itself
     for j in range(PACK):
         pulled[j] = 0.0
@@ -91,10 +101,10 @@ def backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix) 
         scaled = V[end - back, 0] * precision
         u = V[end - back, 0] = scaled - total(K * q)
         r = q + u * z
-        low = scaled * zT + element(q, 0) * L0 + element(q, 1) * L1
-        q = low + (element(q, 2) * L2 + element(q, 3) * L3)
-        S0, S1 = S0 + element(r, 0) * r, S1 + element(r, 1) * r
-        S2, S3 = S2 + element(r, 2) * r, S3 + element(r, 3) * r
+        q = _advance(L, q, scaled * zT, model.m)
+        S0, S1 = S0 + r * r, S1 + r * exchange(r, 1)
+        if model.m > 2:
+            S2, S3 = S2 + r * exchange(r, 2), S3 + r * exchange(r, 3)
         sum_r, sum_squares = sum_r + r, sum_squares + u * u
     store(sums, 0, 0, S0)
     store(sums, 1, 0, S1)

@@ -121,12 +121,16 @@ def total(context: Any, pack: Any) -> Any:
     return types.float64(PackType(PACK)), generate
 
 
-@intrinsic
-def element(context: Any, pack: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(*args)
+@intrinsic(prefer_literal=True)
+def exchange(context: Any, pack: Any, k: Any) -> Any:
+    """Entry i of the result is entry ``i ^ k`` of a pack of four. k must be a constant."""
+    if not isinstance(k, types.IntegerLiteral):
+        return None
 
-    return types.float64(pack, types.int64), generate
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[0], [i ^ k.literal_value for i in range(PACK)])
+
+    return pack(pack, k), generate
 
 
 @intrinsic

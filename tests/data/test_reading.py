@@ -220,6 +220,8 @@ def test_csv_files_as_spreadsheets_save_them():
     for frame, message in [
         (saved(european, sep=";"), "'316,1' in column 'co2'"),
         (saved(day_first), "ambiguous"),
+        (saved(european), "sep=';'"),
+        (saved(CO2 + "Total,1\n"), "'Total', which is no time"),
         (saved(CO2 + ",\n,\n"), "no time stamp"),
         (saved(CO2.replace(",\n", ",#VALUE!\n")), "'#VALUE!'"),
     ]:

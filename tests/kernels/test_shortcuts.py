@@ -45,7 +45,13 @@ def scalar(theta, xp):
     return np.array([[0.97]]), np.array([[1.5]]), xp.diag(theta[:1]), theta[1:]
 
 
+def four(theta, xp):
+    T = np.array([[1.0, 1, 0, 0], [0, 0.9, 0, 0.1], [0, 0, 0.5, 0.7], [0.1, 0, -0.7, 0.5]])
+    return T, np.array([[1.0, 0, 1, 0.3]]), xp.diag(theta[:4]) + theta[4], theta[5:]
+
+
 MODELS = {
+    "four in registers": (four, [0.3, 0.01, 0.2, 0.1, 0.05, 1.0]),
     "scalar": (scalar, [0.3, 1.0]),
     "registers": (trend, [0.3, 0.01, 1.0]),
     "slow to converge": (trend, [1e-7, 1e-12, 1.0]),
