@@ -1,157 +1,20 @@
 """Carrying a system and its data on to later steps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pmkalman.binding import has_equal_steps, in_steps
+from pmkalman.binding import in_steps
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import as_count, broadcast_leading, library
+from pmkalman.core.arrays import broadcast_leading, library
 from pmkalman.core.field import Field
 from pmkalman.core.part import ARGUMENT_OF, Part
-from pmkalman.data import calendar
-from pmkalman.data.observations import Observations, require_outputs, take_steps
-from pmkalman.data.stamps import is_dated, is_ordered, like, require_unique
-from pmkalman.data.tables import read_table, series_in_order
+from pmkalman.data.observations import Observations
+from pmkalman.horizon import Horizon, countable
 from pmkalman.system import System
-
-
-@dataclass(frozen=True, eq=False)
-class Horizon:
-    keep: int  # how many steps of the data come before it
-    data: Observations  # its steps, NaN for a forecast
-    needed: np.ndarray  # (..., steps), where the outputs matter
-    regressors: Any = None
-    matrices: Mapping[str, Any] | None = None
-
-    def within(self, field: Field) -> Field:
-        """The steps of a field that this horizon covers, where it ends inside the data."""
-        return field.holding(field.value[..., self.keep : self.keep + self.data.steps, :, :])
-
-
-def _labelled(data: Observations) -> Observations:
-    """Labels that are neither dates nor numbers cannot be carried on, so steps are counted."""
-    ordered = is_ordered(data.time) and data.time.is_monotonic_increasing
-    return data if ordered else replace(data, index=None, step=1)
-
-
-def steps_before(data: Observations, origin: Any) -> int:
-    """The number of steps up to and including the one labelled `origin`."""
-    if origin is None:
-        return data.steps
-    time = data.time
-    counted = isinstance(origin, int | np.integer) and (origin < 0 or time.dtype.kind not in "iuf")
-    if counted and origin not in time and -len(time) <= origin < len(time):
-        return int(origin) % len(time) + 1
-    position = (
-        -1
-        if counted and origin not in time
-        else time.get_indexer(like([origin], time, "origin"))[0]
-    )
-    if position < 0:
-        raise ValueError(
-            f"origin {origin!r} is not one of the data's times, {time[0]} to {time[-1]}."
-        )
-    return position + 1
-
-
-def _no_calendar() -> ValueError:
-    return ValueError(
-        "The data's time stamps lie on no regular calendar, so the next ones are unknown. "
-        "Give the future times themselves, in place of a number of steps or a plain array."
-    )
-
-
-def _next_times(data: Observations, keep: int, count: int) -> pd.Index:
-    known = data.time[keep : keep + count]
-    if len(known) == count:
-        return known
-    if data.step is None:
-        raise _no_calendar()
-    return (
-        known.append(calendar.following(data.time, data.step, count - len(known)))
-        if len(known)
-        else calendar.following(data.time, data.step, count)
-    )
-
-
-def _place(
-    system: System, data: Observations, keep: int, labels: Any, name: str
-) -> tuple[pd.Index, np.ndarray]:
-    """The steps from the origin to the last given time, and each one's place among those given."""
-    last = data.time[keep - 1 : keep]
-    given = like(labels, data.time, name)
-    require_unique(given, name)
-    if not is_ordered(given) or given.min() <= last[0]:
-        raise ValueError(f"The times of {name} must come after {last[0]}; got {given.min()}.")
-    order = given.argsort()
-    if not has_equal_steps(system):
-        return given[order], order
-    if data.step is None:
-        raise _no_calendar()
-    if (filled := calendar.fill(last.append(given[order]), data.step)) is None:
-        raise ValueError(
-            f"The times of {name} are off the data's calendar, which goes on with "
-            f"{calendar.following(last, data.step, 1)[0]}. Use times on it, or continuous-time "
-            "components."
-        )
-    rows = np.full(len(filled[0]), -1)
-    rows[filled[1][1:]] = order
-    return filled[0][1:].rename(data.time.name), rows[1:]
-
-
-def forecast_horizon(system: System, data: Observations, steps: Any, origin: Any) -> Horizon:
-    """`steps` is a number of steps, or the future times."""
-    keep, data = steps_before(data, origin), _labelled(data)
-    if np.ndim(steps) == 0 or not len(steps):
-        count = as_count(steps, "steps", 1)
-        index, rows = _next_times(data, keep, count), np.arange(count)
-    else:
-        index, rows = _place(system, data, keep, steps, "steps")
-    values = np.full((*data.values.shape[:-2], len(index), data.values.shape[-1]), np.nan)
-    return Horizon(keep, replace(data, values=values, index=index, rows=rows), rows >= 0)
-
-
-def observed_horizon(system: System, data: Observations, new_data: Any) -> Horizon:
-    name, data = "new_data", _labelled(data)
-    table = read_table([new_data] if np.ndim(new_data) == 0 else new_data, name, system.n_outputs)
-    require_outputs(table, system.n_outputs, name)
-    if system.n_outputs > 1 and table.columns is not None and data.columns is not None:
-        if (found := table.columns.get_indexer(data.columns)).min() < 0:
-            raise ValueError(
-                f"new_data has the columns {list(table.columns)}; expected {list(data.columns)}."
-            )
-        table = replace(table, values=table.values[..., found])
-    if len(table.series) == len(data.series) == 1:
-        [(dim, own)], [fitted] = table.series.items(), data.series.values()
-        if not (known := own.isin(fitted)).all():
-            raise ValueError(
-                f"new_data has the series {own[known.argmin()]!r}, which was not fitted. Refit."
-            )
-        values = take_steps(table.values, own.get_indexer(fitted), -3)
-        table = replace(table, values=values, series={dim: fitted})
-    values = series_in_order(table, data, name)
-    if values.shape[:-2] != data.values.shape[:-2]:
-        raise ValueError(
-            f"new_data has shape {values.shape}; expected the fitted series, "
-            f"{(*data.values.shape[:-2], 'steps', system.n_outputs)}."
-        )
-    count, index = values.shape[-2], table.index
-    if (
-        index is None
-        or not is_ordered(index)
-        or index.equals(pd.RangeIndex(count))
-        or (data.index is None and is_dated(index))
-    ):
-        index, rows = _next_times(data, data.steps, count), np.arange(count)
-    else:
-        index, rows = _place(system, data, data.steps, index, name)
-    ahead = replace(data, values=take_steps(values, rows, -2), index=index, rows=rows)
-    return Horizon(data.steps, ahead, ~np.isnan(ahead.values).all(-1))
 
 
 def _future_field(letter: str, past: Field, value: Any, name: str) -> Field:
@@ -239,7 +102,7 @@ def extend(
             else part.source.part(join("rows", part.source.rows))
         )
 
-    data, ahead = _labelled(data), horizon.data
+    data, ahead = countable(data), horizon.data
     values = np.concatenate([data.values[..., : horizon.keep, :], ahead.values], axis=-2)
     data = replace(
         data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pmkalman.binding import in_steps
-from pmkalman.continuation import Horizon
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import is_symbolic, library
@@ -16,6 +15,7 @@ from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import elapsed, is_dated, is_ordered, like, read_stamps
+from pmkalman.horizon import Horizon
 from pmkalman.system import System
 
 

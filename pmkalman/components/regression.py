@@ -10,7 +10,6 @@ import pandas as pd
 
 from pmkalman.binding import in_steps
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
-from pmkalman.continuation import Horizon
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, library, static_shape
@@ -20,6 +19,7 @@ from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations, take_steps
 from pmkalman.data.stamps import rows_at
 from pmkalman.data.tables import Table, locate_cell, read_table, series_in_order
+from pmkalman.horizon import Horizon
 from pmkalman.system import System
 
 
@@ -36,19 +36,24 @@ class Regressors:
     def part(self, rows: Field) -> Part:
         return replace(self.build(rows), source=replace(self, rows=rows))
 
-    def aligned(self, part: Part, data: Observations) -> Part:
-        name, width = part.label("X"), self.rows.cols
-        found = None if data.index is None else rows_at(self.table.index, data.index, name)
-        values = series_in_order(self.table, data, name)
+    def _matched(
+        self, table: Table, found: np.ndarray | None, data: Observations, name: str
+    ) -> Field:
+        """The rows that were found by label, or else all rows by position."""
+        values = series_in_order(table, data, name)
         if found is None:
-            rows = in_steps(_as_rows(values, width), name, data)
-        else:
-            rows = _as_rows(take_steps(values, found, -2), width)
+            return in_steps(_as_rows(values, self.rows.cols), name, data)
+        return _as_rows(take_steps(values, found, -2), self.rows.cols)
+
+    def aligned(self, part: Part, data: Observations) -> Part:
+        name = part.label("X")
+        found = None if data.index is None else rows_at(self.table.index, data.index, name)
+        rows = self._matched(self.table, found, data, name)
         if not is_symbolic(data.values):
-            self.require(rows, ~np.isnan(data.values).all(-1), data, name, found)
+            self._require(rows, ~np.isnan(data.values).all(-1), data, name, found)
         return self.part(rows)
 
-    def require(
+    def _require(
         self, rows: Field, needed: np.ndarray, data: Table, name: str, found: np.ndarray | None
     ) -> None:
         broadcast_batches([(name, rows.batch), ("the data", needed.shape[:-1])])
@@ -119,12 +124,8 @@ class Regressors:
             )
         if found is not None and data.index is None and (found < 0).any():
             found = None  # the data have no index to match
-        values = series_in_order(table, data, name)
-        if found is None:
-            rows = in_steps(_as_rows(values, width), name, ahead)
-        else:
-            rows = _as_rows(take_steps(values, found, -2), width)
-        self.require(rows, horizon.needed, ahead, name, found)
+        rows = self._matched(table, found, ahead, name)
+        self._require(rows, horizon.needed, ahead, name, found)
         return rows
 
 

@@ -110,7 +110,7 @@ def like(labels: Any, index: pd.Index, name: str) -> pd.Index:
             )
     if (is_dated(index) or is_dated(stamps)) and type(index) is not type(stamps):
         raise ValueError(
-            f"The index of {name} holds times like {stamps[0]!r}, and the data's like "
+            f"{name} has times like {stamps[0]!r}, and the data have times like "
             f"{index[0]!r}. Give both the same kind of index."
         )
     return stamps

@@ -4,10 +4,12 @@ Numba copies a callee into each caller and optimises it again there, and PyTenso
 several callers. A `Kernel` is compiled once, on first use, and callers hold only its symbol name.
 """
 
+import gc
 import hashlib
 import types as python_types
 import typing
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -70,6 +72,18 @@ def numba_type(annotation: Any) -> Any:
     return types.BaseTuple.from_types([numba_type(f) for f in fields], annotation)
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Each collection walks all of PyMC's objects, which adds a tenth to the compile time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class Kernel:
     """A function compiled on first use, for the types in its annotations."""
 
@@ -93,7 +107,7 @@ class Kernel:
     def load(self) -> Any:
         """Compile this kernel and those it calls, or read them from the disk cache."""
         if self._dispatcher is None:
-            with global_compiler_lock:
+            with global_compiler_lock, _without_garbage_collection():
                 self._dispatcher = self._dispatcher or self._compile()
         return self._dispatcher
 

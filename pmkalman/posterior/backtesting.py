@@ -11,11 +11,11 @@ import xarray as xr
 from scipy.special import logsumexp, ndtr
 
 from pmkalman import _compat
-from pmkalman.continuation import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, dataset
 from pmkalman.estimation.passes import VAR, run_filter
 from pmkalman.estimation.problem import Problem
+from pmkalman.horizon import steps_before
 from pmkalman.posterior import new_data
 from pmkalman.posterior.draws import Arrays, as_generator, over_draws, progress
 from pmkalman.posterior.fitted import Fitted, load

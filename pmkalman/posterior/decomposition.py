@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmkalman.continuation import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.core.sums import total
 from pmkalman.estimation.labels import OUTPUT, as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import MEAN, VAR, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, observation_noise, with_error_lane
+from pmkalman.horizon import steps_before
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System

@@ -14,11 +14,12 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman import _compat
-from pmkalman.continuation import Horizon, extend, join_steps
+from pmkalman.continuation import extend, join_steps
 from pmkalman.core.field import Field
 from pmkalman.core.patterns import nonzero_pattern
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import like, storable
+from pmkalman.horizon import Horizon
 from pmkalman.system import System
 
 GROUP, _FORMAT = "new_data", 1

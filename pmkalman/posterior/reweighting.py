@@ -10,7 +10,8 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pmkalman import _compat
-from pmkalman.continuation import extend, future_inputs, observed_horizon
+from pmkalman.continuation import extend, future_inputs
+from pmkalman.horizon import observed_horizon
 from pmkalman.notes import note
 from pmkalman.posterior import new_data as stored
 from pmkalman.posterior.draws import as_generator
