@@ -35,6 +35,7 @@ from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.observations import Observations, require_outputs
 from pmkalman.data.tables import Table
 from pmkalman.graph.layout import Layout
+from pmkalman.kernels.likelihood import likelihood
 from pmkalman.likelihood import ENGINES, loglik_graph
 from pmkalman.random_paths import NO_NOISE, RandomPaths
 from pmkalman.system import System, require_system
@@ -225,6 +226,8 @@ class StateSpace(Continuous):
                 )
         else:
             data = _data
+        if engine == "compiled":
+            likelihood.anticipate()
         assembled = assemble(system._parts)
         definition = Definition(system, data, assembled.layout, engine)
         return StateSpaceRV.build(definition, *assembled.arrays, data.values, size=size, rng=rng)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from pmkalman.kernels.background import count_cores
 from pmkalman.kernels.jit import Kernel
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -32,10 +33,6 @@ def require_memory(numbers: float, what: str, way_out: str) -> None:
             f"{what} would take {8 * numbers / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
             f"is free. {way_out}"
         )
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:

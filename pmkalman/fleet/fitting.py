@@ -16,10 +16,10 @@ from pmkalman.core.arrays import as_count
 from pmkalman.data.observations import read_observations
 from pmkalman.data.splitting import split_series
 from pmkalman.data.stamps import storable
-from pmkalman.estimation.resources import count_cores
 from pmkalman.fleet import store, worker
 from pmkalman.fleet.identity import digest, model_digest
 from pmkalman.fleet.pool import LocalPool
+from pmkalman.kernels.background import count_cores
 from pmkalman.notes import note
 from pmkalman.posterior.draws import progress
 

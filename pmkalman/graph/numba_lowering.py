@@ -23,7 +23,8 @@ _VERSION = int(DIGEST, 16)
 
 @register_funcify_default_op_cache_key(KalmanLoglik)
 def _loglik(op: KalmanLoglik, **_: Any) -> Any:
-    likelihood.load()
+    if not likelihood.anticipate():
+        likelihood.load()
     layout, entries = op.constants
     no_weights = np.zeros(1)
 

@@ -124,10 +124,13 @@ class Kernel:
         binding.add_symbol(self._symbol, address)
         return dispatcher
 
+    def _callee(self, context: Any, builder: Any, prototype: Any) -> Any:
+        return cgutils.get_or_insert_function(builder.module, prototype, self._symbol)
+
     def _generate_call(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
         convention, result, inputs = context.call_conv, signature.return_type, signature.args
         prototype = convention.get_function_type(result, inputs)
-        callee = cgutils.get_or_insert_function(builder.module, prototype, self._symbol)
+        callee = self._callee(context, builder, prototype)
         status, value = convention.call_function(builder, callee, result, inputs, args)
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 import numpy as np
 from numba import types
 
+from pmkalman.kernels.background import BackgroundKernel
 from pmkalman.kernels.backward import Gradients, backward, weighted_dot
-from pmkalman.kernels.jit import Indices, entry, keep_loops_plain, linked
+from pmkalman.kernels.jit import Indices, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, as_integers, shift, view, window
 from pmkalman.kernels.passes import count_segments, first_pass, replay
 from pmkalman.kernels.rows import clear
@@ -162,7 +163,7 @@ def _evaluate(
     return results
 
 
-@entry
+@BackgroundKernel
 def likelihood(
     a: Given, weights: Weights, layout: Indices, entries: Indices
 ) -> tuple[Vector, Results]:

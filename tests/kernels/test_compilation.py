@@ -19,7 +19,7 @@ def test_import_compiles_nothing_and_the_disk_cache_serves_any_length():
     code = """
 import gc, numpy as np, pmkalman as pk
 from pmkalman.kernels.jit import Kernel
-kernels = [k for k in gc.get_objects() if type(k) is Kernel]
+kernels = [k for k in gc.get_objects() if issubclass(type(k), Kernel)]
 assert len(kernels) > 40 and all(k._dispatcher is None for k in kernels)
 pk.smooth(pk.Level(1.0) + pk.Noise(1.0), np.arange(37.0))
 loaded = [k._dispatcher.stats for k in kernels if k._dispatcher]
@@ -30,6 +30,28 @@ print(len(loaded), sum(len(stats.cache_misses) for stats in loaded))
     pk.smooth(pk.Trend(1.0, 1.0), [1.0, 2.0, 4.0])
     loaded, compiled = map(int, python(code).split())
     assert loaded > 20 and compiled == 0
+
+
+def test_the_helper_loads_its_kernels_without_pymc():
+    from pmkalman.kernels import background
+
+    package = os.path.dirname(os.path.dirname(background.__file__))
+    code = f"import sys; sys.argv.append({package!r})\n{background._PROGRAM}"
+    assert python(code + "print('pymc' in sys.modules)").split() == ["False"]
+
+
+def test_a_background_kernel_is_loaded_by_its_first_compiled_call():
+    import numba
+
+    from pmkalman.kernels.background import BackgroundKernel
+
+    def triple(x: float) -> float:
+        return 3 * x
+
+    kernel = BackgroundKernel(triple)
+    caller = numba.njit("float64(float64)", nogil=True)(lambda x: kernel(x) + 1)
+    assert kernel._dispatcher is None
+    assert caller(2.0) == 7.0
 
 
 def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
