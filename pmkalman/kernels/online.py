@@ -52,7 +52,7 @@ def online_words(given: Output, sizes: Indices) -> tuple[int, int]:
     """The length of the carried state, and of the scratch memory."""
     model, H = _view_step(view(given), view(sizes))
     w = carve(view(given), model, 0, 1, NOTHING, True)
-    return w.carried, given.size + w.size + H.rows * H.rows
+    return w.carried.cols, given.size + w.size + H.rows * H.rows
 
 
 @entry
@@ -76,8 +76,8 @@ def online_step(
     if not start(model, w):
         return math.nan
     if resumed:
-        for i in range(w.carried):
-            w.W[i] = state[i]
+        for i in range(w.carried.cols):
+            w.carried[i] = state[i]
         move_reach(model, w, 0)
     else:  # any output may come later, so none counts as missing
         T, Z, Q, h, P1, c, d, a1, _ = model.arrays
@@ -93,6 +93,6 @@ def online_step(
         mean, cov = window(target, used, 1, size), window(target, used + size, 1, size * size)
         report_state(model, w, states, Report(original.arrays.Z, mean, none, cov, size, 0), 0)
         collapse(model, w)
-        for i in range(w.carried):
-            state[i] = w.W[i]
+        for i in range(w.carried.cols):
+            state[i] = w.carried[i]
     return term

@@ -39,7 +39,7 @@ def start(model: Model, w: Work) -> bool:
     """Set up the first state. Return whether the matrices are possible."""
     keep_loops_plain()
     a, m = model.arrays, model.m
-    clear(w.W, w.small)
+    clear(w.small, w.small.cols)
     w.totals[RETIRED] = math.inf if model.diffuse.cols else 0.0
     P1 = window(of_series(a.P1, model, w.first), 0, m, m)
     for i in range(m):

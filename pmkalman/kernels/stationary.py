@@ -32,7 +32,8 @@ def _double(X: Matrix, memory: Matrix) -> bool:
     T, square = window(memory, 0, m, m), window(memory, m * m, m, m)
     TX, XT = window(memory, 2 * m * m, m, m + 1), window(memory, 3 * m * m + m, m, m + 1)
     for _ in range(SQUARINGS):
-        clear(square, 2 * m * m + m)
+        clear(square, m * m)
+        clear(TX, m * m + m)
         _add_product(square, T, T)
         for i in range(m):
             for j in range(m):

@@ -58,9 +58,9 @@ class Work(NamedTuple):
     split: int
     width: int
     span: int  # steps in a segment of the tape
-    carried: int  # words from W on that hold the state of a sequential filter
-    small: int  # words from W on that must start at zero
     size: int  # words in all
+    carried: Matrix  # the words from W on that hold the state of a sequential filter
+    small: Matrix  # the words from W on that must start at zero
     W: Matrix  # [P | a], and two rows: see `spread` and `squares`
     totals: Matrix
     factor: Matrix  # (k, lanes) triangular factor of the diffuse regression
@@ -176,7 +176,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     D, size = _take(memory, used, recorded, p)
     sparse = Sparse(as_integers(ends), as_integers(columns), values)
     return Work(
-        first, lanes, split, width, span, carried, small, size, W, totals, factor, reach, basis,
+        first, lanes, split, width, span, size, window(memory, 0, 1, carried),
+        window(memory, 0, 1, small), W, totals, factor, reach, basis,
         null, B, base, zeros, X, Y, before, row, weights, design, sparse, as_integers(slot),
         precision, K, V, column, checkpoints, tape, ahead, behind, scores, D,
     )  # fmt: skip
