@@ -218,11 +218,10 @@ class StateSpace(Continuous):
         if _data is None:
             data, batch = _unobserved(require_system(system), steps, shape)
             system, size = align(system, data), batch if size is None else size
-            if size is not None:
+            if size is not None or shape is not None:
+                room = () if size is None else convert_shape(size)
                 _require_room(
-                    system,
-                    tuple(None if is_symbolic(n) else n for n in convert_shape(size)),
-                    "size",
+                    system, tuple(None if is_symbolic(n) else n for n in room), "its shape"
                 )
         else:
             data = _data

@@ -68,8 +68,8 @@ def test_nuts_matches_quadrature(options, quadrature, recwarn):
         idata = pm.sample(1000, tune=500, chains=2, random_seed=1, **options, **QUIET)
     for name, (mean, sd) in quadrature.items():
         draws = idata.posterior[name]
-        assert abs(draws.mean() - mean) < 4 * az.mcse(idata, var_names=[name])[name]
-        assert abs(draws.std() - sd) < 4 * az.mcse(idata, var_names=[name], method="sd")[name]
+        for values, wanted in ((draws, mean), ((draws - mean) ** 2, sd**2)):
+            assert abs(values.mean() - wanted) < 4 * az.mcse(values.to_dataset())[name]
     assert not [w for w in recwarn if "Kalman" in str(w.message) or "object mode" in str(w.message)]
 
 
