@@ -13,7 +13,7 @@ if __name__ == "__main__":
     cli.add_argument("--write", action="store_true")
     args = cli.parse_args()
     if not args.write:
-        os.environ["NOTEBOOK_DRAWS"] = "100"
+        os.environ.update(NOTEBOOK_DRAWS="100", NOTEBOOK_CHAINS="1")
     for path in args.paths or sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
         NotebookClient(notebook, timeout=900, record_timing=False).execute()

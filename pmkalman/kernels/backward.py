@@ -14,6 +14,7 @@ from typing import NamedTuple
 from pmkalman.kernels.forward import active_width, load_design, propagate
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import IntMatrix, Matrix, shift, window
+from pmkalman.kernels.narrow import pull_narrow
 from pmkalman.kernels.rows import (
     LARGE,
     combine,
@@ -40,6 +41,8 @@ class Gradients(NamedTuple):
 def weighted_dot(w: Work, x: Matrix, y: Matrix, hi: int) -> float:
     """The weighted sum of x y over the lanes."""
     products, col = zeros(PACK), w.split
+    if w.lanes + w.factor.rows == 1:
+        return w.weights[col] * x[col] * y[col]
     while col < hi:
         products += load(w.weights, 0, col) * load(x, 0, col) * load(y, 0, col)
         col += PACK
@@ -110,7 +113,7 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
         if t == end - 1 or T.cols > m * m:
             identity = compress(w.sparse, at_step(T, min(t + 1, model.n - 1), m, m), True)
         if t == end - 1 or Z.cols > p * m:
-            seen = load_design(w, at_step(Z, t, p, m))
+            seen = load_design(w, at_step(Z, t, p, m), Z.cols == p * m)
         if lo and not taped and suits_registers(model, w, t, slot):
             first = max(still, int(w.totals[RETIRED]))
             _skip_settled(model, w, g, first, t + 1)
@@ -122,8 +125,11 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
         if compare:
             copy_rows(w.before, B, m, 0, split)
 
-        propagate(w, B, w.zeros, identity, m, lo, hi)
-        if lo == 0 and t & 3 == 2:
+        if not identity:
+            propagate(w, B, w.zeros, False, m, lo, hi)
+        elif dT.cols:
+            copy_rows(w.Y, B, m, lo, hi)
+        if lo == 0 and t & (31 if identity else 3) == 2:
             symmetrise(B, w.X, split)
         if taped:
             P = shift(w.tape, (slot - origin) * m, 0)
@@ -136,7 +142,11 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
         if record:
             copy_rows(shift(w.ahead, (t - origin) * m, 0), B, m, 0, w.width)
 
-        for back in range(1, p + 1):
+        narrow = w.width == 2 * PACK and lo == 0 and not record
+        if narrow:
+            of_H = at_step(dH, t, 1, p) if dH.cols else dH
+            pull_narrow(w, at_step(dZ, t, p, m), of_H, t, slot, share, dZ.cols > 0)
+        for back in range(1, 1 if narrow else p + 1):
             i = p - back
             precision = w.precision[t, i]
             if precision == 0.0:

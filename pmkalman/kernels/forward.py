@@ -4,6 +4,7 @@ import math
 
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, shift, window
+from pmkalman.kernels.narrow import multiplied, update_narrow
 from pmkalman.kernels.rows import (
     clear,
     combine,
@@ -38,11 +39,13 @@ PREDICT, UPDATE, TAPE, RESUMED = 1, 2, 4, 8
 
 @inline
 def propagate(w: Work, X: Matrix, base: Matrix, identity: bool, m: int, lo: int, hi: int) -> None:
-    """[X | x] becomes base + [S X Sᵀ | S x], for the sparse S. Leaves [X Sᵀ | x] in ``w.Y``."""
+    """[X | x] becomes base + [S X Sᵀ | S x], for the sparse S.
+
+    Unless S is the identity, it leaves [X Sᵀ | x] in ``w.Y``.
+    """
     if identity:
         while lo < hi:
             for i in range(m):
-                store(w.Y, i, lo, load(X, i, lo))
                 store(X, i, lo, load(X, i, lo) + load(base, i, lo))
             lo += PACK
         return
@@ -59,13 +62,14 @@ def active_width(w: Work, t: int) -> int:
 
 
 @inline
-def load_design(w: Work, Z: Matrix) -> int:
-    """Return how many states there are up to the last one that is observed."""
-    seen = 0
+def load_design(w: Work, Z: Matrix, constant: bool) -> int:
+    """Return a number of states after which none is observed."""
+    seen = 0 if constant else Z.cols
     for i in range(Z.rows):
         for j in range(Z.cols):
             w.design[i, j] = Z[i, j]
-            seen = max(seen, j + 1) if Z[i, j] != 0.0 else seen
+        for j in range(seen, Z.cols):
+            seen = j + 1 if Z[i, j] != 0.0 else seen
     return seen
 
 
@@ -78,11 +82,10 @@ def load_data(model: Model, w: Work, begin: int, end: int) -> None:
     for lane in range(w.lanes):
         y = of_series(model.arrays.y, model, w.first + lane)
         d = of_series(model.arrays.d, model, w.first + lane)
-        stride = p if d.cols > p else 0
-        for i in range(p):
-            for t in range(begin, end):
-                if not math.isnan(y[t * p + i]):
-                    V[t * p + i, lane] = y[t * p + i] - d[t * stride + i]
+        at = begin * p if d.cols > p else 0
+        for i in range(begin * p, end * p):
+            V[i, lane] = 0.0 if math.isnan(y[i]) else y[i] - d[at]
+            at = at + 1 if at + 1 < d.cols else 0
 
 
 @linked
@@ -161,7 +164,7 @@ def forward(model: Model, w: Work, begin: int, end: int, task: int) -> None:
                 for i in range(m):
                     w.base[i, split + lane] = c[i]
         if t == begin or Z.cols > p * m:
-            seen = load_design(w, at_step(Z, t, p, m))
+            seen = load_design(w, at_step(Z, t, p, m), Z.cols == p * m)
         h = at_step(H, t, 1, p)
         if t == begin or H.cols > p:
             noiseless = False
@@ -183,7 +186,7 @@ def forward(model: Model, w: Work, begin: int, end: int, task: int) -> None:
             propagate(w, W, w.base, identity, m, lo, hi)
             if not settled and squares(w)[0]:
                 _zero_known_states(w, m)
-            if not settled and t & 3 == 0:
+            if not settled and t & (31 if identity else 3) == 0:  # only T amplifies asymmetry
                 symmetrise(W, w.X, split)
         if not task & UPDATE:
             return
@@ -192,7 +195,11 @@ def forward(model: Model, w: Work, begin: int, end: int, task: int) -> None:
             for j in range(m if noiseless or compare else 0):
                 spread(w)[j] = W[j, j]
 
-        for i in range(p):
+        narrow = w.width == 2 * PACK and not settled and not noiseless
+        if narrow:
+            count, product = update_narrow(w, y, h, t, product)
+            observed += count
+        for i in range(0 if narrow else p):
             z, K, v = shift(w.design, i, 0), shift(w.K, slot * p + i, 0), shift(w.V, t * p + i, 0)
             if math.isnan(y[t, i]):
                 w.precision[t, i] = 0.0
@@ -220,10 +227,7 @@ def forward(model: Model, w: Work, begin: int, end: int, task: int) -> None:
                 store(squares(w), 0, col, load(squares(w), 0, col) + precision * miss * miss)
                 col += PACK
             subtract_outer(W, K, row, m, lo, hi)
-            observed, product = observed + 1, product * precision
-            if not 1e-50 < product < 1e50:  # one logarithm for many steps
-                w.totals[LOG_PRECISION] += math.log(product)
-                product = 1.0
+            observed, product = observed + 1, multiplied(w, product, precision)
 
         if t < w.totals[RETIRED] and (t & 15 == 15 or t == end - 1):
             _forget_diffuse_start(model, w, t)

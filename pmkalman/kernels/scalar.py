@@ -6,6 +6,7 @@ This is the local level and the AR(1), where the loops over matrices would be al
 import math
 
 from pmkalman.kernels.jit import inline, linked
+from pmkalman.kernels.narrow import multiplied
 from pmkalman.kernels.simd import PACK
 from pmkalman.kernels.tolerances import FORGOTTEN
 from pmkalman.kernels.workspace import (
@@ -45,10 +46,7 @@ def forward_scalar(model: Model, w: Work, begin: int, end: int) -> None:
             K, v, effect = P * z * precision, y[t] - d - z * a, -z * A
             P, a, A = P * h * precision, a + K * v, A + K * effect
             own, diffuse = own + precision * v * v, diffuse + precision * effect * effect
-            observed, product = observed + 1, product * precision
-            if not 1e-50 < product < 1e50:
-                w.totals[LOG_PRECISION] += math.log(product)
-                product = 1.0
+            observed, product = observed + 1, multiplied(w, product, precision)
             if A != 0.0 and FORGOTTEN * diffuse * (P + Q) > A * A:
                 A, w.totals[RETIRED] = 0.0, t + 1
         w.slot[t], w.precision[t], w.K[t, 0] = t, precision, K
