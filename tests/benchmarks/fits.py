@@ -8,7 +8,6 @@ import time
 import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 import pmkalman as pk
 from tests.benchmarks.timing import duration, header, row
@@ -44,9 +43,8 @@ def factor():
     y = growth()[["realcons", "realinv", "realdpi"]].assign(
         unemp=pk.datasets.macro()["unemp"].diff()
     )
-    loadings = pt.concatenate(
-        [pm.LogNormal("anchor", -0.7, 0.5, shape=1), pm.Normal("others", [0.5, 0.5, -0.5], 0.5)]
-    )
+    # Known signs keep chains out of the mirror-image mode.
+    loadings = np.array([1, 1, 1, -1]) * pm.LogNormal("loadings", -0.7, 0.5, shape=4)
     system = pk.Factors(
         loadings[:, None], [[pm.Uniform("ar", -1, 1)]], pm.Gamma("noise", 4, 6, shape=4)
     )
