@@ -1,6 +1,8 @@
 """The Ops in PyTensor's Numba backend. Each returns its function and a version for the cache."""
 
 import warnings
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +15,20 @@ from pytensor.link.numba.dispatch.basic import (
 
 from pmkalman.core.lengths import ExpectLength, LengthError
 from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
+from pmkalman.graph.numba_cache import cache_slice_error
 from pmkalman.graph.stationary import Stationary
 from pmkalman.kernels.jit import DIGEST
 from pmkalman.kernels.likelihood import likelihood
 from pmkalman.kernels.stationary import stationary
 
-_VERSION = int(DIGEST, 16)
+# PyTensor caches the functions below, which hold the kernels' symbols and a layout's constants.
+_SOURCES = (Path(__file__).with_name(name) for name in ("numba_lowering.py", "layout.py"))
+_VERSION = int(DIGEST, 16) ^ zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 
 
 @register_funcify_default_op_cache_key(KalmanLoglik)
 def _loglik(op: KalmanLoglik, **_: Any) -> Any:
+    cache_slice_error()
     if not likelihood.anticipate():
         likelihood.load()
     layout, entries = op.constants

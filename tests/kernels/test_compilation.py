@@ -1,18 +1,10 @@
 """Each of these needs a process of its own."""
 
 import os
-import subprocess
-import sys
 
 import pytest
 
-
-def python(code, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
-    return done.stdout
+from tests.processes import python
 
 
 def test_import_compiles_nothing_and_the_disk_cache_serves_any_length():

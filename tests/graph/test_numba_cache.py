@@ -1,0 +1,41 @@
+from pmkalman.graph import numba_cache
+from tests.processes import python
+
+PROGRAM = """
+import runpy, numba, numpy as np
+from numba.core import caching, event
+
+{before}
+runpy.run_path({path!r})["cache_slice_error"]()  # without the time to import PyMC
+
+@numba.njit
+def assign(a, b):
+    a[:] = b
+
+with event.install_recorder("numba:compile") as compiled:
+    assign(a := np.zeros(2), np.ones(2))
+try:
+    assign(a, np.ones(3))
+except ValueError as error:
+    assert "(2,)" in str(error) and "(3,)" in str(error) and a.sum() == 2
+    print(any("shape_context" in str(e.data["dispatcher"]) for _, e in compiled.buffer))
+"""
+
+
+def test_the_slice_error_is_compiled_once_and_keeps_its_words(tmp_path):
+    runs = [
+        python(PROGRAM.format(path=numba_cache.__file__, before=""), NUMBA_CACHE_DIR=str(tmp_path))
+        for _ in range(2)
+    ]
+    assert runs == ["True\n", "False\n"]
+
+
+def test_slices_still_compile_where_no_cache_can_be_written():
+    assert (
+        python(
+            PROGRAM.format(
+                path=numba_cache.__file__, before="caching.CacheImpl._locator_classes = []"
+            )
+        )
+        == "True\n"
+    )
