@@ -4,7 +4,7 @@ The names below are the public interface. Everything else may change.
 """
 
 from pmkalman import datasets
-from pmkalman.components.arima import ARIMA, VARMA, Factors
+from pmkalman.components.arima import ARIMA
 from pmkalman.components.continuous import (
     Brownian,
     ContinuousTime,
@@ -12,6 +12,7 @@ from pmkalman.components.continuous import (
     Matern,
     OrnsteinUhlenbeck,
 )
+from pmkalman.components.multivariate import VARMA, Factors
 from pmkalman.components.regression import Regression
 from pmkalman.components.stability import invertible_ma, stationary_ar, stationary_var
 from pmkalman.components.structural import Cycle, Level, Noise, Seasonal, Trend
@@ -19,20 +20,22 @@ from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.initial import Initial
 from pmkalman.distribution import StateSpace
 from pmkalman.estimation.dynamic import dynamic_least_squares
-from pmkalman.estimation.filtering import filter, smooth
+from pmkalman.estimation.filtering import filter
 from pmkalman.estimation.least_squares import recursive_least_squares
 from pmkalman.estimation.mle import MLEResult, fit_mle
 from pmkalman.estimation.online import OnlineFilter
 from pmkalman.estimation.riccati import steady_state
+from pmkalman.estimation.smoothing import smooth
 from pmkalman.fleet.fitting import Fleet, fit_many
 from pmkalman.likelihood import loglik
 from pmkalman.plots.checks import plot_recursive, plot_residuals
 from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
 from pmkalman.posterior.backtesting import backtest
-from pmkalman.posterior.decomposition import decompose, impulse_response
+from pmkalman.posterior.decomposition import decompose
 from pmkalman.posterior.diagnostics import residuals
 from pmkalman.posterior.forecasts import forecast
 from pmkalman.posterior.pointwise import log_likelihood
+from pmkalman.posterior.responses import impulse_response
 from pmkalman.posterior.reweighting import update
 from pmkalman.posterior.states import sample_states
 from pmkalman.system import System

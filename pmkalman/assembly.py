@@ -8,7 +8,7 @@ import numpy as np
 from pmkalman.core.arrays import Array, broadcast_leading, lengths, library
 from pmkalman.core.field import Field, block_diagonal, place, sandwich, side_by_side, stacked
 from pmkalman.core.initial import DIFFUSE, STATIONARY
-from pmkalman.core.part import Part
+from pmkalman.core.part import Part, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import guarded
 from pmkalman.graph.layout import Layout
@@ -112,7 +112,7 @@ def _noise(parts: Sequence[Part]) -> tuple[Field, Field | None]:
             part if part.trusted else part.map(lambda k, f: guarded(f) if k in "hH" else f)
             for part in parts
         ]
-    if all(part.H is None for part in parts):
+    if not has_correlated_noise(parts):
         return total(parts, "h"), None
     H = total(parts, "H")
     if H.varying:  # NaN on the diagonal marks a step where that output is missing

@@ -8,15 +8,20 @@ import numpy as np
 from pmkalman.core.arrays import broadcast_batches, is_symbolic, static_shape
 from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
-from pmkalman.core.part import ARGUMENT_OF, Part
+from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations, in_time_order, read_observations, take_steps
+from pmkalman.source import Source
 from pmkalman.system import System, require_system
+
+
+def sources(system: System) -> list[Source]:
+    return [part.source for part in system._parts if part.source is not None]
 
 
 def _sets_its_own_steps(part: Part) -> bool:
     """True in continuous time, and for hand-written dynamics that vary."""
     varies = any(field and field.varying for field in (part.T, part.Q, part.R, part.c))
-    return hasattr(part.source, "stamps") or (varies and not part.trusted)
+    return (part.source is not None and part.source.continuous) or (varies and not part.trusted)
 
 
 def _stands_still(part: Part) -> bool:
@@ -33,10 +38,9 @@ def has_equal_steps(system: System) -> bool:
 def read_data(system: System, y: Any, name: str = "y") -> Observations:
     regular = has_equal_steps(require_system(system))
     data = read_observations(y, system.n_outputs, name, regular)
-    for part in system._parts:
-        stamps: Any = getattr(part.source, "stamps", None)
-        usable = stamps is not None and stamps.is_unique and not is_symbolic(data.values)
-        if data.index is None and usable and len(stamps) == data.steps:
+    for source in () if is_symbolic(data.values) else sources(system):
+        stamps = source.time_index()
+        if data.index is None and stamps is not None and len(stamps) == data.steps:
             data = in_time_order(replace(data, index=stamps), name, regular)
     return data
 
@@ -85,14 +89,16 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
 
 def _by_position(part: Part, data: Observations) -> Part:
     def ordered(letter: str, field: Field) -> Field:
-        return in_steps(field, part.label(ARGUMENT_OF.get(letter, "")), data, letter in "ZdhH")
+        return in_steps(
+            field, part.label(ARGUMENT_OF.get(letter, "")), data, letter in OUTPUT_LETTERS
+        )
 
     return part.map(ordered)
 
 
 def _require_known_where_observed(part: Part, data: Observations) -> None:
     seen = ~np.isnan(data.values)
-    for letter in "ZdhH":
+    for letter in OUTPUT_LETTERS:
         field = getattr(part, letter)
         if field is None or field.symbolic or not field.varying:
             continue

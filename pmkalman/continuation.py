@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pmkalman.binding import in_steps
+from pmkalman.binding import in_steps, sources
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import broadcast_leading, library
 from pmkalman.core.field import Field
-from pmkalman.core.part import ARGUMENT_OF, Part
+from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations
 from pmkalman.horizon import Horizon, countable
 from pmkalman.system import System
@@ -51,7 +51,9 @@ def _future_matrix(
         raise ValueError(f"Several parts need {key!r}. Use keys like '{part.name}.{key}'.")
     used.add(key)
     name = f"matrices[{key!r}]"
-    future = in_steps(_future_field(letter, past, given[key], name), name, ahead, letter in "ZdhH")
+    future = in_steps(
+        _future_field(letter, past, given[key], name), name, ahead, letter in OUTPUT_LETTERS
+    )
     if not future.symbolic and (np.isnan(future.value).any((-1, -2)) & horizon.needed).any():
         raise ValueError(f"{name} has NaN; expected finite numbers.")
     return future
@@ -70,9 +72,7 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
                 inputs[f"part{place}_{letter}"] = _future_matrix(part, letter, data, horizon, used)
     if unused := set(horizon.matrices or ()) - used:
         raise ValueError(f"matrices has {sorted(unused)}, which the system does not vary in time.")
-    if horizon.regressors is not None and not any(
-        hasattr(p.source, "table") for p in system._parts
-    ):
+    if horizon.regressors is not None and not any(s.takes_regressors for s in sources(system)):
         raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
     return inputs
 

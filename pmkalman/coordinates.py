@@ -9,6 +9,7 @@ from pmkalman.binding import has_equal_steps
 from pmkalman.core.arrays import is_symbolic, static_shape
 from pmkalman.data.observations import Observations, in_time_order
 from pmkalman.data.stamps import read_stamps, storable
+from pmkalman.estimation.labels import batch_dims
 from pmkalman.system import System
 
 
@@ -81,9 +82,7 @@ def register_dims(data: Observations, model: Any, name: str, dims: Any) -> tuple
     if is_symbolic(data.values):  # its lengths may change
         return dims
     batch = data.values.ndim - 2
-    series = list(data.series.items()) or [
-        ("series" if batch == 1 else f"batch_{i}", None) for i in range(batch)
-    ]
+    series = [(word, data.series.get(word)) for word in batch_dims(data, batch)]
     axes, result = [*series, ("time", data.index), ("output", data.columns)], []
     for dim, (word, labels), length in zip(
         _axes(data, dims), axes[: len(axes) - data.flat], data.values.shape

@@ -31,6 +31,7 @@ from pmkalman.core.arrays import (
     lengths,
     static_shape,
 )
+from pmkalman.core.part import varying_steps
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.observations import Observations, require_outputs
 from pmkalman.data.tables import Table
@@ -49,6 +50,7 @@ class Definition:
     data: Observations  # NaN if the variable is not observed
     layout: Layout
     engine: str
+    labelled: bool = False  # the labels of the data are final; else the model may supply them
 
 
 def _paths(definition: Definition, seed: Any, size: Any, arrays: Any, y: Array) -> Array:
@@ -119,13 +121,10 @@ def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, A
                     f"shape is {shape}; expected (..., {steps or 'n'}, {p}), steps by outputs."
                 )
         steps, size = length, tuple(batch) or None
-    if steps is None:
-        varying = [f.steps for part in system._parts for _, f in part.fields() if f.varying]
-        if not varying:
-            raise ValueError(
-                "The length of the series is unknown. Give observed=, steps=, shape= or dims=."
-            )
-        steps = varying[0]
+    if steps is None and (steps := varying_steps(system._parts)) is None:
+        raise ValueError(
+            "The length of the series is unknown. Give observed=, steps=, shape= or dims=."
+        )
     if is_symbolic(steps):
         return Observations(pt.alloc(np.float64(np.nan), steps, p), flat=flat), size
     return Observations(np.full((as_count(steps, "steps", 1), p), np.nan), flat=flat), size
@@ -228,5 +227,6 @@ class StateSpace(Continuous):
         if engine == "compiled":
             likelihood.anticipate()
         assembled = assemble(system._parts)
-        definition = Definition(system, data, assembled.layout, engine)
+        labelled = data.index is not None or (_data is not None and not is_symbolic(data.values))
+        definition = Definition(system, data, assembled.layout, engine, labelled)
         return StateSpaceRV.build(definition, *assembled.arrays, data.values, size=size, rng=rng)

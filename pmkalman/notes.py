@@ -1,7 +1,11 @@
-"""Warnings that point at the user's own line."""
+"""What the user is told: warnings that point at their own line, and progress bars."""
 
 import inspect
 import warnings
+from typing import Any
+
+from rich.console import Console
+from rich.progress import track
 
 
 def note(message: str) -> None:
@@ -9,3 +13,7 @@ def note(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "pmkalman":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def progress(items: Any, total: int, title: str, shown: bool) -> Any:
+    return track(items, title, total, console=Console(stderr=True)) if shown else items

@@ -9,7 +9,7 @@ from pmkalman.core import arguments, summary
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Shape, broadcast_batches
 from pmkalman.core.initial import Initial, read_initial
-from pmkalman.core.part import Part, split_noise
+from pmkalman.core.part import Part, all_fields, split_noise
 from pmkalman.core.sums import total
 
 
@@ -158,9 +158,7 @@ class System:
     @property
     def batch_shape(self) -> Shape:
         """The shape that the batch axes broadcast to, with None for a length not yet known."""
-        return broadcast_batches(
-            [(part.label(name), f.batch) for part in self._parts for name, f in part.fields()]
-        )
+        return broadcast_batches([(name, field.batch) for name, field in all_fields(self._parts)])
 
     def __add__(self, other: Any) -> "System":
         if not isinstance(other, System):

@@ -251,7 +251,7 @@ def test_forecast_scenarios(rng):
 def test_a_forecast_keeps_the_seasonal_phase():
     days = pd.date_range("2024-01-03", periods=54)
     holiday = pd.Series(np.isin(np.arange(54), [10, 30, 48]), days, name="holiday")
-    truth = 5 + days.dayofweek**2 - 7.0 * holiday
+    truth = 5 + days.day_of_week**2 - 7.0 * holiday
     system = pk.Level(0) + pk.Seasonal(7, 0) + pk.Regression(holiday[:45]) + pk.Noise(0.1)
     found = pk.forecast(steps=9, regressors=holiday[45:], **fixed_model(system, truth[:45]))
     close(found.observed_mean[0, 0, :, 0], truth[45:])

@@ -16,11 +16,16 @@ from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import elapsed, is_dated, is_ordered, like, read_stamps
 from pmkalman.horizon import Horizon
+from pmkalman.source import Source
 from pmkalman.system import System
 
 
 def _as_field(values: Any) -> Field:
     return arguments.number(TimeVarying(values), "times")
+
+
+def _as_numbers(stamps: pd.Index, unit: str) -> np.ndarray:
+    return elapsed(stamps, stamps[0] if is_dated(stamps) else 0, unit)
 
 
 def _gaps(times: Field) -> Field:
@@ -33,11 +38,16 @@ def _gaps(times: Field) -> Field:
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class Clock(Source):
     stamps: pd.Index | None  # as they were given, if they are one row of labels
     unit: str
     rows: Field  # the times in use, as numbers
     build: Callable[[Field], Part]  # from the gaps
+
+    continuous = True
+
+    def time_index(self) -> pd.Index | None:
+        return self.stamps if self.stamps is not None and self.stamps.is_unique else None
 
     def part(self, times: Field) -> Part:
         if not times.symbolic and (back := np.diff(times.value, axis=-3) < 0).any():
@@ -57,16 +67,13 @@ class Clock:
         given = data.index if data.rows is None else data.index[data.rows >= 0]
         known = given.isin(like(self.stamps, given, "times"))
         if known.all() and (is_dated(given) or len(given) == len(self.stamps)):
-            return self.part(self._at(data.index))
+            return self.part(_as_field(_as_numbers(data.index, self.unit)))
         if not is_dated(given):  # numbers that are not these times, such as row numbers
             return self.part(in_steps(self.rows, "times", data, gaps=False))
         raise ValueError(
             f"The data have a row for {given[known.argmin()]}, which is not among the times of "
             f"{part.name!r}. Pass the data's own index as times."
         )
-
-    def _at(self, index: pd.Index) -> Field:
-        return _as_field(elapsed(index, index[0] if is_dated(index) else 0, self.unit))
 
     def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         """The future stamps become numbers on the line that relates the past ones to theirs."""
@@ -93,7 +100,7 @@ def on_clock(times: Any, unit: str, build: Callable[[Field], Part]) -> System:
         )
         if not is_ordered(stamps):
             raise ValueError(f"times must be numbers or dates; got {stamps[0]!r}.")
-        times = elapsed(stamps, stamps[0] if is_dated(stamps) else 0, unit)
+        times = _as_numbers(stamps, unit)
     clock = Clock(stamps, unit, _as_field(times), build)
     if clock.rows.symbolic:
         return System._of(clock.part(clock.rows))

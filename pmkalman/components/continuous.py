@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from numpy.polynomial import polynomial
 
 from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
-from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic
+from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic, lengths, library
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
@@ -39,7 +40,7 @@ def _template(own: Start, initial: Initial | None, states: Sequence[str], **fiel
 
 def _double(E: Array, Q: Array, c: Array) -> tuple[Array, Array, Array]:
     """From one gap to twice that gap. ``E = T - I`` keeps its digits for a short gap."""
-    T = E + np.eye(E.type.shape[-1] if is_symbolic(E) else E.shape[-1])
+    T = E + np.eye(lengths(E)[-1])
     return 2 * E + product(E, E), Q + product(product(T, Q), T.mT), c + product(T, c)
 
 
@@ -51,11 +52,9 @@ def _general(template: Part, gaps: Field) -> Part:
         [f.value for f in (A + 0.5 * A @ A, S + 0.5 * (AS + AS.T), b + 0.5 * A @ b)], 2
     )
     if is_symbolic(*state):
-        state = [pytensor.tensor.as_tensor_variable(value) for value in state]
+        state = [pt.as_tensor_variable(value) for value in state]
         steps = pytensor.scan(_double, outputs_info=state, n_steps=_HALVINGS, return_updates=False)
-        state = [
-            pytensor.tensor.specify_shape(s[-1], first.type.shape) for s, first in zip(steps, state)
-        ]
+        state = [pt.specify_shape(s[-1], first.type.shape) for s, first in zip(steps, state)]
     else:
         for _ in range(_HALVINGS):
             state = list(_double(*state))
@@ -186,7 +185,7 @@ def _incomplete_gammas(xp: Any, z: Array, count: int) -> list[Array]:
 def _matern(template: Part, variance: Field, rate: Field, gaps: Field) -> Part:
     A, B = _matern_terms(template.size)
     x = rate * gaps
-    xp = pytensor.tensor if x.symbolic else np
+    xp = library(x.value)
     T = sum(
         (x.holding(x.value**k * xp.exp(-x.value)) * A[k] for k in range(1, len(A))),
         x.holding(xp.exp(-x.value)) * A[0],

@@ -1,132 +1,22 @@
-"""Regression, and how its regressors meet the data."""
+"""Regression, with the coefficients as states or as parameters."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmkalman.binding import in_steps
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
+from pmkalman.components.regressors import Regressors, regressor_rows
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, library, static_shape
+from pmkalman.core.arrays import library
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, Initial, Start
 from pmkalman.core.part import Part
-from pmkalman.data.observations import Observations, take_steps
-from pmkalman.data.stamps import rows_at
-from pmkalman.data.tables import Table, locate_cell, read_table, series_in_order
-from pmkalman.horizon import Horizon
+from pmkalman.data.tables import read_table
 from pmkalman.system import System
-
-
-def _as_rows(values: Array, width: int) -> Field:
-    return arguments.matrix(TimeVarying(values[..., None, :]), "X", 1, width, gaps=True)
-
-
-@dataclass(frozen=True, eq=False)
-class Regressors:
-    table: Table  # as it was given
-    rows: Field  # (1, k) at each step in use
-    build: Callable[[Field], Part]
-
-    def part(self, rows: Field) -> Part:
-        return replace(self.build(rows), source=replace(self, rows=rows))
-
-    def _matched(
-        self, table: Table, found: np.ndarray | None, data: Observations, name: str
-    ) -> Field:
-        """The rows that were found by label, or else all rows by position."""
-        values = series_in_order(table, data, name)
-        if found is None:
-            return in_steps(_as_rows(values, self.rows.cols), name, data)
-        return _as_rows(take_steps(values, found, -2), self.rows.cols)
-
-    def aligned(self, part: Part, data: Observations) -> Part:
-        name = part.label("X")
-        found = None if data.index is None else rows_at(self.table.index, data.index, name)
-        rows = self._matched(self.table, found, data, name)
-        if not is_symbolic(data.values):
-            self._require(rows, ~np.isnan(data.values).all(-1), data, name, found)
-        return self.part(rows)
-
-    def _require(
-        self, rows: Field, needed: np.ndarray, data: Table, name: str, found: np.ndarray | None
-    ) -> None:
-        broadcast_batches([(name, rows.batch), ("the data", needed.shape[:-1])])
-        if rows.symbolic:
-            return
-        if not (bad := np.isnan(rows.value[..., 0, :]) & needed[..., None]).any():
-            return
-        step = np.argwhere(bad)[0][-2]
-        if found is not None and found[step] < 0 and data.index is not None:
-            raise ValueError(
-                f"{name} has no row for {data.index[step]}, which is needed. Regressors are "
-                "matched by index: give them the same time stamps, or pass .to_numpy() to match by "
-                "position."
-            )
-        where = locate_cell(replace(data, columns=self.table.columns), bad)
-        raise ValueError(
-            f"{name} is NaN {where}. A regressor may be missing only where the data are missing "
-            "too: fill it in, or set that observation to NaN."
-        )
-
-    def _future_table(self, given: Any, count: int, name: str) -> Table:
-        columns, width = self.table.columns, self.rows.cols
-        if isinstance(given, pd.Series) and columns is not None and columns.isin(given.index).all():
-            given = given.to_frame().T.reset_index(drop=True)  # one row
-        if isinstance(given, pd.DataFrame) and columns is not None and not self.table.flat:
-            labels = given.columns.to_flat_index()
-            given = (
-                given.iloc[:, np.flatnonzero(labels.isin(columns))]
-                if columns.isin(labels).all()
-                else given
-            )
-        table = read_table(given, name, width)
-        if table.flat and count == 1 and static_shape(table.values)[0] == width:
-            table = Table(table.values.T)
-        if columns is not None and table.columns is not None and not (table.flat and width == 1):
-            if len(absent := columns.difference(table.columns, sort=False)):
-                raise ValueError(
-                    f"{name} lacks the columns {list(absent)}; it has {list(table.columns)}."
-                )
-            table = replace(table, values=table.values[..., table.columns.get_indexer(columns)])
-        if static_shape(table.values)[-1] not in (None, width):
-            raise ValueError(
-                f"{name} has shape {static_shape(table.values)}; expected ({count}, {width})."
-            )
-        return table
-
-    def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
-        given, ahead, width = horizon.regressors, horizon.data, self.rows.cols
-        if isinstance(given, dict):
-            given = given.get(part.name)
-        if given is not None:
-            name = "regressors"
-            table = self._future_table(given, ahead.given_steps, name)
-        elif horizon.keep + ahead.steps <= data.steps:
-            return horizon.within(self.rows)
-        else:
-            name, table = part.label("X"), self.table
-        found = rows_at(table.index, ahead.time, name, whole=True)
-        if given is None and (found is None or data.index is None or (found < 0).any()):
-            columns = (
-                f"{width} columns"
-                if table.columns is None
-                else f"the columns {list(table.columns)}"
-            )
-            raise ValueError(
-                f"{part.name!r} needs its future regressors. Pass regressors= with {columns} and "
-                f"{ahead.given_steps} rows, from {ahead.time[0]} to {ahead.time[-1]}."
-            )
-        if found is not None and data.index is None and (found < 0).any():
-            found = None  # the data have no index to match
-        rows = self._matched(table, found, ahead, name)
-        self._require(rows, horizon.needed, ahead, name, found)
-        return rows
 
 
 def _with_states(template: Part, served: Outputs, initial: Initial | None, rows: Field) -> Part:
@@ -171,7 +61,7 @@ def Regression(
         raise ValueError(f"X has the duplicate column name {repeated!r}. Give each its own.")
     why = ", one for each column of X"
     Q = arguments.variance(arguments.vector(sigma, "sigma", k, why), "sigma") * np.eye(k)
-    rows = _as_rows(table.values, k)
+    rows = regressor_rows(table.values, k)
     if coef is None:
         template = Part(
             T=Field.of(np.eye(k)), Z=rows, Q=kron(Q, Field.of(np.eye(served.copies))),

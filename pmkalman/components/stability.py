@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman.core import arguments
-from pmkalman.core.arrays import Array, as_array, current_length, is_symbolic, library
+from pmkalman.core.arrays import Array, as_array, current_length, library, static_shape
 
 
 def stationary_ar(pacf: Any) -> Array:
@@ -60,7 +60,7 @@ def stationary_var(free: Any, shock_cov: Any = None) -> Array:
     sizes = [current_length(free, axis) for axis in (-3, -2, -1)] if free.ndim > 2 else [None] * 3
     lags, k = sizes[:2]
     if not lags or not k or sizes[2] != k:
-        shape = free.type.shape if is_symbolic(free) else free.shape
+        shape = static_shape(free)
         raise ValueError(f"free has shape {shape}; expected a known shape (..., lags, k, k).")
     scale = arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", k)
     xp = library(free, scale.value)

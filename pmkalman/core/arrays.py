@@ -142,3 +142,10 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
 def choose(value: Any, name: str, options: tuple[Any, ...]) -> None:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def by_step(values: Any, steps: int, name: str) -> Any:
+    if not hasattr(values, "__len__") or len(values) != steps:
+        found = len(values) if hasattr(values, "__len__") else 1
+        raise ValueError(f"{name} has {found} entries; expected {steps}, one for each step.")
+    return values.to_numpy() if hasattr(values, "to_numpy") else values

@@ -1,6 +1,6 @@
 """`Part`: one term of a sum of systems."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,8 @@ ARGUMENT_OF = {
     "h": "obs_cov",
     "H": "obs_cov",
 }
+# The fields of the outputs, which may be NaN where the data are missing.
+OUTPUT_LETTERS = "ZdhH"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Part:
     shocks: tuple[Any, ...] | None = None  # names, where they differ from the states'
     named: bool = False  # the user chose the name
     trusted: bool = True  # its covariances are semidefinite by construction
-    source: Any = None  # regressors or times that rebuild the part for other steps
+    source: Any = None  # a `Source`, which rebuilds the part for other steps
 
     @property
     def size(self) -> int:
@@ -74,3 +76,18 @@ class Part:
 def split_noise(cov: Field) -> dict[str, Any]:
     """An observation covariance as the field `h` if it is diagonal, else as `H`."""
     return {"h": cov.diagonal()} if cov.is_diagonal else {"H": cov}
+
+
+def all_fields(parts: Sequence[Part]) -> Iterator[tuple[str, Field]]:
+    """Every array of a sum, as errors name it."""
+    return ((part.label(name), field) for part in parts for name, field in part.fields())
+
+
+def varying_steps(parts: Sequence[Part]) -> Any:
+    """The length of the first array that varies in time, or None."""
+    return next((field.steps for _, field in all_fields(parts) if field.varying), None)
+
+
+def has_correlated_noise(parts: Sequence[Part]) -> bool:
+    """If so, the engines hold the observation noise as extra states."""
+    return any(part.H is not None for part in parts)

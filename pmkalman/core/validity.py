@@ -7,7 +7,7 @@ import numpy as np
 from pmkalman.core.arguments import locate
 from pmkalman.core.field import Field, sandwich, stacked
 from pmkalman.core.initial import KNOWN
-from pmkalman.core.part import Part
+from pmkalman.core.part import Part, all_fields
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK
 from pmkalman.notes import note
 
@@ -54,7 +54,7 @@ def require_covariances(parts: Sequence[Part]) -> None:
 def warn_of_huge_prior(parts: Sequence[Part]) -> None:
     """The covariance form loses as many digits as a known start's variance exceeds the noise."""
     covs = [start.cov for part in parts for start in part.start if start.kind == KNOWN]
-    if not covs or any(field.symbolic for part in parts for _, field in part.fields()):
+    if not covs or any(field.symbolic for _, field in all_fields(parts)):
         return
 
     def seen(part: Part, variances: Field) -> np.ndarray:

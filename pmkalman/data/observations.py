@@ -61,8 +61,12 @@ def require_outputs(table: Table, outputs: int, name: str) -> Array:
     return expect_length(table.values, -1, outputs, message)
 
 
-def read_observations(data: Any, outputs: int, name: str, regular: bool) -> Observations:
-    """With `regular`, steps are equal: absent ones are put in, and irregular stamps refused."""
+def read_observations(data: Any, outputs: int | None, name: str, regular: bool) -> Observations:
+    """With `regular`, steps are equal: absent ones are put in, and irregular stamps refused.
+
+    Without `outputs`, the data are one series, with as many outputs as it has columns.
+    """
+    outputs = (*np.shape(data), 1, 1)[1] if outputs is None else outputs
     table = read_table(data, name, outputs)
     found = Observations(**vars(table) | {"values": require_outputs(table, outputs, name)})
     return found if table.index is None else in_time_order(found, name, regular)

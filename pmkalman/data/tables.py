@@ -122,13 +122,10 @@ def _from_xarray(data: xr.DataArray, name: str, width: int | None) -> Table:
     time = data.dims[time_axis(list(labels.values()), max(data.ndim - 2, 0))]
     others = [dim for dim in data.dims if dim != time]
     fitting = [dim for dim in others if dim != "series" and width in (None, data.sizes[dim])]
-    columns = (
-        ["output"]
-        if "output" in others
-        else fitting[-1:]
-        if width == 1
-        else (fitting or others)[-1:]
-    )
+    if "output" in others:
+        columns: list[Any] = ["output"]
+    else:
+        columns = (fitting if fitting or width == 1 else others)[-1:]
     batch = [dim for dim in others if dim not in columns]
     values = array_cells(data.transpose(*batch, time, *columns).to_numpy(), name)
     return Table(

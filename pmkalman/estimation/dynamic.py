@@ -8,11 +8,12 @@ import xarray as xr
 
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
+from pmkalman.core.arrays import by_step
 from pmkalman.data.cells import array_cells
 from pmkalman.data.observations import read_observations
-from pmkalman.estimation.equations import Equations, by_step, from_blocks, weight_root
+from pmkalman.estimation.equations import Equations, from_blocks, weight_root
 from pmkalman.estimation.labels import STATE, STATE_COV
-from pmkalman.estimation.resources import run
+from pmkalman.estimation.threads import run
 from pmkalman.kernels.least_squares import dynamic_fit
 
 
@@ -33,7 +34,7 @@ def _same_at_each_step(A: np.ndarray, b: np.ndarray, weights: Any) -> Equations:
 def _observation_equations(A: Any, b: Any, weights: Any) -> tuple[Equations, pd.Index | None]:
     index, blocks, own = None, _per_step(A), _per_step(weights)
     if not isinstance(b, list | tuple) or not b:
-        data = read_observations(b, (*np.shape(b), 1, 1)[1], "b", regular=False)
+        data = read_observations(b, None, "b", regular=False)
         if data.rows is not None:
             raise ValueError("The index of b is not in time order. Sort b, A and F together.")
         b, index = data.values, data.index

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman.core import arguments
+from pmkalman.core.arrays import by_step
 from pmkalman.core.validity import indefinite
 from pmkalman.data.cells import array_cells
 from pmkalman.kernels.roots import roots
@@ -74,13 +75,6 @@ def is_blocked(A: Any) -> bool:
     if isinstance(A, list | tuple):
         return len(A) > 0 and np.ndim(A[0]) == 2
     return isinstance(A, np.ndarray) and A.ndim == 3
-
-
-def by_step(values: Any, steps: int, name: str) -> Any:
-    if not hasattr(values, "__len__") or len(values) != steps:
-        found = len(values) if hasattr(values, "__len__") else 1
-        raise ValueError(f"{name} has {found} entries; expected {steps}, one for each step.")
-    return values.to_numpy() if hasattr(values, "to_numpy") else values
 
 
 def _block(

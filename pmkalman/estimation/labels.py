@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman.data.observations import Observations
+from pmkalman.estimation.passes import Moments
 from pmkalman.notes import note
 from pmkalman.system import System
 
@@ -71,3 +72,12 @@ def warn_of_unidentified(system: System, mean: np.ndarray) -> None:
             "mean is NaN and the variance infinite. Drop what is redundant or never observed, or "
             "give it a proper start with Initial.known."
         )
+
+
+def state_moments(prefix: str, moments: Moments, m: int) -> dict[str, Any]:
+    """The user's m states; the engine may have more."""
+    return {
+        f"{prefix}_mean": (STATE, moments.mean[..., :m]),
+        f"{prefix}_var": (STATE, moments.var[..., :m]),
+        f"{prefix}_cov": (STATE_COV, None if moments.cov is None else moments.cov[..., :m, :m]),
+    }

@@ -15,8 +15,9 @@ from pmkalman.data.stamps import is_dated, require_unique, rows_at
 from pmkalman.data.tables import Table, locate_cell, read_table
 from pmkalman.estimation.equations import Equations, from_blocks, from_rows, is_blocked, weight_root
 from pmkalman.estimation.labels import as_labels
-from pmkalman.estimation.resources import require_memory, run
+from pmkalman.estimation.threads import run
 from pmkalman.kernels.least_squares import recursive_fit
+from pmkalman.machine import require_memory
 from pmkalman.notes import note
 
 

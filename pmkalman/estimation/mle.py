@@ -122,10 +122,8 @@ def fit_mle(
             f"start must be a dict with a value for each parameter; got {start!r:.80}."
         )
     opening = {name: as_array(value, f"start[{name!r}]") for name, value in start.items()}
-    limits, ends = (
-        _read_bounds(bounds or {}, opening),
-        np.cumsum([v.size for v in opening.values()]),
-    )
+    limits = _read_bounds(bounds or {}, opening)
+    ends = np.cumsum([value.size for value in opening.values()])
 
     def unpack(x: np.ndarray) -> dict[str, Any]:
         return {

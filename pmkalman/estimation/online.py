@@ -8,22 +8,19 @@ import xarray as xr
 
 from pmkalman.assembly import first_state
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import as_count
+from pmkalman.core.arrays import as_count, by_step
 from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
+from pmkalman.core.part import ARGUMENT_OF
 from pmkalman.core.sums import total
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.cells import array_cells
-from pmkalman.estimation.equations import by_step
 from pmkalman.estimation.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dataset
 from pmkalman.estimation.problem import require_numbers, require_possible
 from pmkalman.kernels.online import online_step, online_words
 from pmkalman.system import System
 
 _FORMAT = 1
-_LETTERS = {
-    "transition": "T", "design": "Z", "state_cov": "Q", "obs_cov": "H", "selection": "R",
-    "state_intercept": "c", "obs_intercept": "d",
-}  # fmt: skip
+_LETTERS = {name: letter for letter, name in ARGUMENT_OF.items() if letter != "h"}
 
 
 class OnlineStep(NamedTuple):
@@ -101,23 +98,14 @@ class OnlineFilter:
         self.steps: int = state["steps"]
         self.loglik: float = state["loglik"]
         p, m = self._matrices["design"].shape[1:]
-        shapes = ((m, m), (p, m), (m, m), (p, p), (m, m), (m,), (p,), (m,), (p,))
-        names = (
-            "transition",
-            "design",
-            "shocks",
-            "obs_cov",
-            "P1",
-            "state_intercept",
-            "obs_intercept",
-            "a1",
-            "y",
-        )
-        self._given = np.zeros((1, sum(map(math.prod, shapes))))
-        pieces = np.split(self._given[0], np.cumsum([math.prod(shape) for shape in shapes]))
-        self._slots = {
-            name: piece.reshape(shape) for name, piece, shape in zip(names, pieces, shapes)
-        }
+        shapes = {  # in the order that the kernel reads them
+            "transition": (m, m), "design": (p, m), "shocks": (m, m), "obs_cov": (p, p),
+            "P1": (m, m), "state_intercept": (m,), "obs_intercept": (p,), "a1": (m,), "y": (p,),
+        }  # fmt: skip
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        self._given = np.zeros((1, ends[-1]))
+        pieces = zip(shapes, np.split(self._given[0], ends))
+        self._slots = {name: piece.reshape(shapes[name]) for name, piece in pieces}
         kinds = [kind for size, kind, *_ in state["start"] for _ in range(size)]
         self._sizes = np.array(
             [[m, p, *(i for i, kind in enumerate(kinds) if kind == DIFFUSE)]], np.int64

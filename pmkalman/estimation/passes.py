@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmkalman.estimation.problem import Problem, as_rows
-from pmkalman.estimation.resources import require_memory, run
+from pmkalman.estimation.threads import run
 from pmkalman.kernels.deletion import leave_one_out
 from pmkalman.kernels.filtering import filter_steps, smooth_lagged
 from pmkalman.kernels.smoother import smooth
+from pmkalman.machine import require_memory
 
 # How much is wanted of some moments. Each level includes those before it.
 NONE, MEAN, VAR, COV = range(4)
@@ -81,11 +82,8 @@ def run_filter(
 ) -> Filtered:  # fmt: skip
     """`design` stands in for Z in the moments that are reported."""
     (n, m, p), batch = problem.sizes, problem.batch
-    series, out, Z = (
-        math.prod(batch),
-        _Outputs(batch, n, paired),
-        problem.Z if design is None else design,
-    )
+    series, out = math.prod(batch), _Outputs(batch, n, paired)
+    Z = problem.Z if design is None else design
     moments = [
         out.moments(*pair) for pair in zip((predicted, expected, filtered, fitted), (m, p, m, p))
     ]
@@ -163,6 +161,19 @@ def run_deletion(problem: Problem) -> np.ndarray:
     run(leave_one_out, problem.head(), (loglik, _flat(terms, series)))
     _require_finite(problem, loglik)
     return terms
+
+
+def observed_moments(problem: Problem, signal: Moments) -> dict[str, np.ndarray]:
+    """The moments of the outputs, from those of Z x over the same steps."""
+    return {
+        "observed_mean": signal.mean + problem.d[..., 0],
+        "observed_sd": np.sqrt(signal.var + problem.h[..., 0]),
+    }
+
+
+def one_step_moments(problem: Problem) -> dict[str, np.ndarray]:
+    """Of each step's outputs, given the steps before it."""
+    return observed_moments(problem, run_filter(problem, expected=VAR).expected)
 
 
 def whitened(problem: Problem, H: np.ndarray) -> tuple[Problem, np.ndarray]:

@@ -11,6 +11,7 @@ from pmkalman.binding import align, read_data
 from pmkalman.core.arguments import locate
 from pmkalman.core.arrays import INTERPRETED, is_symbolic
 from pmkalman.core.initial import STATIONARY
+from pmkalman.core.part import all_fields
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
 from pmkalman.graph.layout import core_shapes
@@ -79,13 +80,11 @@ class Problem:
 
 
 def require_numbers(system: Any, instead: str) -> System:
-    for part in require_system(system)._parts:
-        for name, field in part.fields():
-            if field.symbolic:
-                raise TypeError(
-                    f"{part.label(name)} is a PyTensor expression, and this function needs plain "
-                    f"numbers. {instead}"
-                )
+    for name, field in all_fields(require_system(system)._parts):
+        if field.symbolic:
+            raise TypeError(
+                f"{name} is a PyTensor expression, and this function needs plain numbers. {instead}"
+            )
     return system
 
 

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.linalg import null_space
 
 from pmkalman.core.initial import DIFFUSE, Start
+from pmkalman.core.part import all_fields
 from pmkalman.core.validity import require_covariances
 from pmkalman.estimation.labels import dataset
 from pmkalman.estimation.passes import COV, Filtered, run_filter
@@ -102,9 +103,7 @@ def steady_state(system: System) -> xr.Dataset:
     parts = [
         replace(part, c=None, d=None, start=(Start(DIFFUSE, part.size),)) for part in system._parts
     ]
-    if varying := [
-        part.label(name) for part in parts for name, field in part.fields() if field.varying
-    ]:
+    if varying := [name for name, field in all_fields(parts) if field.varying]:
         raise ValueError(
             f"{varying[0]} varies in time, so there is no steady state. Use pk.filter."
         )

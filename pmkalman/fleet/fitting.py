@@ -1,9 +1,7 @@
 """`fit_many`."""
 
 import uuid
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, wait
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +15,9 @@ from pmkalman.data.observations import read_observations
 from pmkalman.data.splitting import split_series
 from pmkalman.data.stamps import storable
 from pmkalman.fleet import store, worker
+from pmkalman.fleet.dispatch import outcomes
 from pmkalman.fleet.identity import digest, model_digest
-from pmkalman.fleet.pool import LocalPool
-from pmkalman.kernels.background import count_cores
-from pmkalman.notes import note
-from pmkalman.posterior.draws import progress
-
-# Jobs that are handed out at once. More would only hold finished fits in memory.
-_MOST_IN_FLIGHT = 1024
+from pmkalman.notes import note, progress
 
 
 class Fleet(store.Fits):
@@ -57,7 +50,7 @@ class Fleet(store.Fits):
 
 def _observed(label: Any, series: Any) -> xr.DataArray:
     name = f"Series {label!r}"
-    data = read_observations(series, (*np.shape(series), 1, 1)[1], name, regular=True)
+    data = read_observations(series, None, name, regular=True)
     if data.values.ndim > 2 or np.isnan(data.values).all():
         raise ValueError(
             f"{name} has shape {data.values.shape}, with {(~np.isnan(data.values)).sum()} "
@@ -67,33 +60,6 @@ def _observed(label: Any, series: Any) -> xr.DataArray:
     return xr.DataArray(
         values, {"time": ("time", storable(data.time))}, ("time", "output")[: values.ndim]
     )
-
-
-def _outcomes(executor: Any, jobs: dict[Any, worker.Job]) -> Iterator[tuple[Any, Any]]:
-    """Each job's result as it comes. A job whose worker is lost gets one more try."""
-    waiting, retried = deque(jobs), set()
-    running: dict[Any, Any] = {}
-    try:
-        while waiting or running:
-            while waiting and len(running) < _MOST_IN_FLIGHT:
-                label = waiting.popleft()
-                try:
-                    running[executor.submit(worker.fit, jobs[label])] = label
-                except RuntimeError as error:
-                    yield label, f"The executor takes no more work: {error}"
-            for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
-                label = running.pop(future)
-                if not future.cancelled() and future.exception() is None:
-                    yield label, future.result()
-                elif label in retried:
-                    reason = "cancelled" if future.cancelled() else repr(future.exception())
-                    yield label, f"Its worker was lost twice: {reason}"
-                else:
-                    retried.add(label)
-                    waiting.append(label)
-    finally:
-        for future in running:
-            future.cancel()
 
 
 def fit_many(
@@ -151,14 +117,9 @@ def fit_many(
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)
         for label, values in observed.items():
-            identity = (
-                label,
-                values.to_numpy().tobytes(),
-                models[values.shape[1:]],
-                sorted(options.items()),
-                random_seed,
-            )
-            paths[label] = Path(output, f"{digest(*identity)}.nc").absolute()
+            numbers = (values.to_numpy().tobytes(), values["time"].to_numpy().astype(str).tobytes())
+            identity = (label, *numbers, models[values.shape[1:]], sorted(options.items()))
+            paths[label] = Path(output, f"{digest(*identity, random_seed)}.nc").absolute()
     found: dict[Any, Any] = {
         label: path for label, path in paths.items() if store.is_finished(path)
     }
@@ -170,17 +131,8 @@ def fit_many(
         for label, values in observed.items()
         if label not in found
     }
-    local = None
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
-    elif not hasattr(executor, "submit"):
-        executor = local = LocalPool(
-            count_cores() if executor is None else as_count(executor, "executor", 1)
-        )
-    try:
-        for label, outcome in progress(
-            _outcomes(executor, jobs), len(jobs), "Fitting", progressbar
-        ):
+    with outcomes(executor, jobs) as finished:
+        for label, outcome in progress(finished, len(jobs), "Fitting", progressbar):
             if isinstance(outcome, str):
                 failures[label] = outcome
                 continue
@@ -189,9 +141,6 @@ def fit_many(
             if label in paths:
                 store.write(paths[label], found[label])
                 found[label] = paths[label]
-    finally:
-        if local:
-            local.close()
     if failures:
         label, reason = next(iter(failures.items()))
         note(

@@ -21,16 +21,17 @@ def drop_unused_gradients(fgraph: Any, node: Any) -> Any:
     return {old: new for old, new in zip(node.outputs, outputs) if fgraph.clients[old]}
 
 
+def _same(a: Any, b: Any) -> bool:
+    return a is b or (hasattr(a, "equals") and a.equals(b))
+
+
 @node_rewriter([KalmanLoglik])
 def reuse_gradient_run(fgraph: Any, node: Any) -> Any:
     for other in () if isinstance(node.op, KalmanGradient) else fgraph.apply_nodes:
         if (
             isinstance(other.op, KalmanGradient)
             and other.op.layout == node.op.layout
-            and all(
-                a is b or a.equals(b) if hasattr(a, "equals") else a is b
-                for a, b in zip(node.inputs, other.inputs)
-            )
+            and all(map(_same, node.inputs, other.inputs))
             and node.outputs[0] not in ancestors(other.inputs[9:])
         ):
             return other.outputs[:1]

@@ -6,7 +6,6 @@ cache. Nothing waits for it: a kernel that is not there at its first call is com
 
 import atexit
 import ctypes
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +16,7 @@ from numba.core import cgutils
 from numba.core.caching import FunctionCache
 
 from pmkalman.kernels.jit import Kernel
+from pmkalman.machine import count_cores
 
 # The package is an empty stand-in, so that the helper does not import PyMC. It starts at the end
 # that the main process would reach last, and finishes with the smoother, which follows most fits.
@@ -28,10 +28,6 @@ from pmkalman.kernels import backward, likelihood, smoother
 for kernel in (backward.backward, likelihood.likelihood, smoother.smooth):
     kernel.load()
 """
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:

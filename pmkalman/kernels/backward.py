@@ -15,14 +15,12 @@ from pmkalman.kernels.forward import active_width, load_design, propagate
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import IntMatrix, Matrix, shift, window
 from pmkalman.kernels.narrow import pull_narrow
+from pmkalman.kernels.products import LARGE, compress, multiply_dense
 from pmkalman.kernels.rows import (
-    LARGE,
     combine,
-    compress,
     copy_rows,
     dot,
     has_settled,
-    multiply_dense,
     subtract_outer,
     symmetrise,
 )
@@ -40,6 +38,7 @@ class Gradients(NamedTuple):
 @inline
 def weighted_dot(w: Work, x: Matrix, y: Matrix, hi: int) -> float:
     """The weighted sum of x y over the lanes."""
+    keep_loops_plain()
     products, col = zeros(PACK), w.split
     if w.lanes + w.factor.rows == 1:
         return w.weights[col] * x[col] * y[col]
@@ -52,6 +51,7 @@ def weighted_dot(w: Work, x: Matrix, y: Matrix, hi: int) -> float:
 @inline
 def _smoothed_means(w: Work, out: Matrix, P: Matrix, a: Matrix, m: int, hi: int) -> None:
     """Put each lane's weight times a + P r into the lanes of `out`."""
+    keep_loops_plain()
     col = w.split
     while col < hi:
         for i in range(m):
@@ -69,7 +69,7 @@ def _add_transition_gradient(w: Work, entries: IntMatrix, out: Matrix, lo: int, 
     m = out.rows
     dense = lo == 0 and m >= LARGE and 2 * entries.rows > m * m
     if dense:
-        multiply_dense(w.base, w.zeros, w.Y, w.X, m, 0, w.split)
+        multiply_dense(w.base, w.no_base, w.Y, w.X, m, 0, w.split)
     for entry in range(entries.rows):
         i, j = entries[entry, 0], entries[entry, 1]
         rest = dot(shift(w.Y, i, 0), shift(w.X, j, 0), w.split if dense else lo, hi)
@@ -126,7 +126,7 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, record: 
             copy_rows(w.before, B, m, 0, split)
 
         if not identity:
-            propagate(w, B, w.zeros, False, m, lo, hi)
+            propagate(w, B, w.no_base, False, m, lo, hi)
         elif dT.cols:
             copy_rows(w.Y, B, m, lo, hi)
         if lo == 0 and t & (31 if identity else 3) == 2:

@@ -32,10 +32,8 @@ def _score_covariance(model: Model, w: Work, D: Matrix, t: int) -> None:
     """Fill the upper triangle of D."""
     keep_loops_plain()
     m, p, at, lo = model.m, model.p, t % w.span, w.split + w.lanes
-    Z, scores = (
-        at_step(of_series(model.arrays.Z, model, w.first), t, p, m),
-        shift(w.scores, at * p, 0),
-    )
+    Z = at_step(of_series(model.arrays.Z, model, w.first), t, p, m)
+    scores = shift(w.scores, at * p, 0)
     for j in range(p):
         copy_rows(w.row, shift(scores, j, 0), 1, 0, w.split)  # Cov(r, u_j), carried back
         for i in range(j, -1, -1):

@@ -4,15 +4,14 @@ import math
 
 from pmkalman.kernels.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, shift, window
-from pmkalman.kernels.narrow import multiplied, update_narrow
+from pmkalman.kernels.narrow import update_narrow
+from pmkalman.kernels.products import compress, multiply
 from pmkalman.kernels.rows import (
     clear,
     combine,
-    compress,
     copy_rows,
     dot,
     has_settled,
-    multiply,
     padded,
     subtract_outer,
     symmetrise,
@@ -28,6 +27,7 @@ from pmkalman.kernels.workspace import (
     Model,
     Work,
     at_step,
+    multiplied,
     of_series,
     spread,
     squares,
@@ -43,6 +43,7 @@ def propagate(w: Work, X: Matrix, base: Matrix, identity: bool, m: int, lo: int,
 
     Unless S is the identity, it leaves [X Sᵀ | x] in ``w.Y``.
     """
+    keep_loops_plain()
     if identity:
         while lo < hi:
             for i in range(m):
@@ -50,7 +51,7 @@ def propagate(w: Work, X: Matrix, base: Matrix, identity: bool, m: int, lo: int,
             lo += PACK
         return
     if lo == 0:
-        multiply(w.X, w.zeros, w.sparse, X, 0, w.split)
+        multiply(w.X, w.no_base, w.sparse, X, 0, w.split)
         transpose(w.Y, w.X, w.split)
     copy_rows(w.Y, X, m, w.split, hi)
     multiply(X, base, w.sparse, w.Y, lo, hi)
@@ -64,6 +65,7 @@ def active_width(w: Work, t: int) -> int:
 @inline
 def load_design(w: Work, Z: Matrix, constant: bool) -> int:
     """Return a number of states after which none is observed."""
+    keep_loops_plain()
     seen = 0 if constant else Z.cols
     for i in range(Z.rows):
         for j in range(Z.cols):
@@ -105,6 +107,7 @@ def _forget_diffuse_start(model: Model, w: Work, t: int) -> None:
 @inline
 def _zero_known_states(w: Work, m: int) -> None:
     """Make exact the zero variances that noiseless observations left as rounding error."""
+    keep_loops_plain()
     entry = 0
     for i in range(m):
         scale = 0.0

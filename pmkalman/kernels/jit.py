@@ -51,7 +51,10 @@ def inline(function: Callable[..., Any]) -> Any:
 
 @intrinsic
 def keep_loops_plain(context: Any) -> Any:
-    """Stop LLVM unrolling the calling kernel's loops: they are short, and already SIMD."""
+    """Stop LLVM unrolling the calling function's loops: they are short, and already SIMD.
+
+    An inlined helper needs its own call, as it is optimised before it reaches its caller.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.function.attributes.add("optsize")

@@ -13,6 +13,7 @@ from pmkalman.kernels.simd import PACK, load, store
 
 @inline
 def _scale(target: Matrix, source: Matrix, words: int, factor: float) -> None:
+    keep_loops_plain()
     for pack in range(words // PACK):
         store(target, 0, PACK * pack, factor * load(source, 0, PACK * pack))
 

@@ -5,17 +5,7 @@ import math
 from pmkalman.kernels.jit import inline
 from pmkalman.kernels.matrix import Matrix, shift
 from pmkalman.kernels.simd import PACK, load, store, total, transpose_tile
-from pmkalman.kernels.workspace import LOG_PRECISION, Work, squares
-
-
-@inline
-def multiplied(w: Work, product: float, precision: float) -> float:
-    """Keep a running product of precisions, and take one logarithm for many."""
-    product *= precision
-    if 1e-50 < product < 1e50:
-        return product
-    w.totals[LOG_PRECISION] += math.log(product)
-    return 1.0
+from pmkalman.kernels.workspace import Work, multiplied, squares
 
 
 @inline

@@ -6,7 +6,6 @@ This is the local level and the AR(1), where the loops over matrices would be al
 import math
 
 from pmkalman.kernels.jit import inline, linked
-from pmkalman.kernels.narrow import multiplied
 from pmkalman.kernels.simd import PACK
 from pmkalman.kernels.tolerances import FORGOTTEN
 from pmkalman.kernels.workspace import (
@@ -16,6 +15,7 @@ from pmkalman.kernels.workspace import (
     Arrays,
     Model,
     Work,
+    multiplied,
     of_series,
     squares,
 )
@@ -59,10 +59,8 @@ def forward_scalar(model: Model, w: Work, begin: int, end: int) -> None:
 @linked
 def backward_scalar(model: Model, w: Work, g: Arrays) -> None:
     """As `backward` over all steps, for the gradients that need no tape. R is the diffuse lane."""
-    T, z = (
-        of_series(model.arrays.T, model, w.first)[0],
-        of_series(model.arrays.Z, model, w.first)[0],
-    )
+    T = of_series(model.arrays.T, model, w.first)[0]
+    z = of_series(model.arrays.Z, model, w.first)[0]
     V, weight = w.V, w.weights[PACK]
     r = R = N = of_Q = of_H = of_c = 0.0
     for t in range(model.n - 1, -1, -1):

@@ -8,8 +8,9 @@ from pmkalman.kernels.backward import Gradients, backward
 from pmkalman.kernels.jit import Indices, Input, Output, entry, inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import IntMatrix, Matrix, as_integers, shift, view, window
 from pmkalman.kernels.passes import count_segments, first_pass, replay
+from pmkalman.kernels.products import multiply_dense
 from pmkalman.kernels.report import Report, Request, mark_diffuse, move_reach, report, view_report
-from pmkalman.kernels.rows import dot, multiply_dense
+from pmkalman.kernels.rows import dot
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     Arrays,
@@ -55,9 +56,10 @@ def record(model: Model, w: Work, begin: int, end: int) -> None:
 @inline
 def _smooth_state(w: Work, P: Matrix, a: Matrix, B: Matrix, m: int, diagonal: bool) -> None:
     """Put ``[P - P N P | a + P r]`` into ``w.X``."""
-    multiply_dense(w.Y, w.zeros, P, B, m, 0, w.width)
+    keep_loops_plain()
+    multiply_dense(w.Y, w.no_base, P, B, m, 0, w.width)
     if not diagonal:
-        multiply_dense(w.X, w.zeros, w.Y, P, m, 0, w.split)
+        multiply_dense(w.X, w.no_base, w.Y, P, m, 0, w.split)
     for i in range(m):
         for col in range(w.split, w.width):
             w.X[i, col] = a[i, col] + w.Y[i, col]

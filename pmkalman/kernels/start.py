@@ -65,6 +65,7 @@ def start(model: Model, w: Work) -> bool:
 
 @inline
 def _mean_over_steps(out: Matrix, steps: Matrix, m: int) -> None:
+    keep_loops_plain()
     count = steps.cols // (m * m)
     for t in range(count):
         for i in range(m):

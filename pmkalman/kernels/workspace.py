@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from pmkalman.kernels.jit import Indices, Input, inline, keep_loops_plain, linked
 from pmkalman.kernels.matrix import IntMatrix, Matrix, as_integers, shift, view, window
-from pmkalman.kernels.rows import Sparse, padded
+from pmkalman.kernels.products import Sparse
+from pmkalman.kernels.rows import padded
 from pmkalman.kernels.simd import PACK
 
 # What a run keeps of each step.
@@ -69,7 +70,7 @@ class Work(NamedTuple):
     null: Matrix  # (k, k) rows: directions of the diffuse start that the data leave free
     B: Matrix  # [N | r]
     base: Matrix  # [Q | c]
-    zeros: Matrix
+    no_base: Matrix  # empty, for a product that adds nothing
     X: Matrix  # scratch, shaped like B
     Y: Matrix
     before: Matrix
@@ -100,6 +101,16 @@ def spread(w: Work) -> Matrix:
 def squares(w: Work) -> Matrix:
     """Each lane's sum of v² / F. The first column flags a step with a noiseless output."""
     return shift(w.W, w.split + 1, 0)
+
+
+@inline
+def multiplied(w: Work, product: float, precision: float) -> float:
+    """Keep a running product of precisions, and take one logarithm for many."""
+    product *= precision
+    if 1e-50 < product < 1e50:
+        return product
+    w.totals[LOG_PRECISION] += math.log(product)
+    return 1.0
 
 
 @inline
@@ -142,7 +153,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     width = split + tail
     span = n
     if keep != NOTHING and not whole:
-        span = min(n, max(int(math.sqrt(n)), MOST_TAPE_WORDS // ((m + p) * width * keep)))
+        rows = m if keep == STATES else 3 * m + p
+        span = min(n, max(int(math.sqrt(n)), MOST_TAPE_WORDS // (rows * width)))
     taped, recorded = span * (keep != NOTHING), span * (keep == EVERYTHING)
 
     W, used = _take(memory, 0, split + 2, width)
@@ -153,7 +165,6 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     null, used = _take(memory, used, k, k)
     B, used = _take(memory, used, split, width)
     base, used = _take(memory, used, split, width)
-    zeros, used = _take(memory, used, split, width)
     X, used = _take(memory, used, split, width)
     Y, used = _take(memory, used, split, width)
     before, used = _take(memory, used, split, width)
@@ -177,8 +188,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     sparse = Sparse(as_integers(ends), as_integers(columns), values)
     return Work(
         first, lanes, split, width, span, size, window(memory, 0, 1, carried),
-        window(memory, 0, 1, small), W, totals, factor, reach, basis,
-        null, B, base, zeros, X, Y, before, row, weights, design, sparse, as_integers(slot),
+        window(memory, 0, 1, small), W, totals, factor, reach, basis, null, B, base,
+        window(memory, 0, 0, 0), X, Y, before, row, weights, design, sparse, as_integers(slot),
         precision, K, V, column, checkpoints, tape, ahead, behind, scores, D,
     )  # fmt: skip
 

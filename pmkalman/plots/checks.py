@@ -23,10 +23,8 @@ _LIMIT = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
 
 def _autocorrelation(ax: Any, values: np.ndarray) -> None:
     known = ~np.isnan(values)
-    centred, lags = (
-        np.where(known, values - values[known].mean(), 0.0),
-        np.arange(1, min(len(values) // 4, 30) + 1),
-    )
+    centred = np.where(known, values - values[known].mean(), 0.0)
+    lags = np.arange(1, min(len(values) // 4, 30) + 1)
     ax.bar(lags, [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags], width=0.6)
     for sign in (1, -1):
         ax.axhline(sign * 1.96 / known.sum() ** 0.5, **_LIMIT)

@@ -97,10 +97,8 @@ def plot_components(
     require(result, ("components",), "pk.decompose")
     result = one_series(result, series).sel(output=pick(result, "output", output)[0])
     index, names = result["time"].to_index(), pick(result, "component", None)
-    axes, first = (
-        axes_for(ax, 1 + len(names), 2.0),
-        result.isel(chain=0, draw=0, missing_dims="ignore"),
-    )
+    axes = axes_for(ax, 1 + len(names), 2.0)
+    first = result.isel(chain=0, draw=0, missing_dims="ignore")
     draw_data(axes[0], index, first["observed"].where(first["observed_sd"] == 0).to_numpy())
     draw_band(axes[0], *_band_of(result, "signal", "signal_mean", "signal_sd"), prob)
     axes[0].set_ylabel(_output_label(result["output"].item(), "signal"))
@@ -116,13 +114,9 @@ def plot_components(
 
 
 def _output_label(output: Any, word: str) -> str:
-    return (
-        f"{word} {output}"
-        if isinstance(output, int) and output
-        else word
-        if output == 0
-        else literal(output)
-    )
+    if output == 0:
+        return word
+    return f"{word} {output}" if isinstance(output, int) else literal(output)
 
 
 def plot_forecast(
@@ -154,14 +148,8 @@ def plot_forecast(
         if own is None and is_dated(index):
             raise ValueError("observed needs its time index, to be drawn before a dated forecast.")
         past = np.arange(len(values)) if own is None else own
-        shown = slice(
-            max(
-                int((past < index[0]).sum())
-                - (max(5 * len(index), 50) if history is None else history),
-                0,
-            ),
-            None,
-        )
+        history = max(5 * len(index), 50) if history is None else history
+        shown = slice(max(int((past < index[0]).sum()) - history, 0), None)
     for axis, label in zip(axes, chosen):
         if observed is not None:
             draw_data(axis, past[shown], values[shown, labels.index(label)])

@@ -13,11 +13,12 @@ from scipy.special import logsumexp, ndtr
 from pmkalman import _compat
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, dataset
-from pmkalman.estimation.passes import VAR, run_filter
+from pmkalman.estimation.passes import one_step_moments
 from pmkalman.estimation.problem import Problem
 from pmkalman.horizon import steps_before
+from pmkalman.notes import progress
 from pmkalman.posterior import new_data
-from pmkalman.posterior.draws import Arrays, as_generator, over_draws, progress
+from pmkalman.posterior.draws import Arrays, as_generator, over_draws
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.forecasts import moments_from
 from pmkalman.posterior.reweighting import Weights, cumulative_terms
@@ -47,11 +48,7 @@ def _forecasts(fitted: Fitted, origin: int, steps: int) -> Arrays:
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
         if steps == 1:
-            expected = run_filter(problem, expected=VAR).expected
-            return {
-                "observed_mean": expected.mean + problem.d[..., 0],
-                "observed_sd": np.sqrt(expected.var + problem.h[..., 0]),
-            }
+            return one_step_moments(problem)
         known = replace(problem, y=_hide_from(problem.y, origin, -3)).steps(0, origin + steps)
         return moments_from(known, origin + steps - 1)
 
@@ -99,11 +96,8 @@ def backtest(
         )
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
-    fit, steps, rng = (
-        load(idata, model, var_name),
-        as_count(steps, "steps", 1),
-        as_generator(random_seed),
-    )
+    fit = load(idata, model, var_name)
+    steps, rng = as_count(steps, "steps", 1), as_generator(random_seed)
     data, sizes = fit.data, fit.posterior.sizes
     origins = np.arange(steps_before(data, origin), data.steps - steps + 1)
     if not len(origins):

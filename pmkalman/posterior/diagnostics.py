@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmkalman.estimation.filtering import shock_loadings
 from pmkalman.estimation.labels import OUTPUT
-from pmkalman.estimation.passes import VAR, run_filter, run_smoother
+from pmkalman.estimation.passes import one_step_moments, run_smoother
 from pmkalman.estimation.problem import Problem
+from pmkalman.estimation.smoothing import shock_loadings
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System
@@ -39,12 +39,11 @@ def residuals(
     fitted = load(idata, model, var_name, y)
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        expected = run_filter(problem, expected=VAR).expected
-        error = (problem.y - problem.d)[..., 0] - expected.mean
+        ahead = one_step_moments(problem)
+        error, sd = problem.y[..., 0] - ahead["observed_mean"], ahead["observed_sd"]
         smoothed = run_smoother(problem, loadings=shock_loadings(system, problem.sizes[1]))
-        variance = expected.var + problem.h[..., 0]
         return {
-            "one_step": error / np.sqrt(np.where(variance > 0, variance, np.nan)),
+            "one_step": error / np.where(sd > 0, sd, np.nan),
             "obs_auxiliary": _standardized(smoothed.scores.mean, smoothed.scores.var),
             "state_auxiliary": _standardized(smoothed.shocks.mean, smoothed.shocks.var),
         }

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from rich.console import Console
-from rich.progress import track
 
+from pmkalman.core.part import all_fields, has_correlated_noise
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.estimation.labels import dataset
 from pmkalman.estimation.passes import ImpossibleData
 from pmkalman.estimation.problem import Problem, require_possible
-from pmkalman.estimation.resources import in_threads, require_memory
+from pmkalman.estimation.threads import in_threads
+from pmkalman.machine import require_memory
+from pmkalman.notes import progress
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.posterior.parameters import SystemAtDraws, flat_draws
+from pmkalman.posterior.parameters import flat_draws
 from pmkalman.system import System
 
 Arrays = dict[str, np.ndarray]
@@ -23,10 +24,6 @@ Task = Callable[[System, Problem, np.random.Generator], Arrays]
 
 # Chunks depend on the problem alone, so that a seed gives the same draws on any machine.
 _CHUNK_WORDS, _MOST_DRAWS = 1_000_000, 500
-
-
-def progress(items: Any, total: int, title: str, shown: bool) -> Any:
-    return track(items, title, total, console=Console(stderr=True)) if shown else items
 
 
 def as_generator(random_seed: Any) -> np.random.Generator:
@@ -38,20 +35,19 @@ def as_generator(random_seed: Any) -> np.random.Generator:
 def _words_per_draw(fitted: Fitted) -> int:
     """The working memory that one draw needs, roughly."""
     system, p = fitted.system, fitted.system.n_outputs
-    m = len(system.states) + p * any(part.H for part in system._parts)
+    m = len(system.states) + p * has_correlated_noise(system._parts)
     varying = {name for part in system._parts for name, field in part.fields() if field.varying}
     per_step = m + p + m * (p * ("design" in varying) + m * bool(varying - {"design"}))
     return fitted.data.values[..., 0].size * per_step + m * m
 
 
 def _require_in_range(system: System) -> None:
-    for part in system._parts:
-        for name, field in part.fields():
-            if not field.varying and not np.isfinite(field.value).all():
-                raise ValueError(
-                    f"{part.label(name)} is not finite at some draws, as a parameter is out of its "
-                    "range there. Pass the posterior of this model."
-                )
+    for name, field in all_fields(system._parts):
+        if not field.varying and not np.isfinite(field.value).all():
+            raise ValueError(
+                f"{name} is not finite at some draws, as a parameter is out of its range there. "
+                "Pass the posterior of this model."
+            )
     require_possible(system)
 
 
@@ -76,7 +72,7 @@ def over_draws(
     )  # fmt: skip
     size = min(max(_CHUNK_WORDS // _words_per_draw(fitted), 1), _MOST_DRAWS)
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
-    at_draws, seed = SystemAtDraws(fitted.system, fitted.model, posterior), rng.integers(2**63)
+    at_draws, seed = fitted.at_draws, rng.integers(2**63)
     latent = flat_draws(posterior, fitted.rv.name) if fitted.is_latent else None
     warn_of_huge_prior(at_draws(slice(1), y.ndim - 2)._parts)
     results: Arrays = {}

@@ -1,6 +1,7 @@
 """A fitted variable: its system, its data and the posterior draws."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pymc as pm
@@ -8,12 +9,13 @@ import xarray as xr
 
 from pmkalman import _compat
 from pmkalman.coordinates import label_from_model
-from pmkalman.core.arrays import INTERPRETED, is_symbolic
+from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.data.observations import Observations, read_observations
 from pmkalman.distribution import StateSpaceRV
 from pmkalman.estimation.problem import prepare
 from pmkalman.posterior import new_data
+from pmkalman.posterior.parameters import SystemAtDraws
 from pmkalman.system import System
 
 
@@ -25,6 +27,10 @@ class Fitted:
     model: Any = None
     rv: Any = None
     own_steps: int | None = None  # before a forecast starts
+
+    @cached_property
+    def at_draws(self) -> SystemAtDraws:
+        return SystemAtDraws(self.system, self.model, self.posterior)
 
     @property
     def is_latent(self) -> bool:
@@ -58,10 +64,9 @@ def _present_data(model: Any, rv: Any, posterior: xr.Dataset) -> Observations:
             f"The posterior has no draws of {rv.name!r}. Pass the idata of this model."
         )
     data = read_observations(values, definition.system.n_outputs, rv.name, regular=False)
-    made, dims = definition.data, model.named_vars_to_dims.get(rv.name)
-    if not is_symbolic(made.values) and f"{rv.name}_time" in (dims or ()) or made.index is not None:
-        return replace(made, values=data.values)
-    return label_from_model(data, definition.system, model, dims)
+    if definition.labelled:
+        return replace(definition.data, values=data.values)
+    return label_from_model(data, definition.system, model, model.named_vars_to_dims.get(rv.name))
 
 
 def load(idata: Any, model: Any, var_name: str | None, y: Any = None) -> Fitted:

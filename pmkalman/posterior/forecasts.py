@@ -11,11 +11,11 @@ import xarray as xr
 from pmkalman.continuation import extend, future_inputs
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, STATE, dataset, warn_of_unidentified
-from pmkalman.estimation.passes import COV, VAR, run_smoother
+from pmkalman.estimation.passes import COV, VAR, observed_moments, run_smoother
 from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.resources import require_memory
 from pmkalman.estimation.simulation import simulate
 from pmkalman.horizon import forecast_horizon
+from pmkalman.machine import require_memory
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System
@@ -26,13 +26,8 @@ _MOMENTS = {"observed_mean": OUTPUT, "observed_sd": OUTPUT, "state_mean": STATE,
 
 def moments_from(problem: Problem, first: int) -> Arrays:
     """Of the steps from `first` on."""
-    result, ahead = (
-        run_smoother(problem, VAR, VAR, first=first),
-        problem.steps(first, problem.sizes[0]),
-    )
-    return {
-        "observed_mean": result.signal.mean + ahead.d[..., 0],
-        "observed_sd": np.sqrt(result.signal.var + ahead.h[..., 0]),
+    result = run_smoother(problem, VAR, VAR, first=first)
+    return observed_moments(problem.steps(first, problem.sizes[0]), result.signal) | {
         "state_mean": result.states.mean,
         "state_sd": np.sqrt(result.states.var),
     }

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.field import Field
+from pmkalman.core.part import all_fields
 from pmkalman.system import System
 
 
@@ -25,7 +26,7 @@ def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
 class SystemAtDraws:
     def __init__(self, system: System, model: Any, posterior: xr.Dataset) -> None:
         self._system, self._model, self._posterior = system, model, posterior
-        self._fields = [f for part in system._parts for _, f in part.fields() if f.symbolic]
+        self._fields = [field for _, field in all_fields(system._parts) if field.symbolic]
         self._inputs: dict[str, Any] = {}
         self._lock = threading.Lock()  # a PyTensor function serves one caller at a time
         values = self._in_terms_of_draws([field.value for field in self._fields])

@@ -127,7 +127,8 @@ def test_failures_are_reported_and_a_rerun_resumes(data, reference, threads, tmp
     second = pk.fit_many(builder(), data, threads, output=folder, **OPTIONS)
     assert len(second.resumed) == 3 and written == [file.stat().st_mtime_ns for file in files[1:]]
     assert_same(second, reference)
-    for build, series in ((builder(prior=6.0), data[7]), (builder(), data[7] + 1)):
+    later = pd.Series(data[7], range(5, 5 + len(data[7])))
+    for build, series in ((builder(6.0), data[7]), (builder(), data[7] + 1), (builder(), later)):
         assert not pk.fit_many(build, {7: series}, threads, output=folder, **OPTIONS).resumed
 
 

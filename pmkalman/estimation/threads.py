@@ -1,38 +1,17 @@
-"""Memory, threads and Ctrl-C."""
+"""Running kernels in threads, open to Ctrl-C."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
-from pmkalman.kernels.background import count_cores
 from pmkalman.kernels.jit import Kernel
+from pmkalman.machine import count_cores
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_SMALL = 50_000_000  # bytes that are not worth a look at the machine
 THREAD_NAME = "pmkalman"
 _local = threading.local()
-
-
-def available_memory() -> int:
-    limits = [psutil.virtual_memory().available]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text) - psutil.Process().memory_info().rss)
-    return min(limits)
-
-
-def require_memory(numbers: float, what: str, way_out: str) -> None:
-    if 8 * numbers > _SMALL and 8 * numbers > (free := available_memory()):
-        raise MemoryError(
-            f"{what} would take {8 * numbers / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
-            f"is free. {way_out}"
-        )
 
 
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:

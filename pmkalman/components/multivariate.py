@@ -1,0 +1,147 @@
+"""VARMA and dynamic factors."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pmkalman.components.common import Outputs, naming
+from pmkalman.core import arguments
+from pmkalman.core.arrays import as_array, current_length, static_shape
+from pmkalman.core.field import Field, place, side_by_side, stacked
+from pmkalman.core.initial import Initial, read_initial
+from pmkalman.core.part import Part
+from pmkalman.system import System
+
+
+def _lag_matrices(value: Any, name: str, k: int | None) -> list[Field]:
+    array = as_array(() if value is None else value, name)
+    if 0 in static_shape(array):
+        return []
+    if array.ndim < 3:
+        k = k or arguments.required_length(name, (array, -1))
+        return [arguments.matrix(array, name, k, k)]
+    if (lags := current_length(array, -3)) is None:
+        raise ValueError(
+            f"The number of lags in {name} is unknown. Give the tensor a static shape."
+        )
+    k = k or arguments.required_length(name, (array, -1))
+    return [
+        arguments.matrix(array[..., lag, :, :], f"Each lag of {name}", k, k) for lag in range(lags)
+    ]
+
+
+def _companion(
+    ar: list[Field],
+    ma: list[Field],
+    Q: Field,
+    labels: list[str],
+    initial: Initial | None,
+    **more: Any,
+) -> Part:
+    """The states are the current and past values, and then the current and past shocks."""
+    k = Q.rows
+    ar = ar or [Field.zeros(k, k)]
+    values, m = k * len(ar), k * (len(ar) + len(ma))
+    moves = np.eye(m, k=-k)
+    moves[values : values + k] = 0.0
+    states = [f"{label}_lag{lag}" if lag else label for lag in range(len(ar)) for label in labels]
+    states += [f"{label}_shock{lag}" for lag in range(len(ma)) for label in labels]
+    return Part(
+        T=place(m, m, [(0, 0, Field.of(moves)), (0, 0, side_by_side(ar + ma))]),
+        Z=Field.of(np.eye(k, m)),
+        R=None if m == k else Field.of(np.eye(m, k) + np.eye(m, k, -values)),
+        Q=Q,
+        start=read_initial(initial or Initial.stationary(), m),
+        states=tuple(states),
+        shocks=tuple(labels),
+        trusted=False,
+        **more,
+    )
+
+
+def VARMA(
+    ar: Any = (), ma: Any = (), sigma: Any = None, *, corr: Any = None, shock_cov: Any = None,
+    constant: Any = None, outputs: Any = None, name: str | None = None,
+    initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """A vector ARMA process with a stationary start.
+
+    ``y_t = constant + ar[0] y_{t-1} + ... + w_t + ma[0] w_{t-1} + ...``
+
+    Parameters
+    ----------
+    ar, ma : (lags, p, p), or (p, p) for one lag
+        See `stationary_var` for a prior.
+    sigma, corr : (p,) and (p, p)
+        The standard deviations of w, and optionally its correlation.
+    shock_cov : (p, p)
+        The covariance of w, in place of `sigma`.
+    constant : (p,), optional
+    outputs : sequence of labels, optional
+        Names the states.
+    """
+    if (sigma is None) == (shock_cov is None) or (corr is not None and sigma is None):
+        raise TypeError("VARMA needs either sigma= (with corr= if you like) or shock_cov=.")
+    A = _lag_matrices(ar, "ar", None)
+    M = _lag_matrices(ma, "ma", A[0].rows if A else None)
+    k = (
+        (A + M)[0].rows
+        if A or M
+        else arguments.required_length("sigma", (sigma, -1), (shock_cov, -1))
+    )
+    served = Outputs.read(k if outputs is None else outputs, corr=corr)
+    names = naming(name, "varma")
+    if served.count != k:
+        raise ValueError(
+            f"outputs has {served.count} labels; expected {k}, as the coefficients are {k} by {k}."
+        )
+    Q = (
+        served.shock_cov(sigma, "sigma")
+        if shock_cov is None
+        else arguments.covariance(shock_cov, "shock_cov", k)
+    )
+    part = _companion(A, M, Q, list(served.names([names["name"]])), initial, **names)
+    if constant is not None:
+        c = arguments.vector(constant, "constant", k)
+        part = replace(part, c=stacked([c, Field.zeros(part.size - k, 1)]))
+    return System._of(part)
+
+
+def Factors(
+    loadings: Any, ar: Any = (), sigma: Any = 0, *, shock_cov: Any = None, mean: Any = None,
+    name: str | None = None, initial: Initial | None = None,
+) -> System:  # fmt: skip
+    """Outputs driven by a few common factors, which follow a VAR and start stationary.
+
+    ``y_t = mean + loadings f_t + e_t`` and ``f_t = ar[0] f_{t-1} + ... + w_t``
+
+    Any rotation of the factors fits equally well. To identify them, keep `shock_cov` at the
+    identity and make `loadings` lower triangular with a positive diagonal.
+
+    Parameters
+    ----------
+    loadings : (p, k)
+    ar : (lags, k, k), or (k, k) for one lag
+    sigma : (p,)
+        The standard deviations of the idiosyncratic noise e.
+    shock_cov : (k, k), optional
+        The covariance of w. The identity by default.
+    mean : (p,), optional
+    """
+    if as_array(getattr(loadings, "values", loadings), "loadings").ndim < 2:
+        raise ValueError(
+            "loadings must be shaped (outputs, factors). For one factor use loadings[:, None]."
+        )
+    p, k = (arguments.required_length("loadings", (loadings, axis)) for axis in (-2, -1))
+    names, why = naming(name, "factors"), ", one for each row of loadings"
+    part = _companion(
+        _lag_matrices(ar, "ar", k), [],
+        arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", k),
+        [f"{name or 'factor'}_{j}" for j in range(k)], initial,
+        h=arguments.variance(arguments.vector(sigma, "sigma", p, why, gaps=True), "sigma"),
+        d=None if mean is None else arguments.vector(mean, "mean", p, why),
+        **names,
+    )  # fmt: skip
+    Z = place(p, part.size, [(0, 0, arguments.matrix(loadings, "loadings", p, k))])
+    return System._of(replace(part, Z=Z))

@@ -1,0 +1,86 @@
+"""`smooth`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmkalman.assembly import states_where
+from pmkalman.core.arrays import as_count
+from pmkalman.core.field import Field
+from pmkalman.core.part import has_correlated_noise
+from pmkalman.core.sums import total
+from pmkalman.core.validity import warn_of_huge_prior
+from pmkalman.estimation.labels import (
+    OUTPUT,
+    dataset,
+    state_moments,
+    warn_of_unidentified,
+)
+from pmkalman.estimation.passes import COV, VAR, Moments, run_smoother
+from pmkalman.estimation.problem import Problem, prepare
+from pmkalman.system import System
+
+
+def shock_loadings(system: System, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Q Rᵀ for an engine with `size` states, and the same for the first step.
+
+    There a shock only reaches the states whose start is at time 0.
+    """
+    parts = system._parts
+    loading = total(parts, "Q") @ total(parts, "R").T
+    loading = loading @ Field.of(np.eye(loading.cols, size))
+    early = [i in states_where(part, time=0) for part in parts for i in range(part.size)]
+    return loading.value, np.where(
+        np.pad(early, (0, size - len(early))), loading.first().value, 0.0
+    )
+
+
+def smooth(
+    system: System, y: Any, lag: int | None = None, *, covariances: bool = True
+) -> xr.Dataset:
+    """The states and disturbances given all the data, for a system of plain numbers.
+
+    Parameters
+    ----------
+    system : System
+    y : array, pandas or xarray object
+        As for `filter`.
+    lag : int, optional
+        Condition each step t on the data up to ``t + lag`` only. 0 gives the filter.
+    covariances : bool
+        False leaves out ``smoothed_cov``, to save memory.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``smoothed_mean``, ``smoothed_var`` and ``smoothed_cov``; ``signal`` (Z x + d);
+        ``state_disturbance`` (the w that leads into each step) and ``obs_disturbance`` (e). The
+        last three each have a ``*_var`` beside them.
+    """
+    lag = None if lag is None else as_count(lag, "lag")
+    system, data = prepare(system, y)
+    warn_of_huge_prior(system._parts)
+    problem, m = Problem.of(system, data.values), len(system.states)
+    size, h = problem.sizes[1], problem.h[..., 0]
+    result = run_smoother(
+        problem, COV if covariances else VAR, VAR, loadings=shock_loadings(system, size), lag=lag
+    )
+    signal, noise = result.signal, Moments(h * result.scores.mean, h - h**2 * result.scores.var)
+    if has_correlated_noise(system._parts):  # the noise is among the engine's states
+        noise = Moments(result.states.mean[..., m:], result.states.var[..., m:])
+        signal = run_smoother(
+            problem, signal=VAR, design=problem.Z * (np.arange(size) < m), lag=lag
+        ).signal
+    warn_of_unidentified(system, result.states.mean[..., 0 if lag is None else -1 :, :m])
+    shock_var = total(system._parts, "Q").diagonal().value[..., 0] - result.shocks.var
+    variables = {
+        **state_moments("smoothed", result.states, m),
+        "signal": (OUTPUT, signal.mean + problem.d[..., 0]),
+        "signal_var": (OUTPUT, signal.var),
+        "state_disturbance": (("time", "shock"), result.shocks.mean),
+        "state_disturbance_var": (("time", "shock"), np.maximum(shock_var, 0.0)),
+        "obs_disturbance": (OUTPUT, noise.mean),
+        "obs_disturbance_var": (OUTPUT, np.maximum(noise.var, 0.0)),
+    }
+    return dataset(variables, system, data)

@@ -1,0 +1,54 @@
+"""Handing jobs to an executor, and collecting their outcomes."""
+
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+from pmkalman.core.arrays import as_count
+from pmkalman.fleet import worker
+from pmkalman.fleet.pool import LocalPool
+from pmkalman.machine import count_cores
+
+# Jobs that are handed out at once. More would only hold finished fits in memory.
+_MOST_IN_FLIGHT = 1024
+
+
+def _collect(executor: Any, jobs: dict[Any, worker.Job]) -> Generator[tuple[Any, Any], None, None]:
+    """Each job's result as it comes. A job whose worker is lost gets one more try."""
+    waiting, retried = deque(jobs), set()
+    running: dict[Any, Any] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < _MOST_IN_FLIGHT:
+                label = waiting.popleft()
+                try:
+                    running[executor.submit(worker.fit, jobs[label])] = label
+                except RuntimeError as error:
+                    yield label, f"The executor takes no more work: {error}"
+            for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
+                label = running.pop(future)
+                if not future.cancelled() and future.exception() is None:
+                    yield label, future.result()
+                elif label in retried:
+                    reason = "cancelled" if future.cancelled() else repr(future.exception())
+                    yield label, f"Its worker was lost twice: {reason}"
+                else:
+                    retried.add(label)
+                    waiting.append(label)
+    finally:
+        for future in running:
+            future.cancel()
+
+
+@contextmanager
+def outcomes(executor: Any, jobs: dict[Any, worker.Job]) -> Iterator[Iterator[tuple[Any, Any]]]:
+    """Pairs of a label and its fit, or why it failed. On leaving, unfinished jobs are dropped."""
+    with ExitStack() as stack:
+        if hasattr(executor, "get_executor"):
+            executor = executor.get_executor(pure=False)
+        elif not hasattr(executor, "submit"):
+            workers = count_cores() if executor is None else as_count(executor, "executor", 1)
+            executor = stack.enter_context(closing(LocalPool(workers)))
+        yield stack.enter_context(closing(_collect(executor, jobs)))

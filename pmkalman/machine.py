@@ -1,0 +1,29 @@
+"""The cores and the memory that this process may use."""
+
+import os
+from pathlib import Path
+
+import psutil
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SMALL = 50_000_000  # bytes that are not worth a look at the machine
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available_memory() -> int:
+    limits = [psutil.virtual_memory().available]
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text) - psutil.Process().memory_info().rss)
+    return min(limits)
+
+
+def require_memory(numbers: float, what: str, way_out: str) -> None:
+    if 8 * numbers > _SMALL and 8 * numbers > (free := available_memory()):
+        raise MemoryError(
+            f"{what} would take {8 * numbers / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
+            f"is free. {way_out}"
+        )
