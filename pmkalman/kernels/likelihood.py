@@ -9,6 +9,7 @@ from pmkalman.kernels.background import BackgroundKernel
 from pmkalman.kernels.backward import Gradients, backward, weighted_dot
 from pmkalman.kernels.jit import Indices, keep_loops_plain, linked
 from pmkalman.kernels.matrix import Matrix, as_integers, shift, view, window
+from pmkalman.kernels.pages import prefer_huge_pages
 from pmkalman.kernels.passes import count_segments, first_pass, replay
 from pmkalman.kernels.rows import clear
 from pmkalman.kernels.scalar import backward_scalar, is_scalar
@@ -156,6 +157,7 @@ def _evaluate(
         table[2, i] = weights[i if weights.size == series else 0]
     keep = STATES if wanted & 3 else NOTHING
     memory = np.empty(words_needed(model, keep, False, shift(as_integers(table), 1, 0)) + 8)
+    prefer_huge_pages(np.int64(memory.ctypes.data), 8 * memory.size)
     aligned = window(view(memory), -(memory.ctypes.data // 8) & 7, 1, memory.size - 8)
     shares = window(table, 2 * series, 1, series if wanted else 0)
     _run(model, Gradients(_view_arrays(results), of_T, of_Q), shares, keep, table, aligned)
