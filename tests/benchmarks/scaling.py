@@ -46,7 +46,7 @@ def grown(name):
         size = {"series": times * w.series} if w.series > 1 else {"n": times * w.n}
         larger = replace(w, matrices=partial(_tiled, w.matrices, times), **size)
         calls[times] = partial(pmkalman(larger, larger.data()), w.theta)
-    seconds = median_seconds(calls)
+    seconds = median_seconds(calls, 3.0, 15)
     return (
         name,
         *map(duration, seconds.values()),

@@ -9,18 +9,15 @@ import numpy as np
 
 def median_seconds(calls, seconds=1.0, rounds=5):
     """The median time of each call. They take turns, so a busy spell of the machine hits all."""
-    times = {name: [] for name in calls}
+    times, spent = {name: [] for name in calls}, dict.fromkeys(calls, 0.0)
     for turn in range(rounds):
         for name, call in calls.items():
-            stop = time.perf_counter() + seconds / rounds
-            while (
-                turn < 3
-                and len(times[name]) <= turn
-                or (time.perf_counter() < stop and sum(times[name]) < 3 * seconds)
-            ):
+            stop, due = time.perf_counter() + seconds / rounds, turn < 3  # three times at least
+            while due or (time.perf_counter() < stop and spent[name] < 3 * seconds):
                 start = time.perf_counter()
                 call()
                 times[name].append(time.perf_counter() - start)
+                spent[name], due = spent[name] + times[name][-1], False
     return {name: float(np.median(found)) for name, found in times.items()}
 
 
