@@ -1,8 +1,9 @@
 """The whole wait: a new process, import, 4 chains of 1,000 + 1,000 with nutpie, and states.
 
-    python -m tests.benchmarks.waiting [model ...]
+    python -m tests.benchmarks.waiting [--turns 1] [model ...]
 
-Each library runs with empty caches, and then again with the caches that this left.
+Each library runs with empty caches, and then with the caches that this left. The warm runs take
+turns, and their medians are compared.
 """
 
 import argparse
@@ -100,6 +101,7 @@ def wait(library, model, cache):
 def main():
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("models", nargs="*", default=["nile", "seasonal"])
+    cli.add_argument("--turns", type=int, default=1, help="warm runs of each library")
     cli.add_argument("--child", choices=LIBRARIES, help=argparse.SUPPRESS)
     args = cli.parse_args()
     if args.child:
@@ -109,10 +111,12 @@ def main():
     header("model", "caches", *LIBRARIES, "ratio")
     for model in args.models:
         with tempfile.TemporaryDirectory() as folder:
-            for caches in ("empty", "warm"):
-                ours, theirs = (
-                    wait(library, model, f"{folder}/{library}") for library in LIBRARIES
-                )
+            for caches, turns in (("empty", 1), ("warm", args.turns)):
+                times = [
+                    [wait(library, model, f"{folder}/{library}") for library in LIBRARIES]
+                    for _ in range(turns)
+                ]
+                ours, theirs = np.median(times, axis=0)
                 row(model, caches, duration(ours), duration(theirs), f"{theirs / ours:.1f}×")
 
 
