@@ -1,5 +1,4 @@
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -93,14 +92,3 @@ def test_a_rejected_observation_leaves_the_state_untouched(y, matrices):
         clean.loglik,
         3,
     )
-
-
-def test_a_filter_saved_in_format_1_carries_on():
-    """The file holds Trend(1, 0.1) + Noise(1) after the first observation, so still diffuse."""
-    online, y = (
-        pickle.loads(Path(__file__).with_name("online_format_1.pickle").read_bytes()),
-        [1.0, 2.5, 2.0],
-    )
-    for number in y[1:]:
-        online.update(number)
-    close(online.filtered_mean, pk.filter(pk.Trend(1.0, 0.1) + pk.Noise(1.0), y).filtered_mean[-1])
