@@ -18,7 +18,7 @@ from pmkalman.components.stability import invertible_ma, stationary_ar, stationa
 from pmkalman.components.structural import Cycle, Level, Noise, Seasonal, Trend
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.initial import Initial
-from pmkalman.distribution import StateSpace
+from pmkalman.distribution.state_space import StateSpace
 from pmkalman.estimation.dynamic import dynamic_least_squares
 from pmkalman.estimation.filtering import filter
 from pmkalman.estimation.least_squares import recursive_least_squares
@@ -27,7 +27,7 @@ from pmkalman.estimation.online import OnlineFilter
 from pmkalman.estimation.riccati import steady_state
 from pmkalman.estimation.smoothing import smooth
 from pmkalman.fleet.fitting import Fleet, fit_many
-from pmkalman.likelihood import loglik
+from pmkalman.graph.loglik import loglik
 from pmkalman.plots.checks import plot_recursive, plot_residuals
 from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
 from pmkalman.posterior.backtesting import backtest

@@ -18,7 +18,7 @@ import pytensor
 from scipy import stats
 
 import pmkalman as pk
-from pmkalman._compat import group
+from pmkalman._support.compat import group
 
 STEPS, AHEAD, KEPT, THIN, BINS = 60, 5, 99, 10, 10
 

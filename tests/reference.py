@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import linalg
 
 import pmkalman as pk
-from pmkalman._compat import from_groups
+from pmkalman._support.compat import from_groups
 from pmkalman.core.arrays import INTERPRETED
 
 

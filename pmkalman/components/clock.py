@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmkalman.binding import in_steps
+from pmkalman.binding.alignment import in_steps
+from pmkalman.binding.horizon import Horizon
+from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import is_symbolic, library
@@ -15,8 +17,6 @@ from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import elapsed, is_dated, is_ordered, like, read_stamps
-from pmkalman.horizon import Horizon
-from pmkalman.source import Source
 from pmkalman.system import System
 
 

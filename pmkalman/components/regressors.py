@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmkalman.binding import in_steps
+from pmkalman.binding.alignment import in_steps
+from pmkalman.binding.horizon import Horizon
+from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
@@ -16,8 +18,6 @@ from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations, take_steps
 from pmkalman.data.stamps import rows_at
 from pmkalman.data.tables import Table, locate_cell, read_table, series_in_order
-from pmkalman.horizon import Horizon
-from pmkalman.source import Source
 
 
 def regressor_rows(values: Array, width: int) -> Field:

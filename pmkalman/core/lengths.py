@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
-from pmkalman._compat import Op
+from pmkalman._support.compat import Op
 from pmkalman.core.arrays import Array, is_symbolic, lengths
 
 

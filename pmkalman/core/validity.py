@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pmkalman._support.notes import note
 from pmkalman.core.arguments import locate
 from pmkalman.core.field import Field, sandwich, stacked
 from pmkalman.core.initial import KNOWN
 from pmkalman.core.part import Part, all_fields
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK
-from pmkalman.notes import note
 
 _COVARIANCES = ("state_cov", "obs_cov", "the initial cov")
 _HUGE = 1e8

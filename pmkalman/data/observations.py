@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.notes import note
 from pmkalman.core.arrays import Array, is_symbolic, lengths, static_shape
 from pmkalman.core.lengths import expect_length
 from pmkalman.data import calendar
 from pmkalman.data.stamps import is_ordered, require_unique
 from pmkalman.data.tables import Table, read_table
-from pmkalman.notes import note
 
 
 @dataclass(frozen=True, eq=False)

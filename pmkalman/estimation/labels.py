@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.notes import note
 from pmkalman.data.observations import Observations
 from pmkalman.estimation.passes import Moments
-from pmkalman.notes import note
 from pmkalman.system import System
 
 STATE, STATE_COV = ("time", "state"), ("time", "state", "other_state")

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.machine import require_memory
+from pmkalman._support.notes import note
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
 from pmkalman.data.observations import take_steps
@@ -17,8 +19,6 @@ from pmkalman.estimation.equations import Equations, from_blocks, from_rows, is_
 from pmkalman.estimation.labels import as_labels
 from pmkalman.estimation.threads import run
 from pmkalman.kernels.least_squares import recursive_fit
-from pmkalman.machine import require_memory
-from pmkalman.notes import note
 
 
 def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index | None]:

@@ -11,14 +11,14 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 
-from pmkalman.assembly import states_where
+from pmkalman._support.notes import note
 from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.estimation.optimiser import minimise
 from pmkalman.estimation.passes import run_filter
 from pmkalman.estimation.problem import Problem, prepare
-from pmkalman.likelihood import loglik
-from pmkalman.notes import note
+from pmkalman.graph.assembly import states_where
+from pmkalman.graph.loglik import loglik
 from pmkalman.system import System
 
 

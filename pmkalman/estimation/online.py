@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pmkalman.assembly import first_state
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import as_count, by_step
 from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
@@ -16,6 +15,7 @@ from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.cells import array_cells
 from pmkalman.estimation.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dataset
 from pmkalman.estimation.problem import require_numbers, require_possible
+from pmkalman.graph.assembly import first_state
 from pmkalman.kernels.online import online_step, online_words
 from pmkalman.system import System
 

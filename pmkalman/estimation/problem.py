@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pmkalman.assembly import assemble, first_state, states_where
-from pmkalman.binding import align, read_data
+from pmkalman.binding.alignment import align, read_data
 from pmkalman.core.arguments import locate
 from pmkalman.core.arrays import INTERPRETED, is_symbolic
 from pmkalman.core.initial import STATIONARY
 from pmkalman.core.part import all_fields
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
+from pmkalman.graph.assembly import assemble, first_state, states_where
 from pmkalman.graph.layout import core_shapes
 from pmkalman.system import System, require_system
 

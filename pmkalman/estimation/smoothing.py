@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmkalman.assembly import states_where
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
 from pmkalman.core.part import has_correlated_noise
@@ -19,6 +18,7 @@ from pmkalman.estimation.labels import (
 )
 from pmkalman.estimation.passes import COV, VAR, Moments, run_smoother
 from pmkalman.estimation.problem import Problem, prepare
+from pmkalman.graph.assembly import states_where
 from pmkalman.system import System
 
 

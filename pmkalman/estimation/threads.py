@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pmkalman._support.machine import count_cores
 from pmkalman.kernels.jit import Kernel
-from pmkalman.machine import count_cores
 
 THREAD_NAME = "pmkalman"
 _local = threading.local()

@@ -6,10 +6,10 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
+from pmkalman._support.machine import count_cores
 from pmkalman.core.arrays import as_count
 from pmkalman.fleet import worker
 from pmkalman.fleet.pool import LocalPool
-from pmkalman.machine import count_cores
 
 # Jobs that are handed out at once. More would only hold finished fits in memory.
 _MOST_IN_FLIGHT = 1024

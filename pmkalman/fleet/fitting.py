@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.notes import note, progress
 from pmkalman.core.arrays import as_count
 from pmkalman.data.observations import read_observations
 from pmkalman.data.splitting import split_series
@@ -17,7 +18,6 @@ from pmkalman.data.stamps import storable
 from pmkalman.fleet import store, worker
 from pmkalman.fleet.dispatch import outcomes
 from pmkalman.fleet.identity import digest, model_digest
-from pmkalman.notes import note, progress
 
 
 class Fleet(store.Fits):

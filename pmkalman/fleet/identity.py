@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile import SharedVariable
 
-from pmkalman.distribution import StateSpaceRV
+from pmkalman.distribution.state_space import StateSpaceRV
 
 
 def digest(*pieces: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from pmkalman import _compat
+from pmkalman._support import compat
 
 
 def is_finished(path: Path) -> bool:
@@ -39,7 +39,7 @@ class Fits(Mapping[Any, Any]):
 
     def __getitem__(self, label: Any) -> Any:
         fit = self._found[label]
-        return _compat.read_netcdf(fit) if isinstance(fit, Path) else _compat.from_groups(fit)
+        return compat.read_netcdf(fit) if isinstance(fit, Path) else compat.from_groups(fit)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._found)

@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from pmkalman import _compat
+from pmkalman._support import compat
 
 DATA = "pmkalman_series"
 _compiled: dict[tuple[Any, ...], tuple[Any, list[str]]] = {}
@@ -60,7 +60,7 @@ def _sample(job: Job) -> dict[str, xr.Dataset]:
         compiled, names = _compiled[key]
     options = {"cores": 1, "progress_bar": False, "save_warmup": False, **job.options}
     trace = nutpie.sample(compiled.with_data(**{DATA: job.values}), seed=job.seed, **options)
-    posterior, stats = (_compat.group(trace, name) for name in ("posterior", "sample_stats"))
+    posterior, stats = (compat.group(trace, name) for name in ("posterior", "sample_stats"))
     return {"posterior": posterior[names].drop_attrs(), "sample_stats": stats.drop_attrs()}
 
 

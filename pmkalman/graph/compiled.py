@@ -11,7 +11,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
 
-from pmkalman._compat import Op
+from pmkalman._support.compat import Op
 from pmkalman.core.arrays import INTERPRETED, broadcast_batches
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.scan import scan_loglik

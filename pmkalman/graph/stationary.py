@@ -7,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pmkalman._compat import Op
+from pmkalman._support.compat import Op
 from pmkalman.core.arrays import Array, is_symbolic
 from pmkalman.graph.stacks import product
 from pmkalman.kernels.stationary import stationary

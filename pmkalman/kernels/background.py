@@ -15,8 +15,8 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
 
+from pmkalman._support.machine import count_cores
 from pmkalman.kernels.jit import Kernel
-from pmkalman.machine import count_cores
 
 # The package is an empty stand-in, so that the helper does not import PyMC. It starts at the end
 # that the main process would reach last, and finishes with the smoother, which follows most fits.

@@ -10,13 +10,13 @@ import pytensor
 import xarray as xr
 from scipy.special import logsumexp, ndtr
 
-from pmkalman import _compat
+from pmkalman._support import compat
+from pmkalman._support.notes import progress
+from pmkalman.binding.horizon import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, dataset
 from pmkalman.estimation.passes import one_step_moments
 from pmkalman.estimation.problem import Problem
-from pmkalman.horizon import steps_before
-from pmkalman.notes import progress
 from pmkalman.posterior import new_data
 from pmkalman.posterior.draws import Arrays, as_generator, over_draws
 from pmkalman.posterior.fitted import Fitted, load
@@ -40,7 +40,7 @@ def _refit(fitted: Fitted, steps: int, options: dict[str, Any]) -> Fitted:
     model.rvs_to_values = {**model.rvs_to_values, fitted.rv: value}
     model.observed_RVs = list(dict.fromkeys(model.observed_RVs))  # PyMC 5 lists some twice
     model.values_to_rvs = {value: rv for rv, value in model.rvs_to_values.items()}
-    return replace(fitted, posterior=_compat.group(pm.sample(model=model, **options), "posterior"))
+    return replace(fitted, posterior=compat.group(pm.sample(model=model, **options), "posterior"))
 
 
 def _forecasts(fitted: Fitted, origin: int, steps: int) -> Arrays:
@@ -90,7 +90,7 @@ def backtest(
         data, whether the interval ``covered`` them, and ``k_hat`` and ``refit`` at its ``origin``.
         In total: ``elpd``, the sum of the log scores, and the share ``coverage``.
     """
-    if _compat.group(idata, new_data.GROUP) is not None:
+    if compat.group(idata, new_data.GROUP) is not None:
         raise ValueError(
             "backtest needs a fit to the model's own data, not the result of pk.update."
         )

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.machine import require_memory
+from pmkalman._support.notes import progress
 from pmkalman.core.part import all_fields, has_correlated_noise
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.estimation.labels import dataset
 from pmkalman.estimation.passes import ImpossibleData
 from pmkalman.estimation.problem import Problem, require_possible
 from pmkalman.estimation.threads import in_threads
-from pmkalman.machine import require_memory
-from pmkalman.notes import progress
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.posterior.parameters import flat_draws
 from pmkalman.system import System

@@ -7,12 +7,12 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
-from pmkalman import _compat
-from pmkalman.coordinates import label_from_model
+from pmkalman._support import compat
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.data.observations import Observations, read_observations
-from pmkalman.distribution import StateSpaceRV
+from pmkalman.distribution.coordinates import label_from_model
+from pmkalman.distribution.state_space import StateSpaceRV
 from pmkalman.estimation.problem import prepare
 from pmkalman.posterior import new_data
 from pmkalman.posterior.parameters import SystemAtDraws
@@ -81,7 +81,7 @@ def load(idata: Any, model: Any, var_name: str | None, y: Any = None) -> Fitted:
         raise TypeError(
             "y= goes with a System of numbers. For new data after a fit, use pk.update."
         )
-    posterior = idata if isinstance(idata, xr.Dataset) else _compat.group(idata, "posterior")
+    posterior = idata if isinstance(idata, xr.Dataset) else compat.group(idata, "posterior")
     if posterior is None:
         raise TypeError(
             f"Expected the result of pm.sample, with a posterior group; got {type(idata).__name__}."

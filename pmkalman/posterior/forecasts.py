@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmkalman.continuation import extend, future_inputs
+from pmkalman._support.machine import require_memory
+from pmkalman.binding.continuation import extend, future_inputs
+from pmkalman.binding.horizon import forecast_horizon
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, STATE, dataset, warn_of_unidentified
 from pmkalman.estimation.passes import COV, VAR, observed_moments, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import simulate
-from pmkalman.horizon import forecast_horizon
-from pmkalman.machine import require_memory
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System

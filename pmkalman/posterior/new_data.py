@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmkalman import _compat
-from pmkalman.continuation import extend, join_steps
+from pmkalman._support import compat
+from pmkalman.binding.continuation import extend, join_steps
+from pmkalman.binding.horizon import Horizon
 from pmkalman.core.field import Field
 from pmkalman.core.patterns import nonzero_pattern
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import like, storable
-from pmkalman.horizon import Horizon
 from pmkalman.system import System
 
 GROUP, _FORMAT = "new_data", 1
@@ -43,7 +43,7 @@ def append(
             "pk.update stores matrices= and regressors=, so they must be plain numbers."
         )
     observed, stamps = horizon.data.values, storable(horizon.data.time).to_numpy()
-    if (stored := _compat.group(idata, GROUP)) is not None:
+    if (stored := compat.group(idata, GROUP)) is not None:
         if stored.attrs["var_name"] != name:
             raise ValueError(
                 f"This idata holds new data of {stored.attrs['var_name']!r}. To update {name!r} "
@@ -74,7 +74,7 @@ def restore(
     idata: Any, name: str, system: System, data: Observations
 ) -> tuple[System, Observations]:
     """The system and data, carried on over the stored steps if there are any."""
-    stored = _compat.group(idata, GROUP)
+    stored = compat.group(idata, GROUP)
     if stored is None or stored.attrs["var_name"] != name:
         return system, data
     if stored.attrs["format"] != _FORMAT:

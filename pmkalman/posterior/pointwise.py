@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmkalman import _compat
+from pmkalman._support import compat
+from pmkalman._support.notes import note
 from pmkalman.core.arrays import choose
 from pmkalman.data.stamps import storable
 from pmkalman.estimation.passes import run_deletion, run_filter
 from pmkalman.estimation.problem import Problem
-from pmkalman.notes import note
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.system import System
@@ -43,9 +43,9 @@ def _store(idata: Any, terms: xr.DataArray, name: str) -> None:
     own = [str(coord) for coord in terms.coords if coord not in ("chain", "draw")]
     plain = {coord: (terms[coord].dims, storable(terms[coord].to_index())) for coord in own}
     terms = terms.assign_coords(plain).rename({coord: f"{name}_{coord}" for coord in own})
-    others = _compat.group(idata, "log_likelihood")
+    others = compat.group(idata, "log_likelihood")
     kept = {} if others is None else {key: others[key] for key in others.data_vars if key != name}
-    _compat.set_group(idata, "log_likelihood", xr.Dataset(kept | {name: terms}))
+    compat.set_group(idata, "log_likelihood", xr.Dataset(kept | {name: terms}))
 
 
 def log_likelihood(

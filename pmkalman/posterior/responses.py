@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmkalman.binding.horizon import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.core.part import varying_steps
 from pmkalman.core.sums import total
 from pmkalman.estimation.problem import Problem
-from pmkalman.horizon import steps_before
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System

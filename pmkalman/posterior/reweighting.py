@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from pmkalman import _compat
-from pmkalman.continuation import extend, future_inputs
-from pmkalman.horizon import observed_horizon
-from pmkalman.notes import note
+from pmkalman._support import compat
+from pmkalman._support.notes import note
+from pmkalman.binding.continuation import extend, future_inputs
+from pmkalman.binding.horizon import observed_horizon
 from pmkalman.posterior import new_data as stored
 from pmkalman.posterior.draws import as_generator
 from pmkalman.posterior.fitted import Fitted, load
@@ -37,7 +37,7 @@ class Weights:
             return cls(raw, 0.0)
         try:
             with np.errstate(all="ignore"):
-                weights, k_hat = _compat.pareto_smooth(raw)
+                weights, k_hat = compat.pareto_smooth(raw)
         except ValueError:  # the largest ratios are tied
             return cls(raw, math.inf)
         return (
@@ -107,7 +107,7 @@ def update(
     horizon = replace(horizon, regressors=regressors, matrices=matrices)
     inputs = future_inputs(fitted.system, fitted.data, horizon)
     record = stored.append(idata, fitted.rv.name, fitted.data.steps, horizon, inputs)
-    original = _compat.group(idata, "fitted_posterior") or fitted.posterior
+    original = compat.group(idata, "fitted_posterior") or fitted.posterior
     system, data = extend(fitted.system, fitted.data, horizon, inputs)
     cumulative = cumulative_terms(
         replace(fitted, system=system, data=data, posterior=original), progressbar
@@ -132,4 +132,4 @@ def update(
         "reweighting": xr.Dataset(report, {dim: original[dim] for dim in ("chain", "draw")}),
         stored.GROUP: record,
     }
-    return _compat.from_groups(groups)
+    return compat.from_groups(groups)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmkalman.binding import has_equal_steps
+from pmkalman.binding.alignment import has_equal_steps
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
 from pmkalman.data import calendar

@@ -6,11 +6,11 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmkalman.assembly import assemble
-from pmkalman.binding import bind
+from pmkalman.binding.alignment import bind
 from pmkalman.core.arrays import Array, choose, leading_shape, lengths, static_shape
 from pmkalman.core.lengths import expect_length
 from pmkalman.core.validity import warn_of_huge_prior
+from pmkalman.graph.assembly import assemble
 from pmkalman.graph.compiled import KalmanLoglik
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.scan import scan_loglik

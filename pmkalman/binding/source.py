@@ -10,7 +10,7 @@ from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 
 if TYPE_CHECKING:
-    from pmkalman.horizon import Horizon
+    from pmkalman.binding.horizon import Horizon
 
 
 class Source(ABC):

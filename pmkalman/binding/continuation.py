@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pmkalman.binding import in_steps, sources
+from pmkalman.binding.alignment import in_steps, sources
+from pmkalman.binding.horizon import Horizon, countable
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import broadcast_leading, library
 from pmkalman.core.field import Field
 from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations
-from pmkalman.horizon import Horizon, countable
 from pmkalman.system import System
 
 

@@ -18,10 +18,8 @@ from pymc.logprob.abstract import _logprob
 from pymc.model.core import modelcontext
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pmkalman import _compat
-from pmkalman.assembly import assemble
-from pmkalman.binding import align, read_data
-from pmkalman.coordinates import label_from_model, register_dims
+from pmkalman._support import compat
+from pmkalman.binding.alignment import align, read_data
 from pmkalman.core.arrays import (
     Array,
     as_count,
@@ -35,10 +33,12 @@ from pmkalman.core.part import varying_steps
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.observations import Observations, require_outputs
 from pmkalman.data.tables import Table
+from pmkalman.distribution.coordinates import label_from_model, register_dims
+from pmkalman.distribution.random_paths import NO_NOISE, RandomPaths
+from pmkalman.graph.assembly import assemble
 from pmkalman.graph.layout import Layout
+from pmkalman.graph.loglik import ENGINES, loglik_graph
 from pmkalman.kernels.likelihood import likelihood
-from pmkalman.likelihood import ENGINES, loglik_graph
-from pmkalman.random_paths import NO_NOISE, RandomPaths
 from pmkalman.system import System, require_system
 
 
@@ -73,7 +73,7 @@ class StateSpaceRV(SymbolicRandomVariable):
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         given = [rng, normalize_size_param(size), *map(pt.as_tensor_variable, parameters)]
         inner_rng, inner_size, *arrays, y = inner = [value.type() for value in given]
-        next_rng, seed = _compat.draw(pt.random.integers, 0, 2**62, rng=inner_rng)
+        next_rng, seed = compat.draw(pt.random.integers, 0, 2**62, rng=inner_rng)
         size = given[1] if rv_size_is_none(given[1]) else inner_size
         paths = _paths(definition, seed, size, arrays, y)
         paths = pt.specify_shape(

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pmkalman.binding.source import Source
 from pmkalman.core.arrays import broadcast_batches, is_symbolic, static_shape
 from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
 from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations, in_time_order, read_observations, take_steps
-from pmkalman.source import Source
 from pmkalman.system import System, require_system
 
 

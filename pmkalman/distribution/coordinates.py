@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pmkalman.binding import has_equal_steps
+from pmkalman.binding.alignment import has_equal_steps
 from pmkalman.core.arrays import is_symbolic, static_shape
 from pmkalman.data.observations import Observations, in_time_order
 from pmkalman.data.stamps import read_stamps, storable

@@ -8,14 +8,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
-from pmkalman._compat import Op
+from pmkalman._support.compat import Op
+from pmkalman._support.notes import note
 from pmkalman.core.field import Field
 from pmkalman.core.validity import indefinite
 from pmkalman.estimation.passes import MEAN, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, simulate, with_error_lane
 from pmkalman.graph.numba_lowering import in_object_mode
-from pmkalman.notes import note
 
 NO_NOISE = -1  # the seed that gives the mean path
 

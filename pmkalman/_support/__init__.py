@@ -1,0 +1,1 @@
+"""What every layer may use: version differences, messages, and facts about the machine."""

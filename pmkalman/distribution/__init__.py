@@ -1,0 +1,1 @@
+"""`StateSpace`: the PyMC distribution, its coordinates and its draws."""
