@@ -38,7 +38,7 @@ from pmkalman.distribution.random_paths import NO_NOISE, RandomPaths
 from pmkalman.graph.assembly import assemble
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.loglik import ENGINES, loglik_graph
-from pmkalman.kernels.likelihood import likelihood
+from pmkalman.kernels.likelihood.batch import likelihood
 from pmkalman.system import System, require_system
 
 

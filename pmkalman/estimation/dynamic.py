@@ -14,7 +14,7 @@ from pmkalman.data.observations import read_observations
 from pmkalman.estimation.equations import Equations, from_blocks, weight_root
 from pmkalman.estimation.labels import STATE, STATE_COV
 from pmkalman.estimation.threads import run
-from pmkalman.kernels.least_squares import dynamic_fit
+from pmkalman.kernels.triangular.regressions import dynamic_fit
 
 
 def _per_step(value: Any) -> Any:

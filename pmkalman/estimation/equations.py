@@ -9,8 +9,8 @@ from pmkalman.core import arguments
 from pmkalman.core.arrays import by_step
 from pmkalman.core.validity import indefinite
 from pmkalman.data.cells import array_cells
-from pmkalman.kernels.roots import roots
-from pmkalman.kernels.simd import PACK
+from pmkalman.kernels.native.simd import PACK
+from pmkalman.kernels.triangular.roots import roots
 
 
 @dataclass(frozen=True)

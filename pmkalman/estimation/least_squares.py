@@ -18,7 +18,7 @@ from pmkalman.data.tables import Table, locate_cell, read_table
 from pmkalman.estimation.equations import Equations, from_blocks, from_rows, is_blocked, weight_root
 from pmkalman.estimation.labels import as_labels
 from pmkalman.estimation.threads import run
-from pmkalman.kernels.least_squares import recursive_fit
+from pmkalman.kernels.triangular.regressions import recursive_fit
 
 
 def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index | None]:

@@ -16,7 +16,7 @@ from pmkalman.data.cells import array_cells
 from pmkalman.estimation.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dataset
 from pmkalman.estimation.problem import require_numbers, require_possible
 from pmkalman.graph.assembly import first_state
-from pmkalman.kernels.online import online_step, online_words
+from pmkalman.kernels.moments.single_step import online_step, online_words
 from pmkalman.system import System
 
 _FORMAT = 1

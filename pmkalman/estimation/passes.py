@@ -9,9 +9,9 @@ import numpy as np
 from pmkalman._support.machine import require_memory
 from pmkalman.estimation.problem import Problem, as_rows
 from pmkalman.estimation.threads import run
-from pmkalman.kernels.deletion import leave_one_out
-from pmkalman.kernels.filtering import filter_steps, smooth_lagged
-from pmkalman.kernels.smoother import smooth
+from pmkalman.kernels.moments.deletion import leave_one_out
+from pmkalman.kernels.moments.filtered import filter_steps, smooth_lagged
+from pmkalman.kernels.moments.smoothed import smooth
 
 # How much is wanted of some moments. Each level includes those before it.
 NONE, MEAN, VAR, COV = range(4)

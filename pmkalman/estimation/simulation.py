@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pmkalman.estimation.problem import Problem, as_rows
-from pmkalman.kernels.paths import accumulate
-from pmkalman.kernels.roots import roots
+from pmkalman.kernels.moments.accumulation import accumulate
+from pmkalman.kernels.triangular.roots import roots
 
 Rng = np.random.Generator | None  # None stands for no noise at all
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.machine import count_cores
-from pmkalman.kernels.jit import Kernel
+from pmkalman.kernels.native.jit import Kernel
 
 THREAD_NAME = "pmkalman"
 _local = threading.local()

@@ -15,7 +15,7 @@ from pmkalman._support.compat import Op
 from pmkalman.core.arrays import INTERPRETED, broadcast_batches
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.scan import scan_loglik
-from pmkalman.kernels.likelihood import likelihood
+from pmkalman.kernels.likelihood.batch import likelihood
 
 _UNWANTED = (1, 0, 0, 0)
 

@@ -14,7 +14,7 @@ from pmkalman.graph.assembly import assemble
 from pmkalman.graph.compiled import KalmanLoglik
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.scan import scan_loglik
-from pmkalman.kernels.likelihood import ARGUMENTS
+from pmkalman.kernels.likelihood.batch import ARGUMENTS
 from pmkalman.system import System
 
 ENGINES = ("compiled", "scan")

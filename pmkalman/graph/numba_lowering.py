@@ -17,9 +17,9 @@ from pmkalman.core.lengths import ExpectLength, LengthError
 from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
 from pmkalman.graph.numba_cache import cache_slice_error
 from pmkalman.graph.stationary import Stationary
-from pmkalman.kernels.jit import DIGEST
-from pmkalman.kernels.likelihood import likelihood
-from pmkalman.kernels.stationary import stationary
+from pmkalman.kernels.likelihood.batch import likelihood
+from pmkalman.kernels.likelihood.lyapunov import stationary
+from pmkalman.kernels.native.jit import DIGEST
 
 # PyTensor caches the functions below, which hold the kernels' symbols and a layout's constants.
 _SOURCES = (Path(__file__).with_name(name) for name in ("numba_lowering.py", "layout.py"))

@@ -3,11 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from pmkalman.kernels.jit import Indices, Input, inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import IntMatrix, Matrix, as_integers, shift, view, window
-from pmkalman.kernels.products import Sparse
-from pmkalman.kernels.rows import padded
-from pmkalman.kernels.simd import PACK
+from pmkalman.kernels.native.jit import Indices, Input, inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.products import Sparse
+from pmkalman.kernels.native.rows import padded
+from pmkalman.kernels.native.simd import PACK
 
 # What a run keeps of each step.
 NOTHING, STATES, EVERYTHING = 0, 1, 2

@@ -4,13 +4,14 @@ import os
 
 import pytest
 
+import pmkalman
 from tests.processes import python
 
 
 def test_import_compiles_nothing_and_the_disk_cache_serves_any_length():
     code = """
 import gc, numpy as np, pmkalman as pk
-from pmkalman.kernels.jit import Kernel
+from pmkalman.kernels.native.jit import Kernel
 kernels = [k for k in gc.get_objects() if issubclass(type(k), Kernel)]
 assert len(kernels) > 40 and all(k._dispatcher is None for k in kernels)
 pk.smooth(pk.Level(1.0) + pk.Noise(1.0), np.arange(37.0))
@@ -25,9 +26,9 @@ print(len(loaded), sum(len(stats.cache_misses) for stats in loaded))
 
 
 def test_the_helper_loads_its_kernels_without_pymc():
-    from pmkalman.kernels import background
+    from pmkalman.kernels.native import background
 
-    package = os.path.dirname(os.path.dirname(background.__file__))
+    package = os.path.dirname(pmkalman.__file__)
     code = f"import sys; sys.argv.append({package!r})\n{background._PROGRAM}"
     assert python(code + "print('pymc' in sys.modules)").split() == ["False"]
 
@@ -35,7 +36,7 @@ def test_the_helper_loads_its_kernels_without_pymc():
 def test_a_background_kernel_is_loaded_by_its_first_compiled_call():
     import numba
 
-    from pmkalman.kernels.background import BackgroundKernel
+    from pmkalman.kernels.native.background import BackgroundKernel
 
     def triple(x: float) -> float:
         return 3 * x
@@ -50,7 +51,7 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
     """File modes do not stop root, so this takes away the places where Numba would write."""
     from numba.core import caching
 
-    from pmkalman.kernels import jit
+    from pmkalman.kernels.native import jit
 
     def double(x: float) -> float:
         return 2 * x

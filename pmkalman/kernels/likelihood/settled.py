@@ -8,9 +8,9 @@ exchanges within a pack, and for two states only half of them.
 import math
 from typing import Any
 
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift
-from pmkalman.kernels.simd import PACK, exchange, load, store, total, zeros
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift
+from pmkalman.kernels.native.simd import PACK, exchange, load, store, total, zeros
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,

@@ -2,13 +2,13 @@
 
 import math
 
-from pmkalman.kernels.diffuse import rebase, regress, sum_squares
-from pmkalman.kernels.forward import PREDICT, TAPE, UPDATE, forward
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift
-from pmkalman.kernels.rows import copy_rows
-from pmkalman.kernels.scalar import forward_scalar, is_scalar
-from pmkalman.kernels.start import pad_diffuse_start, start
+from pmkalman.kernels.likelihood.diffuse import rebase, regress, sum_squares
+from pmkalman.kernels.likelihood.forward import PREDICT, TAPE, UPDATE, forward
+from pmkalman.kernels.likelihood.scalar import forward_scalar, is_scalar
+from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift
+from pmkalman.kernels.native.rows import copy_rows
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from pmkalman.kernels.jit import Indices, Output, entry, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, as_integers, shift, view
-from pmkalman.kernels.passes import LOG_2PI, count_segments, first_pass, replay
-from pmkalman.kernels.rows import copy_rows, dot
-from pmkalman.kernels.smoother import record
+from pmkalman.kernels.likelihood.segments import LOG_2PI, count_segments, first_pass, replay
+from pmkalman.kernels.moments.smoothed import record
+from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, view
+from pmkalman.kernels.native.rows import copy_rows, dot
 from pmkalman.kernels.tolerances import CANCELLED
 from pmkalman.kernels.workspace import (
     EVERYTHING,

@@ -5,14 +5,14 @@ from typing import Annotated, Any
 import numpy as np
 from numba import types
 
-from pmkalman.kernels.background import BackgroundKernel
-from pmkalman.kernels.backward import Gradients, backward, weighted_dot
-from pmkalman.kernels.jit import Indices, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, as_integers, shift, view, window
-from pmkalman.kernels.pages import prefer_huge_pages
-from pmkalman.kernels.passes import count_segments, first_pass, replay
-from pmkalman.kernels.rows import clear
-from pmkalman.kernels.scalar import backward_scalar, is_scalar
+from pmkalman.kernels.likelihood.backward import Gradients, backward, weighted_dot
+from pmkalman.kernels.likelihood.scalar import backward_scalar, is_scalar
+from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
+from pmkalman.kernels.native.background import BackgroundKernel
+from pmkalman.kernels.native.jit import Indices, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.pages import prefer_huge_pages
+from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.workspace import (
     NOTHING,
     STATES,

@@ -6,11 +6,11 @@ information factor of (ε, δ), which never subtracts one covariance from anothe
 
 import math
 
-from pmkalman.kernels.forward import load_data
-from pmkalman.kernels.jit import keep_loops_plain, linked
-from pmkalman.kernels.matrix import shift
-from pmkalman.kernels.roots import root
-from pmkalman.kernels.rows import absorb, clear, combine, copy_rows
+from pmkalman.kernels.likelihood.forward import load_data
+from pmkalman.kernels.native.jit import keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import shift
+from pmkalman.kernels.native.rows import absorb, clear, combine, copy_rows
+from pmkalman.kernels.triangular.roots import root
 from pmkalman.kernels.workspace import LOG_PRECISION, OBSERVED, Model, Work, at_step, of_series
 
 

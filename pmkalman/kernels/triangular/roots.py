@@ -2,8 +2,8 @@
 
 import math
 
-from pmkalman.kernels.jit import Input, Output, entry, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, view, window
+from pmkalman.kernels.native.jit import Input, Output, entry, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, view, window
 from pmkalman.kernels.tolerances import DEPENDENT
 
 

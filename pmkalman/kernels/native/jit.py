@@ -36,7 +36,9 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, type(No
 
 def _digest() -> str:
     # Numba's own cache check sees one file only, and helpers are inlined across files.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(
+        path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))
+    )
     settings = f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode()
     return hashlib.sha256(sources + settings).hexdigest()[:12]
 

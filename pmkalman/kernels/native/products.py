@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import IntMatrix, Matrix, shift, window
-from pmkalman.kernels.simd import PACK, WIDE, load, load_like, store, zeros
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift, window
+from pmkalman.kernels.native.simd import PACK, WIDE, load, load_like, store, zeros
 
 # From this many states on, a matrix that is mostly nonzero is multiplied as a dense one.
 LARGE = 8

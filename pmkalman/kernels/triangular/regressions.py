@@ -4,11 +4,19 @@ import math
 
 import numpy as np
 
-from pmkalman.kernels.jit import Indices, Input, Output, entry, inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift, view, window
-from pmkalman.kernels.roots import invert
-from pmkalman.kernels.rows import absorb, clear, copy_rows
-from pmkalman.kernels.simd import PACK, load, store
+from pmkalman.kernels.native.jit import (
+    Indices,
+    Input,
+    Output,
+    entry,
+    inline,
+    keep_loops_plain,
+    linked,
+)
+from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.rows import absorb, clear, copy_rows
+from pmkalman.kernels.native.simd import PACK, load, store
+from pmkalman.kernels.triangular.roots import invert
 
 
 @inline

@@ -2,11 +2,12 @@
 
 import math
 
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift, window
-from pmkalman.kernels.narrow import update_narrow
-from pmkalman.kernels.products import compress, multiply
-from pmkalman.kernels.rows import (
+from pmkalman.kernels.likelihood.narrow import update_narrow
+from pmkalman.kernels.likelihood.settled import forward_settled, suits_registers
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift, window
+from pmkalman.kernels.native.products import compress, multiply
+from pmkalman.kernels.native.rows import (
     clear,
     combine,
     copy_rows,
@@ -17,8 +18,7 @@ from pmkalman.kernels.rows import (
     symmetrise,
     transpose,
 )
-from pmkalman.kernels.settled import forward_settled, suits_registers
-from pmkalman.kernels.simd import PACK, load, store
+from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.tolerances import FORGOTTEN, MISMATCH, VANISHED
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,

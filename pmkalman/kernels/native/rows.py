@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift
-from pmkalman.kernels.simd import (
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift
+from pmkalman.kernels.native.simd import (
     PACK,
     WIDE,
     load,

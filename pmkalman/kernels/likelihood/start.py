@@ -2,9 +2,9 @@
 
 import math
 
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift, window
-from pmkalman.kernels.rows import clear
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift, window
+from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK, PADDING
 from pmkalman.kernels.workspace import RETIRED, Model, Work, at_step, of_series
 

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from pmkalman.kernels.jit import Input, Output, inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift, view, window
-from pmkalman.kernels.rows import combine, copy_rows
+from pmkalman.kernels.native.jit import Input, Output, inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.rows import combine, copy_rows
 from pmkalman.kernels.tolerances import CANCELLED
 from pmkalman.kernels.workspace import RANK, Model, Work, at_step, is_loose, of_series
 

@@ -6,10 +6,10 @@ Weighted least squares on them integrates the flat prior out.
 
 import math
 
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift
-from pmkalman.kernels.rows import clear, combine, subtract_outer
-from pmkalman.kernels.simd import PACK, load, store, zeros
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift
+from pmkalman.kernels.native.rows import clear, combine, subtract_outer
+from pmkalman.kernels.native.simd import PACK, load, store, zeros
 from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT
 from pmkalman.kernels.workspace import RANK, Work
 

@@ -5,8 +5,8 @@ This is the local level and the AR(1), where the loops over matrices would be al
 
 import math
 
-from pmkalman.kernels.jit import inline, linked
-from pmkalman.kernels.simd import PACK
+from pmkalman.kernels.native.jit import inline, linked
+from pmkalman.kernels.native.simd import PACK
 from pmkalman.kernels.tolerances import FORGOTTEN
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,

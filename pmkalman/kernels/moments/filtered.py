@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from pmkalman.kernels.diffuse import rebase
-from pmkalman.kernels.forward import PREDICT, TAPE, UPDATE, forward
-from pmkalman.kernels.information import predict_root, update_root
-from pmkalman.kernels.jit import Indices, Output, entry, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift, view, window
-from pmkalman.kernels.report import Request, mark_diffuse, move_reach, view_report
-from pmkalman.kernels.rows import clear, combine, copy_rows, dot
-from pmkalman.kernels.smoother import Requests, record, report_smoothed, view_smoothed
-from pmkalman.kernels.start import pad_diffuse_start, start
-from pmkalman.kernels.stepwise import account, collapse, identify, report_state
+from pmkalman.kernels.likelihood.diffuse import rebase
+from pmkalman.kernels.likelihood.forward import PREDICT, TAPE, UPDATE, forward
+from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
+from pmkalman.kernels.moments.report import Request, mark_diffuse, move_reach, view_report
+from pmkalman.kernels.moments.smoothed import Requests, record, report_smoothed, view_smoothed
+from pmkalman.kernels.moments.stepwise import account, collapse, identify, report_state
+from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.rows import clear, combine, copy_rows, dot
+from pmkalman.kernels.triangular.information import predict_root, update_root
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     NOTHING,

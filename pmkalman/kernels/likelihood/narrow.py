@@ -2,9 +2,9 @@
 
 import math
 
-from pmkalman.kernels.jit import inline
-from pmkalman.kernels.matrix import Matrix, shift
-from pmkalman.kernels.simd import PACK, load, store, total, transpose_tile
+from pmkalman.kernels.native.jit import inline
+from pmkalman.kernels.native.matrix import Matrix, shift
+from pmkalman.kernels.native.simd import PACK, load, store, total, transpose_tile
 from pmkalman.kernels.workspace import Work, multiplied, squares
 
 

@@ -6,9 +6,9 @@ from typing import Annotated
 import numpy as np
 from numba import types
 
-from pmkalman.kernels.jit import entry, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, shift, view, window
-from pmkalman.kernels.rows import clear
+from pmkalman.kernels.native.jit import entry, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.tolerances import NEGLIGIBLE, SQUARINGS
 
 Stack = Annotated[np.ndarray, types.Array(types.float64, 3, "A", readonly=True)]

@@ -1,7 +1,7 @@
 """State paths from given shocks."""
 
-from pmkalman.kernels.jit import Input, Output, entry
-from pmkalman.kernels.matrix import view, window
+from pmkalman.kernels.native.jit import Input, Output, entry
+from pmkalman.kernels.native.matrix import view, window
 from pmkalman.kernels.workspace import at_step
 
 

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.core.caching import FunctionCache
 
 from pmkalman._support.machine import count_cores
-from pmkalman.kernels.jit import Kernel
+from pmkalman.kernels.native.jit import Kernel
 
 # The package is an empty stand-in, so that the helper does not import PyMC. It starts at the end
 # that the main process would reach last, and finishes with the smoother, which follows most fits.
@@ -24,8 +24,9 @@ _PROGRAM = """
 import sys, types
 sys.modules["pmkalman"] = types.ModuleType("pmkalman")
 sys.modules["pmkalman"].__path__ = [sys.argv[1]]
-from pmkalman.kernels import backward, likelihood, smoother
-for kernel in (backward.backward, likelihood.likelihood, smoother.smooth):
+from pmkalman.kernels.likelihood import backward, batch
+from pmkalman.kernels.moments import smoothed
+for kernel in (backward.backward, batch.likelihood, smoothed.smooth):
     kernel.load()
 """
 
@@ -55,7 +56,7 @@ class BackgroundKernel(Kernel):
             folder = Path(FunctionCache(self._function).cache_path)
             if any(folder.glob(f"*{self._symbol}*py3{sys.version_info.minor}*")):
                 return False
-            command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).parents[1])]
+            command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).parents[2])]
             nowhere = subprocess.DEVNULL
             self._helper = subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
         except (RuntimeError, OSError):  # no writable folder, or no new process

@@ -2,12 +2,12 @@
 
 import math
 
-from pmkalman.kernels.forward import PREDICT, RESUMED, UPDATE, forward
-from pmkalman.kernels.jit import Indices, Output, entry, inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import Matrix, view, window
-from pmkalman.kernels.report import Report, move_reach
-from pmkalman.kernels.start import are_covariances, pad_diffuse_start, start
-from pmkalman.kernels.stepwise import account, collapse, identify, report_state
+from pmkalman.kernels.likelihood.forward import PREDICT, RESUMED, UPDATE, forward
+from pmkalman.kernels.likelihood.start import are_covariances, pad_diffuse_start, start
+from pmkalman.kernels.moments.report import Report, move_reach
+from pmkalman.kernels.moments.stepwise import account, collapse, identify, report_state
+from pmkalman.kernels.native.jit import Indices, Output, entry, inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import Matrix, view, window
 from pmkalman.kernels.tolerances import VANISHED
 from pmkalman.kernels.workspace import NOTHING, RETIRED, Arrays, Model, carve
 

@@ -4,13 +4,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmkalman.kernels.backward import Gradients, backward
-from pmkalman.kernels.jit import Indices, Input, Output, entry, inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import IntMatrix, Matrix, as_integers, shift, view, window
-from pmkalman.kernels.passes import count_segments, first_pass, replay
-from pmkalman.kernels.products import multiply_dense
-from pmkalman.kernels.report import Report, Request, mark_diffuse, move_reach, report, view_report
-from pmkalman.kernels.rows import dot
+from pmkalman.kernels.likelihood.backward import Gradients, backward
+from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
+from pmkalman.kernels.moments.report import (
+    Report,
+    Request,
+    mark_diffuse,
+    move_reach,
+    report,
+    view_report,
+)
+from pmkalman.kernels.native.jit import (
+    Indices,
+    Input,
+    Output,
+    entry,
+    inline,
+    keep_loops_plain,
+    linked,
+)
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.products import multiply_dense
+from pmkalman.kernels.native.rows import dot
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     Arrays,

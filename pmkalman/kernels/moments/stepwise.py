@@ -2,12 +2,12 @@
 
 import math
 
-from pmkalman.kernels.diffuse import rebase, regress
-from pmkalman.kernels.jit import keep_loops_plain, linked
-from pmkalman.kernels.matrix import shift, window
-from pmkalman.kernels.passes import LOG_2PI
-from pmkalman.kernels.report import Report, mark_diffuse, report
-from pmkalman.kernels.rows import absorb, copy_rows
+from pmkalman.kernels.likelihood.diffuse import rebase, regress
+from pmkalman.kernels.likelihood.segments import LOG_2PI
+from pmkalman.kernels.moments.report import Report, mark_diffuse, report
+from pmkalman.kernels.native.jit import keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import shift, window
+from pmkalman.kernels.native.rows import absorb, copy_rows
 from pmkalman.kernels.workspace import LOG_PRECISION, OBSERVED, RETIRED, Model, Work, is_loose
 
 

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmkalman.kernels.jit import inline
+from pmkalman.kernels.native.jit import inline
 
 # The allocator takes blocks this large from the system anew each time, one page fault at a time.
 _LARGE_BYTES = 1 << 25

@@ -13,7 +13,7 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from pmkalman.kernels.matrix import address
+from pmkalman.kernels.native.matrix import address
 
 PACK = 4
 WIDE = 16

@@ -11,12 +11,13 @@ weight of the series.
 
 from typing import NamedTuple
 
-from pmkalman.kernels.forward import active_width, load_design, propagate
-from pmkalman.kernels.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.matrix import IntMatrix, Matrix, shift, window
-from pmkalman.kernels.narrow import pull_narrow
-from pmkalman.kernels.products import LARGE, compress, multiply_dense
-from pmkalman.kernels.rows import (
+from pmkalman.kernels.likelihood.forward import active_width, load_design, propagate
+from pmkalman.kernels.likelihood.narrow import pull_narrow
+from pmkalman.kernels.likelihood.settled import backward_settled, suits_registers
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift, window
+from pmkalman.kernels.native.products import LARGE, compress, multiply_dense
+from pmkalman.kernels.native.rows import (
     combine,
     copy_rows,
     dot,
@@ -24,8 +25,7 @@ from pmkalman.kernels.rows import (
     subtract_outer,
     symmetrise,
 )
-from pmkalman.kernels.settled import backward_settled, suits_registers
-from pmkalman.kernels.simd import PACK, load, store, total, zeros
+from pmkalman.kernels.native.simd import PACK, load, store, total, zeros
 from pmkalman.kernels.workspace import RETIRED, Arrays, Model, Work, at_step, of_series
 
 

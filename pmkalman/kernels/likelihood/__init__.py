@@ -1,0 +1,1 @@
+"""The forward and reverse passes, and their shortcuts."""

@@ -1,0 +1,1 @@
+"""Filtered and smoothed moments, leave-one-out terms and paths, read off the two passes."""

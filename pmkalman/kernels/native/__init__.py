@@ -1,0 +1,1 @@
+"""Compiling, caching, memory, SIMD and matrix views. There are no statistics here."""

@@ -1,0 +1,1 @@
+"""Methods on triangular factors: the information form, and least squares."""
