@@ -10,6 +10,8 @@ MISMATCH = 1e-8
 DEPENDENT = 1e-11
 # A sum is zero if it is this small beside its terms.
 CANCELLED = 1e-9
+# A covariance has converged once a step changes it by no more than this.
+REPEATED = 2e-15
 # A diffuse start no longer matters to a state once its share of the variance is this small.
 FORGOTTEN = 1e-80
 # The proper variance added to a diffuse state, as a share of the noise in the outputs it drives.

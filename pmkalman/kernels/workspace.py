@@ -7,7 +7,7 @@ from pmkalman.kernels.native.jit import Indices, Input, inline, keep_loops_plain
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
 from pmkalman.kernels.native.products import Sparse
 from pmkalman.kernels.native.rows import padded
-from pmkalman.kernels.native.simd import PACK
+from pmkalman.kernels.native.simd import PACK, load, total, zeros
 
 # What a run keeps of each step.
 NOTHING, STATES, EVERYTHING = 0, 1, 2
@@ -45,6 +45,23 @@ class Model(NamedTuple):
     n: int
     m: int
     p: int
+
+
+class Gradients(NamedTuple):
+    arrays: Arrays  # shaped like the model's, or empty where not wanted
+    of_T: IntMatrix  # (entries, 2) the entries of T that are wanted
+    of_Q: IntMatrix
+
+
+class Step(NamedTuple):
+    """One time step of a pass, and the columns of [X | x] that it acts on."""
+
+    t: int
+    slot: int  # the step whose covariance and gains stand for this one
+    held: bool  # the square part X stays as it is, and only the lanes move
+    lo: int  # the first column that moves
+    hi: int  # the column after the last
+    seen: int  # no state from this one on is observed
 
 
 class Work(NamedTuple):
@@ -119,6 +136,45 @@ def of_series(array: Matrix, model: Model, series: int) -> Matrix:
         return window(array, series * array.cols, 1, array.cols)
     row = series * array.rows // model.series if array.rows > 1 else 0
     return window(array, row * array.cols, 1, array.cols)
+
+
+@inline
+def own_arrays(a: Arrays, model: Model, w: Work) -> Arrays:
+    """The arrays of a run's first series. Its lanes share all but c, d, a1 and y."""
+    series = w.first
+    return Arrays(
+        of_series(a.T, model, series),
+        of_series(a.Z, model, series),
+        of_series(a.Q, model, series),
+        of_series(a.H, model, series),
+        of_series(a.P1, model, series),
+        of_series(a.c, model, series),
+        of_series(a.d, model, series),
+        of_series(a.a1, model, series),
+        of_series(a.y, model, series),
+    )
+
+
+@inline
+def total_weight(w: Work) -> float:
+    keep_loops_plain()
+    weight = 0.0
+    for lane in range(w.lanes):
+        weight += w.weights[w.split + lane]
+    return weight
+
+
+@inline
+def weighted_dot(w: Work, x: Matrix, y: Matrix, hi: int) -> float:
+    """The weighted sum of x y over the lanes."""
+    keep_loops_plain()
+    products, col = zeros(PACK), w.split
+    if w.lanes + w.factor.rows == 1:
+        return w.weights[col] * x[col] * y[col]
+    while col < hi:
+        products += load(w.weights, 0, col) * load(x, 0, col) * load(y, 0, col)
+        col += PACK
+    return total(products)
 
 
 @inline

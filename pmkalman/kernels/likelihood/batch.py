@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 from numba import types
 
-from pmkalman.kernels.likelihood.backward import Gradients, backward, weighted_dot
+from pmkalman.kernels.likelihood.backward import backward
 from pmkalman.kernels.likelihood.scalar import backward_scalar, is_scalar
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
 from pmkalman.kernels.native.background import BackgroundKernel
@@ -17,12 +17,14 @@ from pmkalman.kernels.workspace import (
     NOTHING,
     STATES,
     Arrays,
+    Gradients,
     Model,
     Work,
     at_step,
     carve,
     of_series,
     view_arrays,
+    weighted_dot,
     words_needed,
 )
 

@@ -5,17 +5,22 @@ import math
 from pmkalman.kernels.native.jit import inline
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.simd import PACK, load, store, total, transpose_tile
-from pmkalman.kernels.workspace import Work, multiplied, squares
+from pmkalman.kernels.workspace import OBSERVED, Work, multiplied, squares
 
 
 @inline
-def update_narrow(w: Work, y: Matrix, h: Matrix, t: int, product: float) -> tuple[int, float]:
-    """Return the number of observations, and the running product."""
-    W, M, p, observed, sums = w.W, w.row, y.cols, 0, load(squares(w), 0, PACK)
+def is_narrow(w: Work) -> bool:
+    return w.width == 2 * PACK
+
+
+@inline
+def update_narrow(w: Work, y: Matrix, h: Matrix, t: int, product: float) -> float:
+    """As `update`."""
+    W, M, p, observed, sums = w.W, w.row, h.cols, 0, load(squares(w), 0, PACK)
     P0, P1, P2, P3 = load(W, 0, 0), load(W, 1, 0), load(W, 2, 0), load(W, 3, 0)
     a0, a1, a2, a3 = load(W, 0, PACK), load(W, 1, PACK), load(W, 2, PACK), load(W, 3, PACK)
     for i in range(p):
-        if math.isnan(y[t, i]):
+        if math.isnan(y[i]):
             w.precision[t, i] = 0.0
             continue
         z = shift(w.design, i, 0)
@@ -36,20 +41,19 @@ def update_narrow(w: Work, y: Matrix, h: Matrix, t: int, product: float) -> tupl
         store(W, j, 0, P)
         store(W, j, PACK, a)
     store(squares(w), 0, PACK, sums)
-    return observed, product
+    w.totals[OBSERVED] += observed
+    return product
 
 
 @inline
-def pull_narrow(
-    w: Work, dZ: Matrix, dH: Matrix, t: int, slot: int, share: float, taped: bool
-) -> None:
-    """The same updates in the reverse pass. dH is this step's, or empty; dZ counts if `taped`."""
+def pull_narrow(w: Work, dZ: Matrix, dH: Matrix, t: int, slot: int, share: float) -> None:
+    """As `pull_update`, for a step that is not recorded."""
     B, x, NK, p = w.B, w.X, w.row, w.precision.cols
     N0, N1, N2, N3 = load(B, 0, 0), load(B, 1, 0), load(B, 2, 0), load(B, 3, 0)
     r0, r1, r2, r3 = load(B, 0, PACK), load(B, 1, PACK), load(B, 2, PACK), load(B, 3, PACK)
     S0, S1, S2, S3 = load(x, 0, 0), load(x, 1, 0), load(x, 2, 0), load(x, 3, 0)  # -share P
     means = w.base  # a row for each lane; the reverse pass has no other use for it
-    if taped:
+    if dZ.cols:
         transpose_tile(means, shift(x, 0, PACK), 0, 0)
     for i in range(p - 1, -1, -1):
         precision = w.precision[t, i]
@@ -68,7 +72,7 @@ def pull_narrow(
         r0, r1, r2, r3 = r0 + z[0] * u, r1 + z[1] * u, r2 + z[2] * u, r3 + z[3] * u
         if dH.cols:
             dH[i] += 0.5 * (total(load(w.weights, 0, PACK) * u * u) - share * D)
-        if taped:
+        if dZ.cols:
             slope = v[0] * load(means, 0, 0) + v[1] * load(means, 1, 0) - share * gain
             slope += v[2] * load(means, 2, 0) + v[3] * load(means, 3, 0)
             store(NK, 1, 0, slope - (NK[0] * S0 + NK[1] * S1 + NK[2] * S2 + NK[3] * S3))

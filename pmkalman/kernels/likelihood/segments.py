@@ -3,7 +3,7 @@
 import math
 
 from pmkalman.kernels.likelihood.diffuse import rebase, regress, sum_squares
-from pmkalman.kernels.likelihood.forward import PREDICT, TAPE, UPDATE, forward
+from pmkalman.kernels.likelihood.forward import forward
 from pmkalman.kernels.likelihood.scalar import forward_scalar, is_scalar
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
@@ -46,12 +46,12 @@ def first_pass(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> bool:
             if halt.cols and halt[0]:
                 return False
             copy_rows(_checkpoint(w, segment), w.W, w.split + 2, 0, w.width)
-            task = PREDICT | UPDATE | (TAPE if w.tape.rows and segment == last and not k else 0)
+            taped = w.tape.rows > 0 and segment == last and k == 0  # else `replay` tapes it
             begin, end = segment * w.span, min(model.n, (segment + 1) * w.span)
-            if is_scalar(model, w) and not task & TAPE:
+            if is_scalar(model, w) and not taped:
                 forward_scalar(model, w, begin, end)
             else:
-                forward(model, w, begin, end, task)
+                forward(model, w, begin, end, taped, begin == 0)
         constant = w.totals[LOG_PRECISION] - w.totals[OBSERVED] * LOG_2PI
         if k:
             active = int(min(model.n, w.totals[RETIRED])) * model.p
@@ -78,4 +78,4 @@ def replay(model: Model, w: Work, segment: int) -> None:
         for j in range(k):
             squares(w)[w.split + w.lanes + j] = 1.0
         end = min(model.n, (segment + 1) * w.span)
-        forward(model, w, segment * w.span, end, PREDICT | UPDATE | TAPE)
+        forward(model, w, segment * w.span, end, True, segment == 0)

@@ -9,12 +9,13 @@ import math
 from typing import Any
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, shift
+from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.simd import PACK, exchange, load, store, total, zeros
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
     RETIRED,
+    Gradients,
     Model,
     Work,
     at_step,
@@ -79,7 +80,7 @@ def forward_settled(model: Model, w: Work, begin: int, end: int, slot: int) -> i
 
 
 @linked
-def backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix) -> float:
+def _backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix) -> float:
     """Take r from step `end` back to step `begin`, and leave u in V.
 
     Returns the sum of u². The rows of `sums` get the packs of the sum of r rᵀ, and the sum of r.
@@ -115,3 +116,18 @@ def backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix) 
     for i in range(model.m):
         w.B[i, PACK] = pulled[i]
     return sum_squares
+
+
+@linked
+def pull_settled(model: Model, w: Work, g: Gradients, begin: int, end: int) -> None:
+    """The reverse of `forward_settled`, with the gradients in H, Q and c."""
+    keep_loops_plain()
+    m, sums, weight = model.m, window(w.before, 0, 5, PACK), w.weights[PACK]
+    sum_squares = _backward_settled(model, w, begin, end, sums)
+    if g.arrays.H.cols:
+        of_series(g.arrays.H, model, w.first)[0] += 0.5 * weight * sum_squares
+    for entry in range(g.of_Q.rows if g.arrays.Q.cols else 0):
+        i, j = g.of_Q[entry, 0], g.of_Q[entry, 1]
+        of_series(g.arrays.Q, model, w.first)[i * m + j] += 0.5 * weight * sums[i ^ j, i]
+    for i in range(m if g.arrays.c.cols else 0):
+        of_series(g.arrays.c, model, w.first)[i] += weight * sums[4, i]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pmkalman.kernels.likelihood.diffuse import rebase
-from pmkalman.kernels.likelihood.forward import PREDICT, TAPE, UPDATE, forward
+from pmkalman.kernels.likelihood.forward import forward, predict_step, update_step
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
 from pmkalman.kernels.moments.report import Request, mark_diffuse, move_reach, view_report
 from pmkalman.kernels.moments.smoothed import Requests, record, report_smoothed, view_smoothed
@@ -79,15 +79,15 @@ def filter_steps(
             active = t < w.totals[RETIRED]
             if information:
                 predict_root(model, w, t)
-            else:
-                forward(model, w, t, t + 1, PREDICT)
+            elif t > 0:
+                predict_step(model, w, t)
             if t > 0:
                 move_reach(model, w, t)
             report_state(model, w, predicted, expected, t)
             if information:
                 update_root(model, w, t)
             else:
-                forward(model, w, t, t + 1, UPDATE)
+                update_step(model, w, t)
             terms[series, t], penalty = account(model, w, t, active, penalty)
             loglik[series, 0] += terms[series, t]
             report_state(model, w, filtered, fitted, t)
@@ -116,7 +116,7 @@ def smooth_lagged(
             if halt[0, 0]:
                 return
             active = end - 1 < w.totals[RETIRED]
-            forward(model, w, end - 1, end, PREDICT | UPDATE | TAPE)
+            forward(model, w, end - 1, end, True, end == 1)
             term, penalty = account(model, w, end - 1, active, penalty)
             loglik[series, 0] += term
             if end <= lag:

@@ -2,7 +2,7 @@
 
 import math
 
-from pmkalman.kernels.likelihood.forward import PREDICT, RESUMED, UPDATE, forward
+from pmkalman.kernels.likelihood.forward import forward
 from pmkalman.kernels.likelihood.start import are_covariances, pad_diffuse_start, start
 from pmkalman.kernels.moments.report import Report, move_reach
 from pmkalman.kernels.moments.stepwise import account, collapse, identify, report_state
@@ -85,7 +85,7 @@ def online_step(
         pad_diffuse_start(Model(seen, model.diffuse, 1, 1, m, p), w)
     active = w.totals[RETIRED] > 0.0
     penalty = identify(w) if active else 0.0
-    forward(model, w, 0, 1, PREDICT | UPDATE | (RESUMED if resumed else 0))
+    forward(model, w, 0, 1, False, not resumed)
     term, penalty = account(model, w, 0, active, penalty)
     if math.isfinite(term):
         used, size = m + m * m, p if out.size > m + m * m else 0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmkalman.kernels.likelihood.backward import Gradients, backward
+from pmkalman.kernels.likelihood.backward import backward
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
 from pmkalman.kernels.moments.report import (
     Report,
@@ -29,6 +29,7 @@ from pmkalman.kernels.native.rows import dot
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     Arrays,
+    Gradients,
     Inputs,
     Model,
     Work,

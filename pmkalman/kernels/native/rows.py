@@ -108,18 +108,6 @@ def symmetrise(X: Matrix, scratch: Matrix, size: int) -> None:
             store(X, i, first, 0.5 * (load(X, i, first) + load(scratch, i, first)))
 
 
-@linked
-def has_settled(X: Matrix, before: Matrix, scale: Matrix, stride: int, m: int) -> bool:
-    """Whether X equals `before` to rounding, on the variances ``scale[i * stride]``."""
-    keep_loops_plain()
-    for i in range(m):
-        for j in range(i + 1):
-            bound = 2e-15 * math.sqrt(abs(scale[i * stride])) * math.sqrt(abs(scale[j * stride]))
-            if not abs(X[i, j] - before[i, j]) <= bound:
-                return False
-    return True
-
-
 @inline
 def absorb(R: Matrix, x: Matrix, first: int, count: int, width: int) -> None:
     """Rotate the row x into a triangular factor, whose row j has its pivot at ``first + j``.

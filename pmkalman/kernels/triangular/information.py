@@ -6,7 +6,7 @@ information factor of (ε, δ), which never subtracts one covariance from anothe
 
 import math
 
-from pmkalman.kernels.likelihood.forward import load_data
+from pmkalman.kernels.likelihood.update import load_data
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import shift
 from pmkalman.kernels.native.rows import absorb, clear, combine, copy_rows
