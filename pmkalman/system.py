@@ -115,6 +115,7 @@ class System:
 
     @classmethod
     def _of(cls, *parts: Part) -> "System":
+        """Stored pickles call this by name."""
         system = object.__new__(cls)
         system._adopt(parts)
         return system
@@ -182,6 +183,16 @@ class System:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._parts, self.states, self.batch_shape)
+
+
+def parts_of(system: System) -> tuple[Part, ...]:
+    """The terms of a sum, in order. This is how the rest of the package reads a system."""
+    return system._parts
+
+
+def system_of(*parts: Part) -> System:
+    """The sum of some parts. This is how the rest of the package builds a system."""
+    return System._of(*parts)
 
 
 def _numbered(word: str, names: Iterable[Any]) -> tuple[Any, ...]:

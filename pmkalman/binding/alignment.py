@@ -11,11 +11,11 @@ from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
 from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations, in_time_order, read_observations, take_steps
-from pmkalman.system import System, require_system
+from pmkalman.system import System, parts_of, require_system, system_of
 
 
 def sources(system: System) -> list[Source]:
-    return [part.source for part in system._parts if part.source is not None]
+    return [part.source for part in parts_of(system) if part.source is not None]
 
 
 def _sets_its_own_steps(part: Part) -> bool:
@@ -31,8 +31,8 @@ def _stands_still(part: Part) -> bool:
 
 def has_equal_steps(system: System) -> bool:
     """Whether the data must be on a regular calendar."""
-    others = [part for part in system._parts if not _sets_its_own_steps(part)]
-    return len(others) == len(system._parts) or not all(map(_stands_still, others))
+    others = [part for part in parts_of(system) if not _sets_its_own_steps(part)]
+    return len(others) == len(parts_of(system)) or not all(map(_stands_still, others))
 
 
 def read_data(system: System, y: Any, name: str = "y") -> Observations:
@@ -48,9 +48,9 @@ def read_data(system: System, y: Any, name: str = "y") -> Observations:
 def align(system: System, data: Observations) -> System:
     parts = [
         _by_position(part, data) if part.source is None else part.source.aligned(part, data)
-        for part in system._parts
+        for part in parts_of(system)
     ]
-    system = System._of(*parts)
+    system = system_of(*parts)
     broadcast_batches(
         [("the system", system.batch_shape), ("the data", static_shape(data.values)[:-2])]
     )

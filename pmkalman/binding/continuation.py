@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from pmkalman.binding.alignment import in_steps, sources
-from pmkalman.binding.horizon import Horizon, countable
+from pmkalman.binding.horizon import Horizon
+from pmkalman.binding.placing import countable
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import broadcast_leading, library
 from pmkalman.core.field import Field
 from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations
-from pmkalman.system import System
+from pmkalman.system import System, parts_of, system_of
 
 
 def _future_field(letter: str, past: Field, value: Any, name: str) -> Field:
@@ -63,7 +64,7 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
     """All that an aligned system needs over a horizon, keyed by the part's place and the array."""
     used: set[str] = set()
     inputs = {}
-    for place, part in enumerate(system._parts):
+    for place, part in enumerate(parts_of(system)):
         if part.source is not None:
             inputs[f"part{place}_rows"] = part.source.future(part, data, horizon)
             continue
@@ -107,4 +108,4 @@ def extend(
     data = replace(
         data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None
     )
-    return System._of(*(longer(*pair) for pair in enumerate(system._parts))), data
+    return system_of(*(longer(*pair) for pair in enumerate(parts_of(system)))), data

@@ -1,16 +1,14 @@
 """`Source`: the regressors or times behind a part, which rebuild it for other steps."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import pandas as pd
 
+from pmkalman.binding.horizon import Horizon
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
-
-if TYPE_CHECKING:
-    from pmkalman.binding.horizon import Horizon
 
 
 class Source(ABC):
@@ -31,5 +29,5 @@ class Source(ABC):
         """The part with a row for each step of the data."""
 
     @abstractmethod
-    def future(self, part: Part, data: Observations, horizon: "Horizon") -> Field:
+    def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         """The rows over a horizon."""

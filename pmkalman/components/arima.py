@@ -10,7 +10,7 @@ from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field, place
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
-from pmkalman.system import System
+from pmkalman.system import System, system_of
 
 
 def _lags(value: Any, name: str) -> Field:
@@ -91,4 +91,4 @@ def ARIMA(
         shocks=(label,),
         **names,
     )
-    return System._of(part)
+    return system_of(part)

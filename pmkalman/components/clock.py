@@ -17,7 +17,7 @@ from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import elapsed, is_dated, is_ordered, like, read_stamps
-from pmkalman.system import System
+from pmkalman.system import System, system_of
 
 
 def _as_field(values: Any) -> Field:
@@ -103,6 +103,6 @@ def on_clock(times: Any, unit: str, build: Callable[[Field], Part]) -> System:
         times = _as_numbers(stamps, unit)
     clock = Clock(stamps, unit, _as_field(times), build)
     if clock.rows.symbolic:
-        return System._of(clock.part(clock.rows))
+        return system_of(clock.part(clock.rows))
     in_order = clock.rows.holding(np.sort(clock.rows.value, axis=-3))  # until the data settle it
-    return System._of(replace(clock.part(in_order), source=clock))
+    return system_of(replace(clock.part(in_order), source=clock))

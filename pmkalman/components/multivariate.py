@@ -11,7 +11,7 @@ from pmkalman.core.arrays import as_array, current_length, static_shape
 from pmkalman.core.field import Field, place, side_by_side, stacked
 from pmkalman.core.initial import Initial, read_initial
 from pmkalman.core.part import Part
-from pmkalman.system import System
+from pmkalman.system import System, system_of
 
 
 def _lag_matrices(value: Any, name: str, k: int | None) -> list[Field]:
@@ -105,7 +105,7 @@ def VARMA(
     if constant is not None:
         c = arguments.vector(constant, "constant", k)
         part = replace(part, c=stacked([c, Field.zeros(part.size - k, 1)]))
-    return System._of(part)
+    return system_of(part)
 
 
 def Factors(
@@ -144,4 +144,4 @@ def Factors(
         **names,
     )  # fmt: skip
     Z = place(p, part.size, [(0, 0, arguments.matrix(loadings, "loadings", p, k))])
-    return System._of(replace(part, Z=Z))
+    return system_of(replace(part, Z=Z))

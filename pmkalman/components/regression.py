@@ -16,7 +16,7 @@ from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, Initial, Start
 from pmkalman.core.part import Part
 from pmkalman.data.tables import read_table
-from pmkalman.system import System
+from pmkalman.system import System, system_of
 
 
 def _with_states(template: Part, served: Outputs, initial: Initial | None, rows: Field) -> Part:
@@ -81,4 +81,4 @@ def Regression(
         else:
             coefs = arguments.matrix(coef, "coef", served.count, k, ", outputs by columns of X")
         build = partial(_with_coefficients, stateless(served.count, **names), coefs)
-    return System._of(Regressors(table, rows, build).part(rows))
+    return system_of(Regressors(table, rows, build).part(rows))

@@ -11,7 +11,7 @@ from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start
 from pmkalman.core.part import Part, split_noise
-from pmkalman.system import System
+from pmkalman.system import System, system_of
 
 
 def Level(
@@ -41,7 +41,7 @@ def Level(
         T=Field.of(1.0), Z=Field.of(1.0), Q=served.shock_cov(sigma, "sigma"),
         start=(Start(DIFFUSE, 1),), states=(names["name"],), **names,
     )  # fmt: skip
-    return System._of(served.spread(part, initial))
+    return system_of(served.spread(part, initial))
 
 
 def _damping(value: Any, size: int, initial: Initial | None) -> tuple[Field, Start]:
@@ -89,7 +89,7 @@ def Trend(
         states=(f"{prefix}level", f"{prefix}slope"),
         **naming(name, "trend"),
     )
-    return System._of(served.spread(part, initial))
+    return system_of(served.spread(part, initial))
 
 
 def _period(value: Any, harmonic: int = 1) -> Field:
@@ -161,7 +161,7 @@ def Seasonal(
             "Give harmonics= for the trigonometric form, which takes any period."
         )
     part = Part(start=(Start(DIFFUSE, size),), states=tuple(states), **form, **names)
-    return System._of(served.spread(part, initial))
+    return system_of(served.spread(part, initial))
 
 
 def Cycle(
@@ -191,7 +191,7 @@ def Cycle(
         states=(names["name"], f"{names['name']}_quadrature"),
         **names,
     )
-    return System._of(served.spread(part, initial))
+    return system_of(served.spread(part, initial))
 
 
 def Noise(
@@ -213,6 +213,6 @@ def Noise(
         noise = {"h": arguments.variance(sigmas, "sigma")}
     else:
         noise = split_noise(served.shock_cov(sigma, "sigma", gaps=True))
-    return System._of(
+    return system_of(
         stateless(served.count, trusted=corr is None, **noise, **naming(name, "noise"))
     )

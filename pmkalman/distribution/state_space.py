@@ -39,7 +39,7 @@ from pmkalman.graph.assembly import assemble
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.loglik import ENGINES, loglik_graph
 from pmkalman.kernels.likelihood.batch import likelihood
-from pmkalman.system import System, require_system
+from pmkalman.system import System, parts_of, require_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, A
                     f"shape is {shape}; expected (..., {steps or 'n'}, {p}), steps by outputs."
                 )
         steps, size = length, tuple(batch) or None
-    if steps is None and (steps := varying_steps(system._parts)) is None:
+    if steps is None and (steps := varying_steps(parts_of(system))) is None:
         raise ValueError(
             "The length of the series is unknown. Give observed=, steps=, shape= or dims=."
         )
@@ -177,7 +177,7 @@ class StateSpace(Continuous):
         **kwargs: Any,
     ) -> Array:
         model, dims = modelcontext(None), convert_dims(dims)
-        require_covariances(require_system(system)._parts)
+        require_covariances(parts_of(require_system(system)))
         if observed is None:
             if (
                 dims is not None
@@ -197,7 +197,7 @@ class StateSpace(Continuous):
         )
         data = label_from_model(data, system, model, dims)
         aligned = align(system, data)
-        warn_of_huge_prior(aligned._parts)
+        warn_of_huge_prior(parts_of(aligned))
         if not is_symbolic(data.values):
             # PyMC would impute the NaN in an array, but takes a constant as it is.
             observed = pt.constant(data.values[..., 0] if data.flat else data.values)
@@ -226,7 +226,7 @@ class StateSpace(Continuous):
             data = _data
         if engine == "compiled":
             likelihood.anticipate()
-        assembled = assemble(system._parts)
+        assembled = assemble(parts_of(system))
         labelled = data.index is not None or (_data is not None and not is_symbolic(data.values))
         definition = Definition(system, data, assembled.layout, engine, labelled)
         return StateSpaceRV.build(definition, *assembled.arrays, data.values, size=size, rng=rng)

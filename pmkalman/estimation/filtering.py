@@ -24,7 +24,7 @@ from pmkalman.estimation.labels import (
 )
 from pmkalman.estimation.passes import COV, VAR, run_filter, whitened
 from pmkalman.estimation.problem import Problem, prepare
-from pmkalman.system import System
+from pmkalman.system import System, parts_of, system_of
 
 # With more outputs than this, p-by-p covariances are only computed when they are read.
 _MANY_OUTPUTS = 32
@@ -62,11 +62,11 @@ def _for_information_form(
     system: System, y: np.ndarray
 ) -> tuple[Problem, Problem, np.ndarray, Any]:
     """The problem as given, the one to run, the observation noise, and the whitening if any."""
-    given = run = Problem.of(System._of(*(replace(part, H=None) for part in system._parts)), y)
+    given = run = Problem.of(system_of(*(replace(part, H=None) for part in parts_of(system))), y)
     noise, whiten = given.h, None
     try:
-        if has_correlated_noise(system._parts):
-            noise = total(system._parts, "H").value
+        if has_correlated_noise(parts_of(system)):
+            noise = total(parts_of(system), "H").value
             run, whiten = whitened(given, noise)
         if ((run.h == 0) & ~np.isnan(run.y)).any():
             raise np.linalg.LinAlgError
@@ -109,7 +109,7 @@ def filter(
     if form == "information":
         given, problem, noise, whiten = _for_information_form(system, data.values)
     else:
-        warn_of_huge_prior(system._parts)
+        warn_of_huge_prior(parts_of(system))
         given = problem = Problem.of(system, data.values)
         noise, whiten = given.h, None
     m, p, level = len(system.states), system.n_outputs, COV if covariances else VAR

@@ -19,7 +19,7 @@ from pmkalman.estimation.passes import run_filter
 from pmkalman.estimation.problem import Problem, prepare
 from pmkalman.graph.assembly import states_where
 from pmkalman.graph.loglik import loglik
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -170,7 +170,7 @@ def fit_mle(
     message = found.message + (f" At a bound: {', '.join(bound)}." if bound else "")
     if not found.converged:
         note(message)
-    diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in symbolic._parts)
+    diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in parts_of(symbolic))
     return MLEResult(
         params=unpack(found.x),
         std_errors=unpack(np.sqrt(found.cov.diagonal())),

@@ -17,7 +17,7 @@ from pmkalman.estimation.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dat
 from pmkalman.estimation.problem import require_numbers, require_possible
 from pmkalman.graph.assembly import first_state
 from pmkalman.kernels.moments.single_step import online_step, online_words
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 _FORMAT = 1
 _LETTERS = {name: letter for letter, name in ARGUMENT_OF.items() if letter != "h"}
@@ -62,8 +62,8 @@ class OnlineFilter:
                 f"{len(system.states)} states and batch shape {system.batch_shape}."
             )
         require_possible(system)
-        warn_of_huge_prior(system._parts)
-        fields = {name: total(system._parts, letter) for name, letter in _LETTERS.items()}
+        warn_of_huge_prior(parts_of(system))
+        fields = {name: total(parts_of(system), letter) for name, letter in _LETTERS.items()}
         self.__setstate__(
             {
                 "format": _FORMAT,
@@ -72,7 +72,7 @@ class OnlineFilter:
                     for name, f in fields.items()
                 },
                 "varying": [name for name, field in fields.items() if field.varying],
-                "start": [_plain(start) for part in system._parts for start in part.start],
+                "start": [_plain(start) for part in parts_of(system) for start in part.start],
                 "states": system.states,
                 "steps": 0,
                 "loglik": 0.0,
@@ -164,7 +164,7 @@ class OnlineFilter:
         if step == 0:
             system = self._system(given, step)
             require_possible(system)
-            mean, cov = first_state(system._parts[0])
+            mean, cov = first_state(parts_of(system)[0])
             slots["a1"][...], slots["P1"][...] = mean.value[0, :, 0], cov.value[0]
             for unread in ("transition", "shocks", "state_intercept"):
                 np.nan_to_num(slots[unread], copy=False)

@@ -15,7 +15,7 @@ from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import assemble, first_state, states_where
 from pmkalman.graph.layout import core_shapes
-from pmkalman.system import System, require_system
+from pmkalman.system import System, parts_of, require_system
 
 
 def as_rows(array: np.ndarray, batch: tuple[int, ...], core: int = 3) -> np.ndarray:
@@ -43,7 +43,7 @@ class Problem:
 
     @classmethod
     def of(cls, system: System, y: np.ndarray) -> "Problem":
-        assembled = assemble(system._parts)
+        assembled = assemble(parts_of(system))
         T, Z, Q, h, P1, c, d, a1 = assembled.arrays
         return cls(T, Z, Q, h, P1, c, d, a1, y[..., None], assembled.layout.diffuse)
 
@@ -80,7 +80,7 @@ class Problem:
 
 
 def require_numbers(system: Any, instead: str) -> System:
-    for name, field in all_fields(require_system(system)._parts):
+    for name, field in all_fields(parts_of(require_system(system))):
         if field.symbolic:
             raise TypeError(
                 f"{name} is a PyTensor expression, and this function needs plain numbers. {instead}"
@@ -89,8 +89,8 @@ def require_numbers(system: Any, instead: str) -> System:
 
 
 def require_possible(system: System) -> None:
-    require_covariances(system._parts)
-    for part in system._parts:
+    require_covariances(parts_of(system))
+    for part in parts_of(system):
         mean, cov = first_state(part)
         if not (bad := ~np.isfinite(cov.value + mean.value).all(axis=(-1, -2))).any():
             continue

@@ -12,7 +12,7 @@ from pmkalman.core.validity import require_covariances
 from pmkalman.estimation.labels import dataset
 from pmkalman.estimation.passes import COV, Filtered, run_filter
 from pmkalman.estimation.problem import Problem, require_numbers
-from pmkalman.system import System
+from pmkalman.system import System, parts_of, system_of
 
 # Computed eigenvalues of a repeated unit root scatter by about this much.
 _UNIT_ROOT_SCATTER = 1e-4
@@ -99,15 +99,16 @@ def steady_state(system: System) -> xr.Dataset:
         ``predicted_cov``, ``filtered_cov`` and ``gain``, as `filter` defines them.
     """
     require_numbers(system, "Build the system from point values.")
-    require_covariances(system._parts)
+    require_covariances(parts_of(system))
     parts = [
-        replace(part, c=None, d=None, start=(Start(DIFFUSE, part.size),)) for part in system._parts
+        replace(part, c=None, d=None, start=(Start(DIFFUSE, part.size),))
+        for part in parts_of(system)
     ]
     if varying := [name for name, field in all_fields(parts) if field.varying]:
         raise ValueError(
             f"{varying[0]} varies in time, so there is no steady state. Use pk.filter."
         )
-    whole = Problem.of(System._of(*parts), np.zeros((1, system.n_outputs)))
+    whole = Problem.of(system_of(*parts), np.zeros((1, system.n_outputs)))
     batch, (_, size, p), m = whole.batch, whole.sizes, len(system.states)
     results = [np.empty((*batch, size, cols)) for cols in (size, size, p)]
     for series in np.ndindex(batch):

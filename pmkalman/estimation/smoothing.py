@@ -19,7 +19,7 @@ from pmkalman.estimation.labels import (
 from pmkalman.estimation.passes import COV, VAR, Moments, run_smoother
 from pmkalman.estimation.problem import Problem, prepare
 from pmkalman.graph.assembly import states_where
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 
 def shock_loadings(system: System, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +27,7 @@ def shock_loadings(system: System, size: int) -> tuple[np.ndarray, np.ndarray]:
 
     There a shock only reaches the states whose start is at time 0.
     """
-    parts = system._parts
+    parts = parts_of(system)
     loading = total(parts, "Q") @ total(parts, "R").T
     loading = loading @ Field.of(np.eye(loading.cols, size))
     early = [i in states_where(part, time=0) for part in parts for i in range(part.size)]
@@ -60,20 +60,20 @@ def smooth(
     """
     lag = None if lag is None else as_count(lag, "lag")
     system, data = prepare(system, y)
-    warn_of_huge_prior(system._parts)
+    warn_of_huge_prior(parts_of(system))
     problem, m = Problem.of(system, data.values), len(system.states)
     size, h = problem.sizes[1], problem.h[..., 0]
     result = run_smoother(
         problem, COV if covariances else VAR, VAR, loadings=shock_loadings(system, size), lag=lag
     )
     signal, noise = result.signal, Moments(h * result.scores.mean, h - h**2 * result.scores.var)
-    if has_correlated_noise(system._parts):  # the noise is among the engine's states
+    if has_correlated_noise(parts_of(system)):  # the noise is among the engine's states
         noise = Moments(result.states.mean[..., m:], result.states.var[..., m:])
         signal = run_smoother(
             problem, signal=VAR, design=problem.Z * (np.arange(size) < m), lag=lag
         ).signal
     warn_of_unidentified(system, result.states.mean[..., 0 if lag is None else -1 :, :m])
-    shock_var = total(system._parts, "Q").diagonal().value[..., 0] - result.shocks.var
+    shock_var = total(parts_of(system), "Q").diagonal().value[..., 0] - result.shocks.var
     variables = {
         **state_moments("smoothed", result.states, m),
         "signal": (OUTPUT, signal.mean + problem.d[..., 0]),

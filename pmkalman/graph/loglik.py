@@ -15,7 +15,7 @@ from pmkalman.graph.compiled import KalmanLoglik
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.scan import scan_loglik
 from pmkalman.kernels.likelihood.batch import ARGUMENTS
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 ENGINES = ("compiled", "scan")
 
@@ -64,6 +64,6 @@ def loglik(system: System, y: Any, engine: str = "compiled") -> Array:
     """
     choose(engine, "engine", ENGINES)
     system, data = bind(system, y)
-    warn_of_huge_prior(system._parts)
-    assembled = assemble(system._parts)
+    warn_of_huge_prior(parts_of(system))
+    assembled = assemble(parts_of(system))
     return loglik_graph(assembled.layout, assembled.arrays, data.values, engine)

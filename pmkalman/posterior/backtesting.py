@@ -12,7 +12,7 @@ from scipy.special import logsumexp, ndtr
 
 from pmkalman._support import compat
 from pmkalman._support.notes import progress
-from pmkalman.binding.horizon import steps_before
+from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, dataset
 from pmkalman.estimation.passes import one_step_moments

@@ -12,7 +12,7 @@ from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, observation_noise, with_error_lane
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 
 def decompose(
@@ -32,7 +32,7 @@ def decompose(
         ``observed_mean`` and ``observed_sd``.
     """
     fitted = load(idata, model, var_name, y)
-    parts, p = fitted.system._parts, fitted.system.n_outputs
+    parts, p = parts_of(fitted.system), fitted.system.n_outputs
     shown = [i for i, part in enumerate(parts) if part.size or part.d]
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
@@ -42,7 +42,7 @@ def decompose(
         )
         # Rows: each component, the signal, and the signal with any noise that is among the states.
         masks = [*(owner == i for i in shown), owner < len(parts), owner >= 0]
-        offsets = [*(total([system._parts[i]], "d").value for i in shown), problem.d, problem.d]
+        offsets = [*(total([parts_of(system)[i]], "d").value for i in shown), problem.d, problem.d]
         design = np.concatenate([np.where(mask, problem.Z, 0.0) for mask in masks], axis=-2)
         result = run_smoother(
             with_error_lane(problem, rng), MEAN, VAR, design=design[..., None, :, :, :], paired=True

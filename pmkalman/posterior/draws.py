@@ -17,7 +17,7 @@ from pmkalman.estimation.problem import Problem, require_possible
 from pmkalman.estimation.threads import in_threads
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.posterior.parameters import flat_draws
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 Arrays = dict[str, np.ndarray]
 Task = Callable[[System, Problem, np.random.Generator], Arrays]
@@ -35,14 +35,14 @@ def as_generator(random_seed: Any) -> np.random.Generator:
 def _words_per_draw(fitted: Fitted) -> int:
     """The working memory that one draw needs, roughly."""
     system, p = fitted.system, fitted.system.n_outputs
-    m = len(system.states) + p * has_correlated_noise(system._parts)
-    varying = {name for part in system._parts for name, field in part.fields() if field.varying}
+    m = len(system.states) + p * has_correlated_noise(parts_of(system))
+    varying = {name for part in parts_of(system) for name, field in part.fields() if field.varying}
     per_step = m + p + m * (p * ("design" in varying) + m * bool(varying - {"design"}))
     return fitted.data.values[..., 0].size * per_step + m * m
 
 
 def _require_in_range(system: System) -> None:
-    for name, field in all_fields(system._parts):
+    for name, field in all_fields(parts_of(system)):
         if not field.varying and not np.isfinite(field.value).all():
             raise ValueError(
                 f"{name} is not finite at some draws, as a parameter is out of its range there. "
@@ -74,7 +74,7 @@ def over_draws(
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     at_draws, seed = fitted.at_draws, rng.integers(2**63)
     latent = flat_draws(posterior, fitted.rv.name) if fitted.is_latent else None
-    warn_of_huge_prior(at_draws(slice(1), y.ndim - 2)._parts)
+    warn_of_huge_prior(parts_of(at_draws(slice(1), y.ndim - 2)))
     results: Arrays = {}
 
     def work(chosen: slice) -> None:

@@ -16,7 +16,7 @@ from pmkalman.distribution.state_space import StateSpaceRV
 from pmkalman.estimation.problem import prepare
 from pmkalman.posterior import new_data
 from pmkalman.posterior.parameters import SystemAtDraws
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def load(idata: Any, model: Any, var_name: str | None, y: Any = None) -> Fitted:
         if y is None:
             raise TypeError("With a System in place of idata, pass its data as y=.")
         system, data = prepare(idata, y)
-        warn_of_huge_prior(system._parts)
+        warn_of_huge_prior(parts_of(system))
         return Fitted(system, data)
     if y is not None:
         raise TypeError(

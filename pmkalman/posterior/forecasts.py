@@ -10,7 +10,7 @@ import xarray as xr
 
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.continuation import extend, future_inputs
-from pmkalman.binding.horizon import forecast_horizon
+from pmkalman.binding.placing import forecast_horizon
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, STATE, dataset, warn_of_unidentified
 from pmkalman.estimation.passes import COV, VAR, observed_moments, run_smoother

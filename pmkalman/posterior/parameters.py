@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.field import Field
 from pmkalman.core.part import all_fields
-from pmkalman.system import System
+from pmkalman.system import System, parts_of, system_of
 
 
 def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
@@ -26,7 +26,7 @@ def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
 class SystemAtDraws:
     def __init__(self, system: System, model: Any, posterior: xr.Dataset) -> None:
         self._system, self._model, self._posterior = system, model, posterior
-        self._fields = [field for _, field in all_fields(system._parts) if field.symbolic]
+        self._fields = [field for _, field in all_fields(parts_of(system)) if field.symbolic]
         self._inputs: dict[str, Any] = {}
         self._lock = threading.Lock()  # a PyTensor function serves one caller at a time
         values = self._in_terms_of_draws([field.value for field in self._fields])
@@ -102,4 +102,6 @@ class SystemAtDraws:
                 value = np.expand_dims(value, tuple(range(1, batch_ndim + 5 - value.ndim)))
             return field.holding(value)
 
-        return System._of(*(replace(part.map(number), source=None) for part in self._system._parts))
+        return system_of(
+            *(replace(part.map(number), source=None) for part in parts_of(self._system))
+        )

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmkalman.binding.horizon import steps_before
+from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.core.part import varying_steps
 from pmkalman.core.sums import total
 from pmkalman.estimation.problem import Problem
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 
 def _ordered_root(Q: np.ndarray) -> np.ndarray:
@@ -55,12 +55,12 @@ def impulse_response(
     """
     steps = as_count(steps, "steps")
     if isinstance(idata, System) and y is None:
-        y = np.full((varying_steps(idata._parts) or 1, idata.n_outputs), np.nan)
+        y = np.full((varying_steps(parts_of(idata)) or 1, idata.n_outputs), np.nan)
     fitted = load(idata, model, var_name, y)
     system, n = fitted.system, fitted.data.steps
     first = n - 1 - steps if origin is None else steps_before(fitted.data, origin) - 1
     varying = any(
-        f and f.varying for part in system._parts for f in (part.T, part.Z, part.Q, part.R)
+        f and f.varying for part in parts_of(system) for f in (part.T, part.Z, part.Q, part.R)
     )
     if not system.shocks or (varying and not 0 <= first < n - steps):
         raise ValueError(
@@ -71,7 +71,7 @@ def impulse_response(
         )
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        fields = {letter: total(system._parts, letter) for letter in "TZQR"}
+        fields = {letter: total(parts_of(system), letter) for letter in "TZQR"}
 
         def at(letter: str, lag: int) -> np.ndarray:
             return fields[letter].value[..., first + lag if fields[letter].varying else 0, :, :]

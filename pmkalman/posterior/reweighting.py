@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from pmkalman._support import compat
 from pmkalman._support.notes import note
 from pmkalman.binding.continuation import extend, future_inputs
-from pmkalman.binding.horizon import observed_horizon
+from pmkalman.binding.placing import observed_horizon
 from pmkalman.posterior import new_data as stored
 from pmkalman.posterior.draws import as_generator
 from pmkalman.posterior.fitted import Fitted, load

@@ -1,0 +1,127 @@
+"""Placing the steps of a forecast, or of new data, on the calendar of the data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmkalman.binding.alignment import has_equal_steps
+from pmkalman.binding.horizon import Horizon
+from pmkalman.core.arrays import as_count
+from pmkalman.data import calendar
+from pmkalman.data.observations import Observations, require_outputs, take_steps
+from pmkalman.data.stamps import is_dated, is_ordered, like, require_unique
+from pmkalman.data.tables import read_table, series_in_order
+from pmkalman.system import System
+
+
+def countable(data: Observations) -> Observations:
+    """Labels that are neither dates nor numbers cannot be carried on, so steps are counted."""
+    ordered = is_ordered(data.time) and data.time.is_monotonic_increasing
+    return data if ordered else replace(data, index=None, step=1)
+
+
+def steps_before(data: Observations, origin: Any) -> int:
+    """The number of steps up to and including the one labelled `origin`."""
+    if origin is None:
+        return data.steps
+    time = data.time
+    position = time.get_indexer(like([origin], time, "origin"))[0]
+    if position < 0:
+        raise ValueError(
+            f"origin {origin!r} is not one of the data's times, {time[0]} to {time[-1]}."
+        )
+    return position + 1
+
+
+def _no_calendar() -> ValueError:
+    return ValueError(
+        "The data's time stamps lie on no regular calendar, so the next ones are unknown. "
+        "Give the future times themselves, in place of a number of steps or a plain array."
+    )
+
+
+def _next_times(data: Observations, keep: int, count: int) -> pd.Index:
+    known = data.time[keep : keep + count]
+    if len(known) == count:
+        return known
+    if data.step is None:
+        raise _no_calendar()
+    later = calendar.following(data.time, data.step, count - len(known))
+    return known.append(later) if len(known) else later
+
+
+def _place(
+    system: System, data: Observations, keep: int, labels: Any, name: str
+) -> tuple[pd.Index, np.ndarray]:
+    """The steps from the origin to the last given time, and each one's place among those given."""
+    last = data.time[keep - 1 : keep]
+    given = like(labels, data.time, name)
+    require_unique(given, name)
+    if not is_ordered(given) or given.min() <= last[0]:
+        raise ValueError(f"The times of {name} must come after {last[0]}; got {given.min()}.")
+    order = given.argsort()
+    if not has_equal_steps(system):
+        return given[order], order
+    if data.step is None:
+        raise _no_calendar()
+    if (filled := calendar.fill(last.append(given[order]), data.step)) is None:
+        raise ValueError(
+            f"The times of {name} are off the data's calendar, which goes on with "
+            f"{calendar.following(last, data.step, 1)[0]}. Use times on it, or continuous-time "
+            "components."
+        )
+    rows = np.full(len(filled[0]), -1)
+    rows[filled[1][1:]] = order
+    return filled[0][1:].rename(data.time.name), rows[1:]
+
+
+def forecast_horizon(system: System, data: Observations, steps: Any, origin: Any) -> Horizon:
+    """`steps` is a number of steps, or the future times."""
+    keep, data = steps_before(data, origin), countable(data)
+    if np.ndim(steps) == 0 or not len(steps):
+        count = as_count(steps, "steps", 1)
+        index, rows = _next_times(data, keep, count), np.arange(count)
+    else:
+        index, rows = _place(system, data, keep, steps, "steps")
+    values = np.full((*data.values.shape[:-2], len(index), data.values.shape[-1]), np.nan)
+    return Horizon(keep, replace(data, values=values, index=index, rows=rows), rows >= 0)
+
+
+def observed_horizon(system: System, data: Observations, new_data: Any) -> Horizon:
+    name, data = "new_data", countable(data)
+    table = read_table([new_data] if np.ndim(new_data) == 0 else new_data, name, system.n_outputs)
+    require_outputs(table, system.n_outputs, name)
+    if system.n_outputs > 1 and table.columns is not None and data.columns is not None:
+        if (found := table.columns.get_indexer(data.columns)).min() < 0:
+            raise ValueError(
+                f"new_data has the columns {list(table.columns)}; expected {list(data.columns)}."
+            )
+        table = replace(table, values=table.values[..., found])
+    if len(table.series) == len(data.series) == 1:
+        [(dim, own)], [fitted] = table.series.items(), data.series.values()
+        if not (known := own.isin(fitted)).all():
+            raise ValueError(
+                f"new_data has the series {own[known.argmin()]!r}, which was not fitted. Refit."
+            )
+        values = take_steps(table.values, own.get_indexer(fitted), -3)
+        table = replace(table, values=values, series={dim: fitted})
+    values = series_in_order(table, data, name)
+    if values.shape[:-2] != data.values.shape[:-2]:
+        raise ValueError(
+            f"new_data has shape {values.shape}; expected the fitted series, "
+            f"{(*data.values.shape[:-2], 'steps', system.n_outputs)}."
+        )
+    count, index = values.shape[-2], table.index
+    if (
+        index is None
+        or not is_ordered(index)
+        or index.equals(pd.RangeIndex(count))
+        or (data.index is None and is_dated(index))
+    ):
+        index, rows = _next_times(data, data.steps, count), np.arange(count)
+    else:
+        index, rows = _place(system, data, data.steps, index, name)
+    ahead = replace(data, values=take_steps(values, rows, -2), index=index, rows=rows)
+    return Horizon(data.steps, ahead, ~np.isnan(ahead.values).all(-1))
