@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
+from pmkalman._support.aliases import Parameter
 from pmkalman.core import arguments, summary
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Shape, broadcast_batches
@@ -65,13 +66,13 @@ class System:
     def __init__(
         self,
         *,
-        transition: Any,
-        design: Any,
-        state_cov: Any,
-        obs_cov: Any = None,
-        selection: Any = None,
-        state_intercept: Any = None,
-        obs_intercept: Any = None,
+        transition: Parameter,
+        design: Parameter,
+        state_cov: Parameter,
+        obs_cov: Parameter | None = None,
+        selection: Parameter | None = None,
+        state_intercept: Parameter | None = None,
+        obs_intercept: Parameter | None = None,
         initial: Initial | None = None,
         states: Sequence[str] | None = None,
         name: str | None = None,
@@ -108,9 +109,13 @@ class System:
             raise ValueError(f"states has {len(names)} names; expected {m}{per_state}.")
         start = read_initial(Initial.diffuse() if initial is None else initial, m)
         part = Part(
-            "system" if name is None else str(name), start=start, states=names,
-            named=name is not None, trusted=False, **given,
-        )  # fmt: skip
+            "system" if name is None else str(name),
+            start=start,
+            states=names,
+            named=name is not None,
+            trusted=False,
+            **given,
+        )
         self._adopt([part])
 
     @classmethod

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pmkalman._support.aliases import Parameter
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
@@ -39,10 +40,19 @@ def _integrators(d: int, seasonal_d: int, period: int, size: int) -> tuple[np.nd
 
 
 def ARIMA(
-    ar: Any = (), d: int = 0, ma: Any = (), sigma: Any = None, seasonal_ar: Any = (),
-    seasonal_d: int = 0, seasonal_ma: Any = (), period: int | None = None, *, constant: Any = None,
-    name: str | None = None, initial: Initial | None = None,
-) -> System:  # fmt: skip
+    ar: Parameter = (),
+    d: int = 0,
+    ma: Parameter = (),
+    sigma: Parameter | None = None,
+    seasonal_ar: Parameter = (),
+    seasonal_d: int = 0,
+    seasonal_ma: Parameter = (),
+    period: int | None = None,
+    *,
+    constant: Parameter | None = None,
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
     """A seasonal ARIMA process, by its exact likelihood.
 
     The differenced series u follows ``φ(B) Φ(Bˢ) u_t = constant + θ(B) Θ(Bˢ) w_t``, with

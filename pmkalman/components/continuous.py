@@ -11,6 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.polynomial import polynomial
 
+from pmkalman._support.aliases import Parameter, Times
 from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
@@ -67,10 +68,17 @@ def _general(template: Part, gaps: Field) -> Part:
 
 
 def ContinuousTime(
-    times: Any, *, drift: Any, diffusion_cov: Any, design: Any, drift_intercept: Any = None,
-    unit: str = "D", states: Sequence[str] | None = None, name: str | None = None,
+    times: Times,
+    *,
+    drift: Parameter,
+    diffusion_cov: Parameter,
+    design: Parameter,
+    drift_intercept: Parameter | None = None,
+    unit: str = "D",
+    states: Sequence[str] | None = None,
+    name: str | None = None,
     initial: Initial | None = None,
-) -> System:  # fmt: skip
+) -> System:
     """``dx = (drift x + drift_intercept) dt + dW``, observed as ``design x`` at the given times.
 
     Add `Noise` for observation noise.
@@ -128,9 +136,13 @@ def _brownian(template: Part, variance: Field, gaps: Field) -> Part:
 
 
 def Brownian(
-    times: Any, sigma: Any, *, unit: str = "D", name: str | None = None,
+    times: Times,
+    sigma: Parameter,
+    *,
+    unit: str = "D",
+    name: str | None = None,
     initial: Initial | None = None,
-) -> System:  # fmt: skip
+) -> System:
     """A random walk in continuous time, ``dx = sigma dW``, with a diffuse start.
 
     `times`, `unit` and `initial` are as for `ContinuousTime`.
@@ -141,9 +153,13 @@ def Brownian(
 
 
 def IntegratedBrownian(
-    times: Any, sigma: Any, *, unit: str = "D", name: str | None = None,
+    times: Times,
+    sigma: Parameter,
+    *,
+    unit: str = "D",
+    name: str | None = None,
     initial: Initial | None = None,
-) -> System:  # fmt: skip
+) -> System:
     """A level whose slope is `Brownian`, with a diffuse start. Its smoother is a cubic spline.
 
     `times`, `unit` and `initial` are as for `ContinuousTime`.
@@ -215,9 +231,15 @@ def _stationary_process(
 
 
 def OrnsteinUhlenbeck(
-    times: Any, sigma: Any, rate: Any, *, mean: Any = None, unit: str = "D",
-    name: str | None = None, initial: Initial | None = None,
-) -> System:  # fmt: skip
+    times: Times,
+    sigma: Parameter,
+    rate: Parameter,
+    *,
+    mean: Parameter | None = None,
+    unit: str = "D",
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
     """``dx = -rate x dt + sigma dW`` with a stationary start, observed as ``mean + x``.
 
     Its stationary variance is ``sigma² / (2 rate)``. `times`, `unit` and `initial` are as for
@@ -230,9 +252,15 @@ def OrnsteinUhlenbeck(
 
 
 def Matern(
-    times: Any, sigma: Any, lengthscale: Any, nu: float = 1.5, *, unit: str = "D",
-    name: str | None = None, initial: Initial | None = None,
-) -> System:  # fmt: skip
+    times: Times,
+    sigma: Parameter,
+    lengthscale: Parameter,
+    nu: float = 1.5,
+    *,
+    unit: str = "D",
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
     """A Gaussian process with a Matérn covariance, in time linear in n.
 
     The states are the process and its derivatives, with time counted in units of

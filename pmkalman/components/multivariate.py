@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pmkalman.components.common import Outputs, naming
+from pmkalman._support.aliases import (
+    Parameter,
+)
+from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, current_length, static_shape
 from pmkalman.core.field import Field, place, side_by_side, stacked
@@ -61,10 +64,17 @@ def _companion(
 
 
 def VARMA(
-    ar: Any = (), ma: Any = (), sigma: Any = None, *, corr: Any = None, shock_cov: Any = None,
-    constant: Any = None, outputs: Any = None, name: str | None = None,
+    ar: Parameter = (),
+    ma: Parameter = (),
+    sigma: Parameter | None = None,
+    *,
+    corr: Parameter | None = None,
+    shock_cov: Parameter | None = None,
+    constant: Parameter | None = None,
+    outputs: OutputLabels = None,
+    name: str | None = None,
     initial: Initial | None = None,
-) -> System:  # fmt: skip
+) -> System:
     """A vector ARMA process with a stationary start.
 
     ``y_t = constant + ar[0] y_{t-1} + ... + w_t + ma[0] w_{t-1} + ...``
@@ -109,9 +119,15 @@ def VARMA(
 
 
 def Factors(
-    loadings: Any, ar: Any = (), sigma: Any = 0, *, shock_cov: Any = None, mean: Any = None,
-    name: str | None = None, initial: Initial | None = None,
-) -> System:  # fmt: skip
+    loadings: Parameter,
+    ar: Parameter = (),
+    sigma: Parameter = 0,
+    *,
+    shock_cov: Parameter | None = None,
+    mean: Parameter | None = None,
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
     """Outputs driven by a few common factors, which follow a VAR and start stationary.
 
     ``y_t = mean + loadings f_t + e_t`` and ``f_t = ar[0] f_{t-1} + ... + w_t``
@@ -136,12 +152,14 @@ def Factors(
     p, k = (arguments.required_length("loadings", (loadings, axis)) for axis in (-2, -1))
     names, why = naming(name, "factors"), ", one for each row of loadings"
     part = _companion(
-        _lag_matrices(ar, "ar", k), [],
+        _lag_matrices(ar, "ar", k),
+        [],
         arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", k),
-        [f"{name or 'factor'}_{j}" for j in range(k)], initial,
+        [f"{name or 'factor'}_{j}" for j in range(k)],
+        initial,
         h=arguments.variance(arguments.vector(sigma, "sigma", p, why, gaps=True), "sigma"),
         d=None if mean is None else arguments.vector(mean, "mean", p, why),
         **names,
-    )  # fmt: skip
+    )
     Z = place(p, part.size, [(0, 0, arguments.matrix(loadings, "loadings", p, k))])
     return system_of(replace(part, Z=Z))

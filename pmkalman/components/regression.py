@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.aliases import Data, Parameter
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.components.regressors import Regressors, regressor_rows
 from pmkalman.core import arguments
@@ -33,9 +33,15 @@ def _with_coefficients(template: Part, coef: Field, rows: Field) -> Part:
 
 
 def Regression(
-    X: Any, sigma: Any = 0, *, coef: Any = None, outputs: OutputLabels = None,
-    shared: bool = False, name: str | None = None, initial: Initial | None = None,
-) -> System:  # fmt: skip
+    X: Data,
+    sigma: Parameter = 0,
+    *,
+    coef: Parameter | None = None,
+    outputs: OutputLabels = None,
+    shared: bool = False,
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
     """Regression on the columns of X. The coefficients are states with a diffuse start.
 
     `outputs`, `shared`, `name` and `initial` are as for `Level`.
@@ -64,9 +70,13 @@ def Regression(
     rows = regressor_rows(table.values, k)
     if coef is None:
         template = Part(
-            T=Field.of(np.eye(k)), Z=rows, Q=kron(Q, Field.of(np.eye(served.copies))),
-            start=(Start(DIFFUSE, k),), states=tuple(map(str, labels)), **names,
-        )  # fmt: skip
+            T=Field.of(np.eye(k)),
+            Z=rows,
+            Q=kron(Q, Field.of(np.eye(served.copies))),
+            start=(Start(DIFFUSE, k),),
+            states=tuple(map(str, labels)),
+            **names,
+        )
         build = partial(_with_states, template, served, initial)
     elif Q.pattern.any() or initial is not None:
         raise ValueError(

@@ -1,14 +1,16 @@
 """Maps onto the stationary and invertible regions, for priors that cannot leave them."""
 
-from typing import Any
-
 import numpy as np
+from pytensor.tensor import TensorVariable
 
+from pmkalman._support.aliases import (
+    Parameter,
+)
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_array, current_length, library, static_shape
 
 
-def stationary_ar(pacf: Any) -> Array:
+def stationary_ar(pacf: Parameter) -> np.ndarray | TensorVariable:
     """The coefficients of the stationary AR process with these partial autocorrelations.
 
     Parameters
@@ -28,7 +30,7 @@ def stationary_ar(pacf: Any) -> Array:
     return coef
 
 
-def invertible_ma(pacf: Any) -> Array:
+def invertible_ma(pacf: Parameter) -> np.ndarray | TensorVariable:
     """The coefficients of an invertible MA polynomial, from numbers between -1 and 1.
 
     They are the negatives of `stationary_ar`, as MA terms enter with a plus sign.
@@ -36,7 +38,9 @@ def invertible_ma(pacf: Any) -> Array:
     return -stationary_ar(pacf)
 
 
-def stationary_var(free: Any, shock_cov: Any = None) -> Array:
+def stationary_var(
+    free: Parameter, shock_cov: Parameter | None = None
+) -> np.ndarray | TensorVariable:
     """The coefficients of a stationary VAR, from any real matrices.
 
     Each matrix A becomes a partial autocorrelation matrix ``chol(I + A Aᵀ)⁻¹ A``, and the

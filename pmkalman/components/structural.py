@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pmkalman._support.aliases import Parameter
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
@@ -15,9 +16,14 @@ from pmkalman.system import System, system_of
 
 
 def Level(
-    sigma: Any, *, outputs: OutputLabels = None, corr: Any = None, shared: bool = False,
-    name: str | None = None, initial: Initial | None = None,
-) -> System:  # fmt: skip
+    sigma: Parameter,
+    *,
+    outputs: OutputLabels = None,
+    corr: Parameter | None = None,
+    shared: bool = False,
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
     """A random walk, with a diffuse start.
 
     Parameters
@@ -38,9 +44,13 @@ def Level(
     """
     served, names = Outputs.read(outputs, shared, corr), naming(name, "level")
     part = Part(
-        T=Field.of(1.0), Z=Field.of(1.0), Q=served.shock_cov(sigma, "sigma"),
-        start=(Start(DIFFUSE, 1),), states=(names["name"],), **names,
-    )  # fmt: skip
+        T=Field.of(1.0),
+        Z=Field.of(1.0),
+        Q=served.shock_cov(sigma, "sigma"),
+        start=(Start(DIFFUSE, 1),),
+        states=(names["name"],),
+        **names,
+    )
     return system_of(served.spread(part, initial))
 
 
@@ -59,10 +69,16 @@ def _damping(value: Any, size: int, initial: Initial | None) -> tuple[Field, Sta
 
 
 def Trend(
-    level_sigma: Any, slope_sigma: Any, damping: Any = 1, *, outputs: OutputLabels = None,
-    corr: Any = None, shared: bool = False, name: str | None = None,
+    level_sigma: Parameter,
+    slope_sigma: Parameter,
+    damping: Parameter = 1,
+    *,
+    outputs: OutputLabels = None,
+    corr: Parameter | None = None,
+    shared: bool = False,
+    name: str | None = None,
     initial: Initial | None = None,
-) -> System:  # fmt: skip
+) -> System:
     """A level that moves by a slope, which itself wanders.
 
     The level starts diffuse. So does the slope, unless it is damped: then it starts stationary.
@@ -118,10 +134,16 @@ def _read_harmonics(harmonics: Any) -> list[int]:
 
 
 def Seasonal(
-    period: Any, sigma: Any, harmonics: int | Sequence[int] | None = None, *,
-    outputs: OutputLabels = None, corr: Any = None, shared: bool = False, name: str | None = None,
+    period: Parameter,
+    sigma: Parameter,
+    harmonics: int | Sequence[int] | None = None,
+    *,
+    outputs: OutputLabels = None,
+    corr: Parameter | None = None,
+    shared: bool = False,
+    name: str | None = None,
     initial: Initial | None = None,
-) -> System:  # fmt: skip
+) -> System:
     """A pattern that repeats every `period` steps and changes slowly, with a diffuse start.
 
     The keywords are those of `Level`. The default name carries the period, as in ``seasonal_12``.
@@ -165,9 +187,16 @@ def Seasonal(
 
 
 def Cycle(
-    period: Any, damping: Any, sigma: Any, *, outputs: OutputLabels = None, corr: Any = None,
-    shared: bool = False, name: str | None = None, initial: Initial | None = None,
-) -> System:  # fmt: skip
+    period: Parameter,
+    damping: Parameter,
+    sigma: Parameter,
+    *,
+    outputs: OutputLabels = None,
+    corr: Parameter | None = None,
+    shared: bool = False,
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
     """A damped wave that shocks keep going. It starts stationary, or diffuse if `damping` is 1.
 
     The keywords are those of `Level`.
@@ -195,9 +224,13 @@ def Cycle(
 
 
 def Noise(
-    sigma: Any, *, outputs: OutputLabels = None, corr: Any = None, name: str | None = None,
+    sigma: Parameter,
+    *,
+    outputs: OutputLabels = None,
+    corr: Parameter | None = None,
+    name: str | None = None,
     initial: Initial | None = None,
-) -> System:  # fmt: skip
+) -> System:
     """Observation noise, independent over time. Several terms add their variances.
 
     The keywords are those of `Level`. It has no states, so `initial` has no effect.

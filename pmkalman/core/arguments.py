@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pmkalman._support.aliases import Data
 from pmkalman.core.arrays import Array, as_array, current_length, is_symbolic, static_shape
 from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
@@ -25,7 +26,7 @@ class TimeVarying:
         ``(..., n)`` for a number.
     """
 
-    values: Any
+    values: Data
 
 
 def _unwrap(value: Any, name: str) -> tuple[Array, bool]:

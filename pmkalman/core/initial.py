@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pmkalman._support.aliases import Parameter
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, as_count, choose
 from pmkalman.core.field import Field
@@ -37,7 +38,7 @@ class Initial:
     _blocks: tuple[tuple[int, "Initial"], ...] = ()
 
     @classmethod
-    def known(cls, mean: Any, cov: Any, time: int = 0) -> "Initial":
+    def known(cls, mean: Parameter, cov: Parameter, time: int = 0) -> "Initial":
         """A Gaussian prior.
 
         Parameters

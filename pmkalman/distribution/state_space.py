@@ -1,5 +1,6 @@
 """`StateSpace`: the distribution of whole series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +17,15 @@ from pymc.distributions.shape_utils import (
 )
 from pymc.logprob.abstract import _logprob
 from pymc.model.core import modelcontext
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import (
+    Data,
+    Length,
+)
 from pmkalman.binding.alignment import align, read_data
 from pmkalman.core.arrays import (
     Array,
@@ -170,12 +177,12 @@ class StateSpace(Continuous):
         cls,
         name: str,
         system: System,
-        steps: Any = None,
+        steps: Length | None = None,
         *,
-        observed: Any = None,
-        dims: Any = None,
+        observed: Data | None = None,
+        dims: str | Sequence[str | None] | None = None,
         **kwargs: Any,
-    ) -> Array:
+    ) -> TensorVariable:
         model, dims = modelcontext(None), convert_dims(dims)
         require_covariances(parts_of(require_system(system)))
         if observed is None:
@@ -209,9 +216,16 @@ class StateSpace(Continuous):
 
     @classmethod
     def dist(
-        cls, system: System, steps: Any = None, *, engine: str = "compiled", shape: Any = None,
-        size: Any = None, rng: Any = None, _data: Observations | None = None,
-    ) -> Array:  # fmt: skip
+        cls,
+        system: System,
+        steps: Length | None = None,
+        *,
+        engine: str = "compiled",
+        shape: Length | Sequence[Length] | None = None,
+        size: Length | Sequence[Length] | None = None,
+        rng: Variable | None = None,
+        _data: Observations | None = None,
+    ) -> TensorVariable:
         """The distribution outside a model, of series shaped ``(..., steps, p)``."""
         choose(engine, "engine", ENGINES)
         if _data is None:

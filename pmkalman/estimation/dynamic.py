@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Parameter
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import by_step
@@ -58,7 +59,11 @@ def _into_steps(value: Any, n: int, name: str) -> list[Any]:
 
 
 def dynamic_least_squares(
-    A: Any, b: Any, F: Any, obs_weights: Any = None, dynamics_weights: Any = None
+    A: Parameter,
+    b: Data,
+    F: Parameter,
+    obs_weights: Parameter | None = None,
+    dynamics_weights: Parameter | None = None,
 ) -> xr.Dataset:
     """The path that best fits ``A_t x_t ≈ b_t`` and ``x_t ≈ F_t x_{t-1}``, with no prior.
 

@@ -10,6 +10,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from pmkalman._support.aliases import Data
 from pmkalman.core.arrays import choose
 from pmkalman.core.part import has_correlated_noise
 from pmkalman.core.sums import total
@@ -79,7 +80,7 @@ def _for_information_form(
 
 
 def filter(
-    system: System, y: Any, form: str = "covariance", *, covariances: bool = True
+    system: System, y: Data, form: str = "covariance", *, covariances: bool = True
 ) -> xr.Dataset:
     """The Kalman filter, for a system of plain numbers.
 

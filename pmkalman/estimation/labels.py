@@ -30,9 +30,12 @@ def as_labels(names: Sequence[Any] | pd.Index) -> pd.Index:
 
 
 def dataset(
-    variables: Mapping[str, tuple[tuple[str, ...], Any]], system: System,
-    data: Observations | None, leading: Mapping[str, Any] | None = None, **coords: Any,
-) -> xr.Dataset:  # fmt: skip
+    variables: Mapping[str, tuple[tuple[str, ...], Any]],
+    system: System,
+    data: Observations | None,
+    leading: Mapping[str, Any] | None = None,
+    **coords: Any,
+) -> xr.Dataset:
     """Each variable comes with its core dims. Before those come `leading`, and then batch axes."""
     leading, arrays = leading or {}, {}
     for name, (core, values) in variables.items():

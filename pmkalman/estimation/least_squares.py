@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Parameter
 from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
 from pmkalman.core import arguments
@@ -107,9 +108,15 @@ def _stability_tests(residuals: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def recursive_least_squares(
-    X: Any, y: Any, weights: Any = None, window: int | None = None, discount: float = 1.0,
-    prior: tuple[Any, Any] | None = None, *, noise_var: float = 1.0,
-) -> xr.Dataset:  # fmt: skip
+    X: Data,
+    y: Data,
+    weights: Data | None = None,
+    window: int | None = None,
+    discount: float = 1.0,
+    prior: tuple[Parameter, Parameter] | None = None,
+    *,
+    noise_var: float = 1.0,
+) -> xr.Dataset:
     """The least-squares estimate after every step.
 
     Parameters
@@ -145,7 +152,7 @@ def recursive_least_squares(
     columns, index, blocked = None, None, is_blocked(X)
     if blocked:
         equations = from_blocks(X, y, weights, ("X", "y", "weights"))
-        columns = getattr(X[0], "columns", None)
+        columns = getattr(cast(list[Any], X)[0], "columns", None)
     else:
         equations, table, index = _read_rows(X, y, weights)
         columns = table.columns

@@ -10,7 +10,11 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
+from pmkalman._support.aliases import (
+    Data,
+)
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length
 from pmkalman.core.initial import DIFFUSE
@@ -91,9 +95,13 @@ def _read_bounds(bounds: Mapping[str, Any], start: dict[str, np.ndarray]) -> np.
 
 
 def fit_mle(
-    build: Callable[..., System], start: Mapping[str, Any], y: Any,
-    bounds: Mapping[str, tuple[Any, Any]] | None = None, *, max_iterations: int = 2000,
-) -> MLEResult:  # fmt: skip
+    build: Callable[..., System],
+    start: Mapping[str, ArrayLike],
+    y: Data,
+    bounds: Mapping[str, tuple[ArrayLike | None, ArrayLike | None]] | None = None,
+    *,
+    max_iterations: int = 2000,
+) -> MLEResult:
     """Maximise the exact likelihood with its exact gradient. It warns if it does not converge.
 
     Parameters

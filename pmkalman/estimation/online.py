@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Parameter
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import as_count, by_step
 from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
@@ -99,9 +100,16 @@ class OnlineFilter:
         self.loglik: float = state["loglik"]
         p, m = self._matrices["design"].shape[1:]
         shapes = {  # in the order that the kernel reads them
-            "transition": (m, m), "design": (p, m), "shocks": (m, m), "obs_cov": (p, p),
-            "P1": (m, m), "state_intercept": (m,), "obs_intercept": (p,), "a1": (m,), "y": (p,),
-        }  # fmt: skip
+            "transition": (m, m),
+            "design": (p, m),
+            "shocks": (m, m),
+            "obs_cov": (p, p),
+            "P1": (m, m),
+            "state_intercept": (m,),
+            "obs_intercept": (p,),
+            "a1": (m,),
+            "y": (p,),
+        }
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
         self._given = np.zeros((1, ends[-1]))
         pieces = zip(shapes, np.split(self._given[0], ends))
@@ -185,7 +193,7 @@ class OnlineFilter:
             "variance for an observation that can miss its prediction."
         )
 
-    def update(self, y: Any, **matrices: Any) -> OnlineStep:
+    def update(self, y: Data, **matrices: Parameter) -> OnlineStep:
         """Take one observation. If it is rejected with an error, the filter is unchanged.
 
         Parameters
@@ -231,7 +239,7 @@ class OnlineFilter:
         """The covariance of the current state."""
         return self._latest(self._cov)
 
-    def predict(self, steps: int = 1, **matrices: Any) -> xr.Dataset:
+    def predict(self, steps: int = 1, **matrices: Parameter) -> xr.Dataset:
         """The moments of the next steps. The filter is unchanged.
 
         Parameters

@@ -46,9 +46,10 @@ class _Outputs:
         ]
         self.numbers += sum(map(math.prod, shapes[:level]))
         require_memory(
-            self.numbers, f"The moments of {self.steps:,} steps",
+            self.numbers,
+            f"The moments of {self.steps:,} steps",
             "Pass covariances=False to keep only variances, or take fewer series at a time.",
-        )  # fmt: skip
+        )
         return Moments(*map(np.empty, shapes[:level]))
 
     def request(self, moments: Moments, design: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
@@ -76,10 +77,18 @@ class Filtered(NamedTuple):
 
 
 def run_filter(
-    problem: Problem, predicted: int = NONE, expected: int = NONE, filtered: int = NONE,
-    fitted: int = NONE, *, gain: bool = False, information: bool = False, paired: bool = False,
-    design: np.ndarray | None = None, strict: bool = True,
-) -> Filtered:  # fmt: skip
+    problem: Problem,
+    predicted: int = NONE,
+    expected: int = NONE,
+    filtered: int = NONE,
+    fitted: int = NONE,
+    *,
+    gain: bool = False,
+    information: bool = False,
+    paired: bool = False,
+    design: np.ndarray | None = None,
+    strict: bool = True,
+) -> Filtered:
     """`design` stands in for Z in the moments that are reported."""
     (n, m, p), batch = problem.sizes, problem.batch
     series, out = math.prod(batch), _Outputs(batch, n, paired)
@@ -125,11 +134,18 @@ class Smoothed(NamedTuple):
 
 
 def run_smoother(
-    problem: Problem, states: int = NONE, signal: int = NONE, *,
-    loadings: tuple[np.ndarray, np.ndarray] | None = None, first: int = 0, mark: bool = True,
-    lag: int | None = None, paired: bool = False, design: np.ndarray | None = None,
+    problem: Problem,
+    states: int = NONE,
+    signal: int = NONE,
+    *,
+    loadings: tuple[np.ndarray, np.ndarray] | None = None,
+    first: int = 0,
+    mark: bool = True,
+    lag: int | None = None,
+    paired: bool = False,
+    design: np.ndarray | None = None,
     strict: bool = True,
-) -> Smoothed:  # fmt: skip
+) -> Smoothed:
     """`loadings` asks for the disturbances: it is Q Rᵀ, and the same for the first step."""
     (n, m, p), batch = problem.sizes, problem.batch
     series, out = math.prod(batch), _Outputs(batch, n - first, paired)
@@ -139,9 +155,13 @@ def run_smoother(
     scores = out.moments(NONE if loadings is None else VAR, p)
     general, opening = loadings or (None, None)
     requests = (
-        out.request(of_states), out.request(of_signal, design), out.request(shocks, general),
-        out.request(shocks, opening)[0], _flat(scores.mean, series), _flat(scores.var, series),
-    )  # fmt: skip
+        out.request(of_states),
+        out.request(of_signal, design),
+        out.request(shocks, general),
+        out.request(shocks, opening)[0],
+        _flat(scores.mean, series),
+        _flat(scores.var, series),
+    )
     loglik = np.empty((series, 1))
     if lag is None or lag >= n - 1:
         run(smooth, problem.head(), (loglik, requests, first, mark))

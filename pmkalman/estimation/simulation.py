@@ -59,12 +59,17 @@ def with_error_lane(problem: Problem, rng: np.random.Generator) -> Problem:
 
     T, Z, Q, h, P1 = (array[..., None, :, :, :] for array in problem.arrays[:5])
     return replace(
-        problem, T=T, Z=Z, Q=Q, h=h, P1=P1,
+        problem,
+        T=T,
+        Z=Z,
+        Q=Q,
+        h=h,
+        P1=P1,
         c=pair(problem.c, _normal(problem.Q, batch, n, rng)),
         d=pair(problem.d, np.zeros(())),
         a1=pair(problem.a1, _normal(problem.P1, batch, 1, rng)),
         y=pair(problem.y, _normal(problem.h, batch, n, rng) + 0.0 * problem.y),
-    )  # fmt: skip
+    )
 
 
 def mean_and_draw(paired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

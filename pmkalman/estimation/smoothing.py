@@ -1,10 +1,9 @@
 """`smooth`."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Data
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
 from pmkalman.core.part import has_correlated_noise
@@ -37,7 +36,7 @@ def shock_loadings(system: System, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def smooth(
-    system: System, y: Any, lag: int | None = None, *, covariances: bool = True
+    system: System, y: Data, lag: int | None = None, *, covariances: bool = True
 ) -> xr.Dataset:
     """The states and disturbances given all the data, for a system of plain numbers.
 

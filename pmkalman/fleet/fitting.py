@@ -1,15 +1,21 @@
 """`fit_many`."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.aliases import (
+    Data,
+    Label,
+    Model,
+)
 from pmkalman._support.notes import note, progress
 from pmkalman.core.arrays import as_count
 from pmkalman.data.observations import read_observations
@@ -18,6 +24,12 @@ from pmkalman.data.stamps import storable
 from pmkalman.fleet import store, worker
 from pmkalman.fleet.dispatch import outcomes
 from pmkalman.fleet.identity import digest, model_digest
+
+
+class Client(Protocol):
+    """A `dask.distributed.Client`."""
+
+    def get_executor(self) -> Executor: ...
 
 
 class Fleet(store.Fits):
@@ -63,10 +75,18 @@ def _observed(label: Any, series: Any) -> xr.DataArray:
 
 
 def fit_many(
-    build_model: Callable[[Any], Any], data: Any, executor: Any = None, *,
-    output: str | Path | None = None, draws: int = 1000, tune: int = 1000, chains: int = 4,
-    random_seed: int | None = None, progressbar: bool = True, **sampler_options: Any,
-) -> Fleet:  # fmt: skip
+    build_model: Callable[[Data], Model],
+    data: Data | Mapping[Label, Data],
+    executor: int | Executor | Client | None = None,
+    *,
+    output: str | Path | None = None,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    **sampler_options: Any,
+) -> Fleet:
     """Fit one model to each of many series, with nutpie. A series that fails loses no other.
 
     Parameters

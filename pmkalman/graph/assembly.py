@@ -136,9 +136,15 @@ def assemble(parts: Sequence[Part]) -> Assembled:
             fields.append(field)
     T, Q, c = ([_without_first_step(field) for field in fields] for fields in (T, Q, c))
     whole = (
-        block_diagonal(T), side_by_side(Z), block_diagonal(Q), h, block_diagonal(P1), stacked(c),
-        total(parts, "d"), stacked(a1),
-    )  # fmt: skip
+        block_diagonal(T),
+        side_by_side(Z),
+        block_diagonal(Q),
+        h,
+        block_diagonal(P1),
+        stacked(c),
+        total(parts, "d"),
+        stacked(a1),
+    )
     offsets = np.cumsum([0, *(field.rows for field in T)])
 
     def free_entries(fields: list[Field]) -> tuple[tuple[int, int], ...]:

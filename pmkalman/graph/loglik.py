@@ -5,7 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from pmkalman._support.aliases import (
+    Data,
+)
 from pmkalman.binding.alignment import bind
 from pmkalman.core.arrays import Array, choose, leading_shape, lengths, static_shape
 from pmkalman.core.lengths import expect_length
@@ -44,7 +48,7 @@ def loglik_graph(layout: Layout, arrays: Sequence[Array], y: Array, engine: str)
     return loglik if len(batch) == 1 else loglik.reshape(batch) if batch else loglik[0]
 
 
-def loglik(system: System, y: Any, engine: str = "compiled") -> Array:
+def loglik(system: System, y: Data, engine: str = "compiled") -> TensorVariable:
     """The log-likelihood of each series, as a differentiable tensor.
 
     Impossible parameters, such as a negative variance, give -inf.

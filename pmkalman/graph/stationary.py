@@ -44,8 +44,10 @@ class Stationary(Op):
     def as_scan(self, inputs: Any) -> list[Any]:
         powers, sums = pytensor.scan(
             lambda T, X: (product(T, T), X + _carry(T, X)),
-            outputs_info=list(inputs), n_steps=SQUARINGS, return_updates=False,
-        )  # fmt: skip
+            outputs_info=list(inputs),
+            n_steps=SQUARINGS,
+            return_updates=False,
+        )
         stable = abs(powers[-1]).sum((1, 2), keepdims=True) <= NEGLIGIBLE
         return [pt.where(stable, sums[-1], np.nan)]
 

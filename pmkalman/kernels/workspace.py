@@ -185,9 +185,16 @@ def at_step(steps: Matrix, t: int, rows: int, cols: int) -> Matrix:
 @inline
 def view_arrays(a: Any) -> Arrays:
     return Arrays(
-        view(a[0]), view(a[1]), view(a[2]), view(a[3]), view(a[4]),
-        view(a[5]), view(a[6]), view(a[7]), view(a[8]),
-    )  # fmt: skip
+        view(a[0]),
+        view(a[1]),
+        view(a[2]),
+        view(a[3]),
+        view(a[4]),
+        view(a[5]),
+        view(a[6]),
+        view(a[7]),
+        view(a[8]),
+    )
 
 
 @linked
@@ -243,11 +250,42 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     D, size = _take(memory, used, recorded, p)
     sparse = Sparse(as_integers(ends), as_integers(columns), values)
     return Work(
-        first, lanes, split, width, span, size, window(memory, 0, 1, carried),
-        window(memory, 0, 1, small), W, totals, factor, reach, basis, null, B, base,
-        window(memory, 0, 0, 0), X, Y, before, row, weights, design, sparse, as_integers(slot),
-        precision, K, V, column, checkpoints, tape, ahead, behind, scores, D,
-    )  # fmt: skip
+        first,
+        lanes,
+        split,
+        width,
+        span,
+        size,
+        window(memory, 0, 1, carried),
+        window(memory, 0, 1, small),
+        W,
+        totals,
+        factor,
+        reach,
+        basis,
+        null,
+        B,
+        base,
+        window(memory, 0, 0, 0),
+        X,
+        Y,
+        before,
+        row,
+        weights,
+        design,
+        sparse,
+        as_integers(slot),
+        precision,
+        K,
+        V,
+        column,
+        checkpoints,
+        tape,
+        ahead,
+        behind,
+        scores,
+        D,
+    )
 
 
 @linked

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from pmkalman._support.aliases import Label, Labels, Panels
 from pmkalman.plots.drawing import (
     axes_for,
     draw_band,
@@ -33,7 +34,7 @@ def _autocorrelation(ax: Any, values: np.ndarray) -> None:
 
 
 def plot_residuals(
-    result: xr.Dataset, *, output: Any = None, series: Any = None, ax: Any = None
+    result: xr.Dataset, *, output: Label = None, series: Label = None, ax: Panels | None = None
 ) -> np.ndarray:
     """Four checks on the posterior mean of the residuals. Dashed lines hold 95% under the model.
 
@@ -87,7 +88,7 @@ def plot_residuals(
 
 
 def plot_recursive(
-    result: xr.Dataset, regressors: Any = None, *, prob: float = 0.94, ax: Any = None
+    result: xr.Dataset, regressors: Labels = None, *, prob: float = 0.94, ax: Panels | None = None
 ) -> np.ndarray:
     """Each coefficient over time, and then CUSUM and CUSUM of squares with their 5% bounds.
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Label, Labels, Panels
 from pmkalman.data.stamps import is_dated
 from pmkalman.plots.drawing import (
     axes_for,
@@ -27,9 +28,14 @@ def _band_of(result: xr.Dataset, draws: str, mean: str, sd: str) -> tuple[xr.Dat
 
 
 def plot_states(
-    result: xr.Dataset, states: Any = None, *, observed: Any = None, series: Any = None,
-    prob: float = 0.94, ax: Any = None,
-) -> np.ndarray:  # fmt: skip
+    result: xr.Dataset,
+    states: Labels = None,
+    *,
+    observed: Data | None = None,
+    series: Label = None,
+    prob: float = 0.94,
+    ax: Panels | None = None,
+) -> np.ndarray:
     """Each state's mean and credible bands.
 
     Parameters
@@ -84,10 +90,10 @@ def plot_states(
 def plot_components(
     result: xr.Dataset,
     *,
-    output: Any = None,
-    series: Any = None,
+    output: Label = None,
+    series: Label = None,
     prob: float = 0.94,
-    ax: Any = None,
+    ax: Panels | None = None,
 ) -> np.ndarray:
     """The data with the fitted signal, and below them each component.
 
@@ -120,9 +126,15 @@ def _output_label(output: Any, word: str) -> str:
 
 
 def plot_forecast(
-    result: xr.Dataset, observed: Any = None, *, history: int | None = None, output: Any = None,
-    series: Any = None, prob: float = 0.94, ax: Any = None,
-) -> np.ndarray:  # fmt: skip
+    result: xr.Dataset,
+    observed: Data | None = None,
+    *,
+    history: int | None = None,
+    output: Labels = None,
+    series: Label = None,
+    prob: float = 0.94,
+    ax: Panels | None = None,
+) -> np.ndarray:
     """A fan of the future observations, for each output.
 
     `series`, `prob` and `ax` are as for `plot_states`.

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import logsumexp, ndtr
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import Fit, Label, Model, Seed
 from pmkalman._support.notes import progress
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
@@ -58,10 +59,18 @@ def _forecasts(fitted: Fitted, origin: int, steps: int) -> Arrays:
 
 
 def backtest(
-    idata: Any, origin: Any, steps: int = 1, *, prob: float = 0.9, k_threshold: float | None = None,
-    sample_kwargs: Mapping[str, Any] | None = None, model: Any = None, var_name: str | None = None,
-    random_seed: Any = None, progressbar: bool = True,
-) -> xr.Dataset:  # fmt: skip
+    idata: Fit,
+    origin: Label,
+    steps: int = 1,
+    *,
+    prob: float = 0.9,
+    k_threshold: float | None = None,
+    sample_kwargs: Mapping[str, Any] | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
     """Score the forecasts that the model would have made from each time, with no hindsight.
 
     At each origin the latest fit is reweighted to the data up to then. When k-hat shows that

@@ -1,10 +1,9 @@
 """Each component's share of the outputs, and the missing values."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Fit, Model, Seed
 from pmkalman.core.sums import total
 from pmkalman.estimation.labels import OUTPUT, as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import MEAN, VAR, run_smoother
@@ -16,9 +15,14 @@ from pmkalman.system import System, parts_of
 
 
 def decompose(
-    idata: Any, *, y: Any = None, model: Any = None, var_name: str | None = None,
-    random_seed: Any = None, progressbar: bool = True,
-) -> xr.Dataset:  # fmt: skip
+    idata: Fit | System,
+    *,
+    y: Data | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
     """Split the fitted signal into its components, and fill in missing observations.
 
     The arguments are as for `sample_states`.

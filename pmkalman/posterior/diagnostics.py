@@ -1,10 +1,9 @@
 """Residuals."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Fit, Model
 from pmkalman.estimation.labels import OUTPUT
 from pmkalman.estimation.passes import one_step_moments, run_smoother
 from pmkalman.estimation.problem import Problem
@@ -21,9 +20,13 @@ def _standardized(values: np.ndarray, var: np.ndarray) -> np.ndarray:
 
 
 def residuals(
-    idata: Any, *, y: Any = None, model: Any = None, var_name: str | None = None,
+    idata: Fit | System,
+    *,
+    y: Data | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
     progressbar: bool = True,
-) -> xr.Dataset:  # fmt: skip
+) -> xr.Dataset:
     """Standardised residuals for each posterior draw. Under the model each is standard normal.
 
     The arguments are as for `sample_states`. A residual is NaN where the data are missing or say

@@ -52,9 +52,13 @@ def _require_in_range(system: System) -> None:
 
 
 def over_draws(
-    fitted: Fitted, task: Task, numbers: int, title: str, random_seed: Any = None,
+    fitted: Fitted,
+    task: Task,
+    numbers: int,
+    title: str,
+    random_seed: Any = None,
     progressbar: bool = True,
-) -> Arrays:  # fmt: skip
+) -> Arrays:
     """Collect the task's arrays, shaped (chain, draw, ...). A system of numbers has no such axes.
 
     `numbers` is how many the task returns for each draw of each series.
@@ -66,10 +70,11 @@ def over_draws(
     if not (count := math.prod(shape)):
         raise ValueError("The posterior has no draws.")
     require_memory(
-        count * math.prod(y.shape[:-2]) * numbers, f"The result for {count:,} draws",
+        count * math.prod(y.shape[:-2]) * numbers,
+        f"The result for {count:,} draws",
         "Thin the posterior, as in idata.sel(draw=slice(None, None, 10)), and ask for full "
         "covariances only for a few draws.",
-    )  # fmt: skip
+    )
     size = min(max(_CHUNK_WORDS // _words_per_draw(fitted), 1), _MOST_DRAWS)
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     at_draws, seed = fitted.at_draws, rng.integers(2**63)

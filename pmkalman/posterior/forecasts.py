@@ -3,11 +3,20 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import (
+    Data,
+    Fit,
+    FutureRegressors,
+    Label,
+    Model,
+    Parameter,
+    Seed,
+    Times,
+)
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.continuation import extend, future_inputs
 from pmkalman.binding.placing import forecast_horizon
@@ -43,10 +52,19 @@ def _paths_from(
 
 
 def forecast(
-    idata: Any, steps: Any, regressors: Any = None, *, origin: Any = None,
-    matrices: Mapping[str, Any] | None = None, y: Any = None, draws: int = 1000, model: Any = None,
-    var_name: str | None = None, random_seed: Any = None, progressbar: bool = True,
-) -> xr.Dataset:  # fmt: skip
+    idata: Fit | System,
+    steps: int | Times,
+    regressors: FutureRegressors | None = None,
+    *,
+    origin: Label = None,
+    matrices: Mapping[str, Parameter] | None = None,
+    y: Data | None = None,
+    draws: int = 1000,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
     """Joint future paths, and their exact moments, for each posterior draw.
 
     `model`, `var_name`, `random_seed` and `progressbar` are as for `sample_states`.

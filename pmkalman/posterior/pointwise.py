@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import Fit, Model
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import choose
 from pmkalman.data.stamps import storable
@@ -49,9 +50,13 @@ def _store(idata: Any, terms: xr.DataArray, name: str) -> None:
 
 
 def log_likelihood(
-    idata: Any, kind: str = "loo", *, model: Any = None, var_name: str | None = None,
+    idata: Fit,
+    kind: str = "loo",
+    *,
+    model: Model | None = None,
+    var_name: str | None = None,
     progressbar: bool = True,
-) -> xr.Dataset:  # fmt: skip
+) -> xr.Dataset:
     """A log-density for each time step and draw, also stored in ``idata.log_likelihood``.
 
     The outputs of one step count as one point, and steps with no data are left out. `model`,

@@ -1,10 +1,9 @@
 """Impulse responses."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Fit, Label, Model
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.core.part import varying_steps
@@ -29,9 +28,16 @@ def _ordered_root(Q: np.ndarray) -> np.ndarray:
 
 
 def impulse_response(
-    idata: Any, steps: int, *, orthogonal: bool = True, origin: Any = None, y: Any = None,
-    model: Any = None, var_name: str | None = None, progressbar: bool = True,
-) -> xr.Dataset:  # fmt: skip
+    idata: Fit | System,
+    steps: int,
+    *,
+    orthogonal: bool = True,
+    origin: Label = None,
+    y: Data | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
     """How each shock moves the states and outputs, for each posterior draw.
 
     `idata` may be a `System` of numbers, which needs `y` only if it varies in time. The other

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import Data, Fit, FutureRegressors, Model, Parameter, Seed
 from pmkalman._support.notes import note
 from pmkalman.binding.continuation import extend, future_inputs
 from pmkalman.binding.placing import observed_horizon
@@ -79,10 +79,16 @@ def _resampled(posterior: xr.Dataset, weights: Weights, rng: np.random.Generator
 
 
 def update(
-    idata: Any, new_data: Any, regressors: Any = None, *, matrices: Mapping[str, Any] | None = None,
-    model: Any = None, var_name: str | None = None, random_seed: Any = None,
+    idata: Fit,
+    new_data: Data,
+    regressors: FutureRegressors | None = None,
+    *,
+    matrices: Mapping[str, Parameter] | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
-) -> Any:  # fmt: skip
+) -> Fit:
     """The posterior after more observations, by reweighting the draws. It warns if a refit is due.
 
     The result works wherever `idata` does, with the model unchanged: `forecast` starts from the

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Fit, Model, Seed
 from pmkalman.core.arrays import choose
 from pmkalman.estimation.labels import STATE, STATE_COV, warn_of_unidentified
 from pmkalman.estimation.passes import COV, VAR, run_filter, run_smoother
@@ -16,10 +17,16 @@ from pmkalman.system import System
 
 
 def sample_states(
-    idata: Any, kind: str = "smoothed", *, covariances: bool = False, y: Any = None,
-    model: Any = None, var_name: str | None = None, random_seed: Any = None,
+    idata: Fit | System,
+    kind: str = "smoothed",
+    *,
+    covariances: bool = False,
+    y: Data | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
-) -> xr.Dataset:  # fmt: skip
+) -> xr.Dataset:
     """Draw the states, and give their exact moments, for each posterior draw.
 
     Parameters

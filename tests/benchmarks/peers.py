@@ -76,9 +76,15 @@ def dynamax(w, y):
         T, Z, Q, H = map(jnp.asarray, w.matrices(theta, jnp))
         zero = jnp.zeros(w.p)
         params = make_lgssm_params(
-            jnp.zeros(w.m), PRIOR_VAR * jnp.eye(w.m), T, Q, Z, H,
-            emissions_bias=zero, emissions_input_weights=jnp.zeros((w.p, 0)),
-        )  # fmt: skip
+            jnp.zeros(w.m),
+            PRIOR_VAR * jnp.eye(w.m),
+            T,
+            Q,
+            Z,
+            H,
+            emissions_bias=zero,
+            emissions_input_weights=jnp.zeros((w.p, 0)),
+        )
         return lgssm_filter(params, series).marginal_loglik
 
     def loglik(theta):

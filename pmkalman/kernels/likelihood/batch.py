@@ -39,9 +39,16 @@ Weights = Annotated[np.ndarray, types.Array(types.float64, 1, "A", readonly=True
 Vector = Annotated[np.ndarray, types.Array(types.float64, 1, "C")]
 
 ARGUMENTS = (
-    "transition", "design", "state_cov", "obs_cov", "the initial cov",
-    "state_intercept", "obs_intercept", "the initial mean", "the data",
-)  # fmt: skip
+    "transition",
+    "design",
+    "state_cov",
+    "obs_cov",
+    "the initial cov",
+    "state_intercept",
+    "obs_intercept",
+    "the initial mean",
+    "the data",
+)
 
 
 class ShapeError(ValueError):
@@ -149,10 +156,16 @@ def _evaluate(
     model = Model(_view_arrays(arrays), window(plan, 5, 1, plan.cols - 5), series, n, m, p)
     a, none = arrays, np.empty((1, 0, 0, 0))
     results = (
-        _allocate(a, wanted, 0, none), _allocate(a, wanted, 1, none), _allocate(a, wanted, 2, none),
-        _allocate(a, wanted, 3, none), _allocate(a, wanted, 4, none), _allocate(a, wanted, 5, none),
-        _allocate(a, wanted, 6, none), _allocate(a, wanted, 7, none), _allocate(a, wanted, 8, none),
-    )  # fmt: skip
+        _allocate(a, wanted, 0, none),
+        _allocate(a, wanted, 1, none),
+        _allocate(a, wanted, 2, none),
+        _allocate(a, wanted, 3, none),
+        _allocate(a, wanted, 4, none),
+        _allocate(a, wanted, 5, none),
+        _allocate(a, wanted, 6, none),
+        _allocate(a, wanted, 7, none),
+        _allocate(a, wanted, 8, none),
+    )
     pairs, table = view(entries), window(view(lanes), 0, 3, series)
     of_T, of_Q = window(pairs, 0, count_T, 2), window(pairs, 2 * count_T, pairs.rows - count_T, 2)
     for i in range(series if wanted else 0):
@@ -179,9 +192,16 @@ def likelihood(
     """
     whole = np.ascontiguousarray
     arrays = (
-        whole(a[0]), whole(a[1]), whole(a[2]), whole(a[3]), whole(a[4]),
-        whole(a[5]), whole(a[6]), whole(a[7]), whole(a[8]),
-    )  # fmt: skip
+        whole(a[0]),
+        whole(a[1]),
+        whole(a[2]),
+        whole(a[3]),
+        whole(a[4]),
+        whole(a[5]),
+        whole(a[6]),
+        whole(a[7]),
+        whole(a[8]),
+    )
     series = _check_shapes(arrays, layout[0, 2], layout[0, 0], layout[0, 1])
     lanes, loglik = np.empty(3 * series), np.empty(series)
     gradients = _evaluate(arrays, weights, layout, entries, lanes)

@@ -83,8 +83,13 @@ def pad_diffuse_start(model: Model, w: Work) -> None:
     keep_loops_plain()
     a, m, p = model.arrays, model.m, model.p
     T, Q, effect, following, largest, padding = (
-        w.X, w.Y, w.row, shift(w.row, 1, 0), shift(w.row, 2, 0), shift(w.row, 3, 0)
-    )  # fmt: skip
+        w.X,
+        w.Y,
+        w.row,
+        shift(w.row, 1, 0),
+        shift(w.row, 2, 0),
+        shift(w.row, 3, 0),
+    )
     Z, H = of_series(a.Z, model, w.first), of_series(a.H, model, w.first)
     y = window(of_series(a.y, model, w.first), 0, model.n, p)
     _mean_over_steps(T, of_series(a.T, model, w.first), m)

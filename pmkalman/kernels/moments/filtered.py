@@ -58,9 +58,16 @@ def _gain(model: Model, w: Work, gain: Matrix, t: int, information: bool) -> Non
 
 @entry
 def filter_steps(
-    inputs: Inputs, diffuse: Indices, n: int, halt: Output, loglik: Output, terms: Output,
-    requests: tuple[Request, Request, Request, Request], gains: Output, information: bool,
-) -> None:  # fmt: skip
+    inputs: Inputs,
+    diffuse: Indices,
+    n: int,
+    halt: Output,
+    loglik: Output,
+    terms: Output,
+    requests: tuple[Request, Request, Request, Request],
+    gains: Output,
+    information: bool,
+) -> None:
     """`requests` are for the predicted state and signal, and the filtered state and signal."""
     model = view_model(inputs, diffuse, loglik.shape[0], n)
     m, p = model.m, model.p
@@ -100,9 +107,14 @@ def filter_steps(
 
 @entry
 def smooth_lagged(
-    inputs: Inputs, diffuse: Indices, n: int, halt: Output, loglik: Output, requests: Requests,
+    inputs: Inputs,
+    diffuse: Indices,
+    n: int,
+    halt: Output,
+    loglik: Output,
+    requests: Requests,
     lag: int,
-) -> None:  # fmt: skip
+) -> None:
     """After each step of the filter, run the reverse pass over the last `lag` < n steps."""
     model, out = view_model(inputs, diffuse, loglik.shape[0], n), view_smoothed(requests, n, 0)
     m, p = model.m, model.p

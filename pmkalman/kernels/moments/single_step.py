@@ -19,11 +19,16 @@ def _view_step(given: Matrix, sizes: Matrix) -> tuple[Model, Matrix]:
     Q, H = m * m + p * m, 2 * m * m + p * m
     c = H + p * p + m * m
     arrays = Arrays(
-        window(given, 0, 1, m * m), window(given, m * m, 1, p * m), window(given, Q, 1, m * m),
-        window(given, H, 1, p), window(given, H + p * p, 1, m * m), window(given, c, 1, m),
-        window(given, c + m, 1, p), window(given, c + m + p, 1, m),
+        window(given, 0, 1, m * m),
+        window(given, m * m, 1, p * m),
+        window(given, Q, 1, m * m),
+        window(given, H, 1, p),
+        window(given, H + p * p, 1, m * m),
+        window(given, c, 1, m),
+        window(given, c + m, 1, p),
+        window(given, c + m + p, 1, m),
         window(given, c + 2 * m + p, 1, p),
-    )  # fmt: skip
+    )
     return Model(arrays, window(sizes, 2, 1, sizes.cols - 2), 1, 1, m, p), window(given, H, p, p)
 
 

@@ -56,9 +56,13 @@ class Smoothed(NamedTuple):
 def view_smoothed(requests: Requests, n: int, first: int) -> Smoothed:
     states, signal, shocks, first_shocks, u, D = requests
     return Smoothed(
-        view_report(states, n, first), view_report(signal, n, first), view_report(shocks, n, first),
-        view(first_shocks), view(u), view(D),
-    )  # fmt: skip
+        view_report(states, n, first),
+        view_report(signal, n, first),
+        view_report(shocks, n, first),
+        view(first_shocks),
+        view(u),
+        view(D),
+    )
 
 
 @linked
@@ -111,9 +115,14 @@ def report_smoothed(model: Model, w: Work, out: Smoothed, t: int) -> None:
 
 @linked
 def _run(
-    model: Model, out: Smoothed, loglik: Matrix, mark: bool, halt: Matrix, lanes: IntMatrix,
+    model: Model,
+    out: Smoothed,
+    loglik: Matrix,
+    mark: bool,
+    halt: Matrix,
+    lanes: IntMatrix,
     memory: Matrix,
-) -> None:  # fmt: skip
+) -> None:
     keep_loops_plain()
     first, begin = 0, out.states.first
     while first < model.series:
@@ -139,9 +148,15 @@ def _run(
 
 @entry
 def smooth(
-    inputs: Inputs, diffuse: Indices, n: int, halt: Output, loglik: Output, requests: Requests,
-    first: int, mark: bool,
-) -> None:  # fmt: skip
+    inputs: Inputs,
+    diffuse: Indices,
+    n: int,
+    halt: Output,
+    loglik: Output,
+    requests: Requests,
+    first: int,
+    mark: bool,
+) -> None:
     """Report the steps from `first` on. Without `mark`, what the data leave free is put at zero."""
     model = view_model(inputs, diffuse, loglik.shape[0], n)
     runs = np.empty(model.series)

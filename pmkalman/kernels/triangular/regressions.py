@@ -50,9 +50,17 @@ def _solve(mean: Matrix, cov: Matrix, inverse: Matrix, R: Matrix, target: int) -
 
 @entry
 def recursive_fit(
-    data: Input, bounds: Indices, prior: Input, length: int, discount: float, halt: Output,
-    coef: Output, cov: Output, squares: Output, residuals: Output,
-) -> None:  # fmt: skip
+    data: Input,
+    bounds: Indices,
+    prior: Input,
+    length: int,
+    discount: float,
+    halt: Output,
+    coef: Output,
+    cov: Output,
+    squares: Output,
+    residuals: Output,
+) -> None:
     """Fit after each step, whose rows run from one entry of `bounds` to the next.
 
     No row is ever subtracted. A window of `length` steps joins the factor of the steps since the
@@ -96,9 +104,14 @@ def recursive_fit(
 
 @entry
 def dynamic_fit(
-    data: Input, bounds: Indices, dynamics: Input, halt: Output, factors: Output, mean: Output,
+    data: Input,
+    bounds: Indices,
+    dynamics: Input,
+    halt: Output,
+    factors: Output,
+    mean: Output,
     cov: Output,
-) -> int:  # fmt: skip
+) -> int:
     """Solve for a whole path. Return the last step that the equations leave free, or -1.
 
     A row has m columns for a step, m for the step after, and the target. `dynamics` holds m rows

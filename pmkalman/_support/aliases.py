@@ -1,0 +1,57 @@
+"""Names for the kinds of argument that the public functions take."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Varying(Protocol):
+    """A `TimeVarying` array."""
+
+    @property
+    def values(self) -> Any: ...
+
+
+class InferenceData(Protocol):
+    """What `pm.sample` returns under ArviZ 0."""
+
+    def groups(self) -> list[str]: ...
+
+
+Parameter: TypeAlias = ArrayLike | TensorVariable | Varying | Sequence["Parameter"]
+"""Numbers, a random variable or other tensor, nested lists of both, or a `TimeVarying` array."""
+
+Data: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset | TensorVariable
+"""A row for each time: an array, a pandas, polars or xarray object, or `pm.Data`."""
+
+FutureRegressors: TypeAlias = Data | Mapping[str, Data]
+"""Later rows of X, or a dict of them by the name of their component."""
+
+Times: TypeAlias = ArrayLike | pd.Index | TensorVariable
+"""Time stamps, as numbers or dates."""
+
+Label: TypeAlias = Hashable
+"""One entry of an index, such as a time or the name of a series."""
+
+Labels: TypeAlias = Label | Sequence[Label]
+
+Fit: TypeAlias = xr.DataTree | InferenceData | xr.Dataset | Mapping[str, ArrayLike]
+"""The result of `pm.sample`, or its posterior."""
+
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+Model: TypeAlias = pm.Model
+
+Length: TypeAlias = int | TensorVariable
+
+Panels: TypeAlias = Union["Axes", Sequence["Axes"], np.ndarray]
+"""The matplotlib axes to draw on, one for each panel."""
