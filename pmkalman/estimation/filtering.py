@@ -24,6 +24,7 @@ from pmkalman.estimation.labels import (
     warn_of_unidentified,
 )
 from pmkalman.estimation.passes import COV, VAR, run_filter, whitened
+from pmkalman.estimation.prediction import output_moments
 from pmkalman.estimation.problem import Problem, prepare
 from pmkalman.system import System, parts_of, system_of
 
@@ -131,12 +132,14 @@ def filter(
         else:
             cov = _innovation_cov(expected.cov, noise)
     warn_of_unidentified(system, result.filtered.mean[..., -1, :m])
-    variances = noise[..., 0] if whiten is None else np.einsum("...ii->...i", noise)
+    if whiten is not None:
+        given = replace(given, h=np.einsum("...ii->...i", noise)[..., None])
+    outputs = output_moments(given, expected)
     variables = {
         **state_moments("predicted", result.predicted, m),
         **state_moments("filtered", result.filtered, m),
-        "innovation": (OUTPUT, data.values - given.d[..., 0] - expected.mean),
-        "innovation_var": (OUTPUT, expected.var + variances),
+        "innovation": (OUTPUT, data.values - outputs.mean),
+        "innovation_var": (OUTPUT, outputs.var),
         "innovation_cov": (OUTPUT_COV, cov),
         "gain": ((*STATE, "output"), gain),
         "loglik": (("time",), terms),

@@ -183,19 +183,6 @@ def run_deletion(problem: Problem) -> np.ndarray:
     return terms
 
 
-def observed_moments(problem: Problem, signal: Moments) -> dict[str, np.ndarray]:
-    """The moments of the outputs, from those of Z x over the same steps."""
-    return {
-        "observed_mean": signal.mean + problem.d[..., 0],
-        "observed_sd": np.sqrt(signal.var + problem.h[..., 0]),
-    }
-
-
-def one_step_moments(problem: Problem) -> dict[str, np.ndarray]:
-    """Of each step's outputs, given the steps before it."""
-    return observed_moments(problem, run_filter(problem, expected=VAR).expected)
-
-
 def whitened(problem: Problem, H: np.ndarray) -> tuple[Problem, np.ndarray]:
     """A problem without observation noise, given the noise H, as one with unit noise.
 

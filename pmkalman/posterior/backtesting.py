@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -16,46 +16,58 @@ from pmkalman._support.notes import progress
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, dataset
-from pmkalman.estimation.passes import one_step_moments
+from pmkalman.estimation.prediction import predictions
 from pmkalman.estimation.problem import Problem
 from pmkalman.posterior import new_data
 from pmkalman.posterior.draws import Arrays, as_generator, over_draws
 from pmkalman.posterior.fitted import Fitted, load
-from pmkalman.posterior.forecasts import moments_from
-from pmkalman.posterior.reweighting import Weights, cumulative_terms
+from pmkalman.posterior.reweighting import Weights, require_observed, running_loglik
 from pmkalman.system import System
 
 
-def _hide_from(y: np.ndarray, step: int, axis: int) -> np.ndarray:
-    hidden = np.arange(y.shape[axis]) >= step
-    return np.where(hidden.reshape(-1, *(1,) * (-axis - 1)), np.nan, y)
+class _Hindcasts(NamedTuple):
+    """What each draw of one fit predicts from every origin."""
+
+    seen: int  # the number of steps that were fitted
+    loglik: np.ndarray  # (draws, n + 1), of the first so many steps
+    mean: np.ndarray  # (draws, batch..., n, p), as `predictions` gives it
+    sd: np.ndarray
+
+    @classmethod
+    def of(cls, fitted: Fitted, seen: int, steps: int) -> "_Hindcasts":
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+            return predictions(problem, steps)._asdict()
+
+        numbers = (2 * fitted.system.n_outputs + 1) * fitted.data.steps
+        found = over_draws(fitted, task, numbers, "", progressbar=False)
+        mean, sd = (found[name].reshape(-1, *found[name].shape[2:]) for name in ("mean", "sd"))
+        return cls(seen, running_loglik(found["terms"]), mean, sd)
+
+    def weights(self, known: int) -> Weights:
+        """From the fit to the posterior given the first `known` steps."""
+        return Weights.smoothed(self.loglik[:, known] - self.loglik[:, self.seen])
 
 
-def _refit(fitted: Fitted, steps: int, options: dict[str, Any]) -> Fitted:
-    """Sample a shallow copy of the model, in which all later data are missing."""
-    model, y = object.__new__(type(fitted.model)), _hide_from(fitted.data.values, steps, -2)
-    vars(model).update(vars(fitted.model))
-    # Shared, so that every refit has the same graph and finds it compiled.
-    y = y[..., 0] if fitted.data.flat else y
-    value = pytensor.shared(y, f"{fitted.rv.name}_so_far", shape=y.shape)
-    model.rvs_to_values = {**model.rvs_to_values, fitted.rv: value}
-    model.observed_RVs = list(dict.fromkeys(model.observed_RVs))  # PyMC 5 lists some twice
-    model.values_to_rvs = {value: rv for rv, value in model.rvs_to_values.items()}
-    return replace(fitted, posterior=compat.group(pm.sample(model=model, **options), "posterior"))
+class _Refitter:
+    """Samples one shallow copy of the model, in which the later data can be hidden."""
 
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, y = fitted, fitted.data.values
+        self._y = y[..., 0] if fitted.data.flat else y
+        self._so_far = pytensor.shared(self._y, f"{fitted.rv.name}_so_far", shape=self._y.shape)
+        self._model = model = object.__new__(type(fitted.model))
+        vars(model).update(vars(fitted.model))
+        model.rvs_to_values = {**model.rvs_to_values, fitted.rv: self._so_far}
+        model.observed_RVs = list(dict.fromkeys(model.observed_RVs))  # PyMC 5 lists some twice
+        model.values_to_rvs = {value: rv for rv, value in model.rvs_to_values.items()}
 
-def _forecasts(fitted: Fitted, origin: int, steps: int) -> Arrays:
-    """Each draw's moments for the step `steps` after `origin`; with one step, for every step."""
-
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        if steps == 1:
-            return one_step_moments(problem)
-        known = replace(problem, y=_hide_from(problem.y, origin, -3)).steps(0, origin + steps)
-        return moments_from(known, origin + steps - 1)
-
-    numbers = 2 * fitted.system.n_outputs * (fitted.data.steps if steps == 1 else 1)
-    arrays = over_draws(fitted, task, numbers, "", progressbar=False)
-    return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
+    def __call__(self, known: int, options: dict[str, Any]) -> Fitted:
+        """The fit to the first `known` steps."""
+        y = self._fitted.data.values.copy()
+        y[..., known:, :] = np.nan
+        self._so_far.set_value(y.reshape(self._y.shape))
+        idata = pm.sample(model=self._model, **options)
+        return replace(self._fitted, posterior=compat.group(idata, "posterior"))
 
 
 def backtest(
@@ -106,6 +118,7 @@ def backtest(
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
     fit = load(idata, model, var_name)
+    require_observed(fit)
     steps, rng = as_count(steps, "steps", 1), as_generator(random_seed)
     data, sizes = fit.data, fit.posterior.sizes
     origins = np.arange(steps_before(data, origin), data.steps - steps + 1)
@@ -119,25 +132,22 @@ def backtest(
         "progressbar": False,
         **(sample_kwargs or {}),
     }
-    seen, cumulative, ahead, rows = data.steps, cumulative_terms(fit, False), None, []
+    refitter, hindcasts, rows = _Refitter(fit), _Hindcasts.of(fit, data.steps, steps), []
     for known in progress(origins, len(origins), "Backtesting", progressbar):
-        weights = Weights.smoothed(cumulative[:, known] - cumulative[:, seen])
+        weights = hindcasts.weights(known)
         k_hat = weights.k_hat
         if refit := k_hat > (weights.threshold if k_threshold is None else k_threshold):
-            fit = _refit(fit, known, {"random_seed": int(rng.integers(2**31)), **options})
-            seen, cumulative, ahead = known, cumulative_terms(fit, False), None
-            weights = Weights.smoothed(np.zeros(len(cumulative)))
-        ahead = _forecasts(fit, known, steps) if ahead is None or steps > 1 else ahead
-        mean, sd = (
-            ahead[name][..., known if steps == 1 else 0, :]
-            for name in ("observed_mean", "observed_sd")
-        )
+            refitted = refitter(known, {"random_seed": int(rng.integers(2**31)), **options})
+            hindcasts = _Hindcasts.of(refitted, known, steps)
+            weights = hindcasts.weights(known)
+        mean, sd = hindcasts.mean[..., known, :], hindcasts.sd[..., known, :]
         if np.isinf(sd[:, ~np.isnan(target := data.values[..., known + steps - 1, :])]).any():
             raise ValueError(
                 f"The forecast from {data.time[known - 1]} is still diffuse, so it has no score. "
                 "Start at a later origin, or use Initial.known."
             )
-        score = logsumexp(weights.log + cumulative[:, known + steps] - cumulative[:, known])
+        density = hindcasts.loglik[:, known + steps] - hindcasts.loglik[:, known]
+        score = logsumexp(weights.log + density)
         mixed = (
             np.tensordot(np.exp(weights.log), values, 1)
             for values in (mean, ndtr((target - mean) / sd))

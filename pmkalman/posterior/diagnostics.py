@@ -5,7 +5,8 @@ import xarray as xr
 
 from pmkalman._support.aliases import Data, Fit, Model
 from pmkalman.estimation.labels import OUTPUT
-from pmkalman.estimation.passes import one_step_moments, run_smoother
+from pmkalman.estimation.passes import run_smoother
+from pmkalman.estimation.prediction import predictions
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.smoothing import shock_loadings
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
@@ -42,8 +43,8 @@ def residuals(
     fitted = load(idata, model, var_name, y)
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        ahead = one_step_moments(problem)
-        error, sd = problem.y[..., 0] - ahead["observed_mean"], ahead["observed_sd"]
+        ahead = predictions(problem)
+        error, sd = problem.y[..., 0] - ahead.mean, ahead.sd
         smoothed = run_smoother(problem, loadings=shock_loadings(system, problem.sizes[1]))
         return {
             "one_step": error / np.where(sd > 0, sd, np.nan),

@@ -22,7 +22,8 @@ from pmkalman.binding.continuation import extend, future_inputs
 from pmkalman.binding.placing import forecast_horizon
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, STATE, dataset, warn_of_unidentified
-from pmkalman.estimation.passes import COV, VAR, observed_moments, run_smoother
+from pmkalman.estimation.passes import COV, VAR, run_smoother
+from pmkalman.estimation.prediction import output_moments
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import simulate
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
@@ -33,10 +34,13 @@ _PATHS = {"observed": OUTPUT, "states": STATE}
 _MOMENTS = {"observed_mean": OUTPUT, "observed_sd": OUTPUT, "state_mean": STATE, "state_sd": STATE}
 
 
-def moments_from(problem: Problem, first: int) -> Arrays:
+def _moments_from(problem: Problem, first: int) -> Arrays:
     """Of the steps from `first` on."""
     result = run_smoother(problem, VAR, VAR, first=first)
-    return observed_moments(problem.steps(first, problem.sizes[0]), result.signal) | {
+    outputs = output_moments(problem.steps(first, problem.sizes[0]), result.signal)
+    return {
+        "observed_mean": outputs.mean,
+        "observed_sd": np.sqrt(outputs.var),
         "state_mean": result.states.mean,
         "state_sd": np.sqrt(result.states.var),
     }
@@ -108,7 +112,7 @@ def forecast(
     require_memory(math.prod(copies) * numbers, "The paths", "Ask for fewer draws or steps.")
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        result = moments_from(problem, horizon.keep)
+        result = _moments_from(problem, horizon.keep)
         states, observed = _paths_from(problem, horizon.keep, copies, rng)
         result["states"] = states + 0.0 * result["state_mean"]  # NaN where still diffuse
         result["observed"] = observed + 0.0 * result["observed_mean"]

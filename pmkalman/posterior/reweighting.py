@@ -52,13 +52,18 @@ class Weights:
         return min(1 - 1 / math.log10(len(self.log)), 0.7)
 
 
-def cumulative_terms(fitted: Fitted, progressbar: bool) -> np.ndarray:
-    """The log-likelihood of the first 0, 1, ..., n steps of all series, shaped (draws, n + 1)."""
+def require_observed(fitted: Fitted) -> None:
     if fitted.is_latent:
         raise ValueError(
             f"{fitted.rv.name!r} is not observed, so there are no data to weigh draws by."
         )
-    terms = pointwise_terms(fitted, "one_step", progressbar)
+
+
+def running_loglik(terms: np.ndarray) -> np.ndarray:
+    """The log-likelihood of the first 0, 1, ..., n steps of all series, shaped (draws, n + 1).
+
+    `terms` are shaped (chain, draw, batch..., n).
+    """
     terms = terms.reshape(math.prod(terms.shape[:2]), -1, terms.shape[-1]).sum(axis=1)
     return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
 
@@ -109,15 +114,15 @@ def update(
         ``refit_due``, and the ``log_score`` of all new data. ``new_data`` holds those data.
     """
     fitted = load(idata, model, var_name)
+    require_observed(fitted)
     horizon = observed_horizon(fitted.system, fitted.data, new_data)
     horizon = replace(horizon, regressors=regressors, matrices=matrices)
     inputs = future_inputs(fitted.system, fitted.data, horizon)
     record = stored.append(idata, fitted.rv.name, fitted.data.steps, horizon, inputs)
     original = compat.group(idata, "fitted_posterior") or fitted.posterior
     system, data = extend(fitted.system, fitted.data, horizon, inputs)
-    cumulative = cumulative_terms(
-        replace(fitted, system=system, data=data, posterior=original), progressbar
-    )
+    longer = replace(fitted, system=system, data=data, posterior=original)
+    cumulative = running_loglik(pointwise_terms(longer, "one_step", progressbar))
     log_ratios = cumulative[:, -1] - cumulative[:, record.attrs["fitted_steps"]]
     weights = Weights.smoothed(log_ratios)
     if due := weights.k_hat > weights.threshold:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pmkalman as pk
 from tests.reference import close, diagonal, until
@@ -144,3 +145,14 @@ def test_update_weighs_each_draw_by_the_new_data(fit, rng):
         pk.sample_states(**given | {"idata": updated}).state_mean[0, 0, 1],
         joint.by_step(joint.x, whole[1])[0],
     )
+
+
+@pytest.mark.parametrize("steps", [1, 2, 4])
+def test_backtest_forecasts_are_those_of_the_dense_gaussian(fit, steps):
+    """All draws are equal, so no reweighting is needed and each forecast is one Gaussian."""
+    found = pk.backtest(origin=5, steps=steps, **fit.given([2.0] * 50))
+    joint = fit.joint(2.0)
+    for series, y in enumerate(fit.y):
+        mean, cov = (moment[5 + steps :] for moment in joint.by_step(joint.y, y, -steps))
+        close(found.forecast_mean[series], mean)
+        close(found.pit[series], stats.norm.cdf(y[5 + steps :], mean, diagonal(cov) ** 0.5))

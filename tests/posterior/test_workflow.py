@@ -14,6 +14,8 @@ from scipy import stats
 import pmkalman as pk
 from tests.reference import close, posterior
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"progressbar": False}
 SAMPLER = {"nuts_sampler": "nutpie", "tune": 400, **QUIET}
 NILE = pk.datasets.nile()
