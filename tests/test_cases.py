@@ -282,6 +282,7 @@ def test_nothing_clashes_and_nothing_changes(rng):
         pk.sample_states(**given)
 
 
+@pytest.mark.slow
 def test_a_long_series_with_a_long_period_fits_in_memory(rng):
     n, pattern = 35_000, np.sin(np.arange(96) * 2 * np.pi / 96)
     y = np.resize(pattern, n) + 0.1 * rng.normal(size=n)

@@ -3,10 +3,12 @@
 `stored.py` made the files in `format_1` under the release c31ccb9, once on each stack.
 """
 
+import inspect
 import json
 import pickle
 import shutil
 from pathlib import Path
+from typing import Any
 
 import arviz as az
 import pymc as pm
@@ -85,3 +87,10 @@ def test_a_released_signature_still_accepts_its_arguments(name):
         assert defaults.pop(parameter) == default or default is None
     new_and_required = [name for name, default in defaults.items() if default is None]
     assert not new_and_required
+
+
+@pytest.mark.parametrize("name", stored.public_callables())
+def test_public_arguments_have_named_types(name):
+    parameters = inspect.signature(stored.public_callables()[name]).parameters.values()
+    public = [p for p in parameters if p.kind != p.VAR_KEYWORD and not p.name.startswith("_")]
+    assert not [p.name for p in public if p.annotation is Any]

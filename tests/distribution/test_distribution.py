@@ -12,7 +12,10 @@ from tests.reference import Joint, close, posterior, random_spec, value
 
 QUIET = {"progressbar": False}
 FAST = {"mode": "FAST_COMPILE"}
-pytestmark = pytest.mark.filterwarnings("ignore:.*(find_MAP|hessian will):FutureWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(find_MAP|hessian will):FutureWarning"),
+]
 
 
 def nile_model():

@@ -12,6 +12,8 @@ from distributed import Client, LocalCluster
 import pmkalman as pk
 from pmkalman.fleet.pool import LocalPool
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"draws": 150, "tune": 150, "chains": 1, "random_seed": 3, "progressbar": False}
 NOISE = {"../up": 1.0, "a/b": 4.0, ("x", 1): 0.3, 7: 2.0}
 

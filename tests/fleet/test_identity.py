@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 
 import pmkalman as pk
 from pmkalman.fleet import worker
@@ -31,6 +32,7 @@ def test_models_that_differ_only_in_their_start_data_or_an_inner_graph():
     assert len({fingerprint(**change) for change in changes}) == len(changes)
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same_fingerprint():
     code = "from tests.fleet.test_identity import fingerprint; print(fingerprint())"
     assert python(code, PYTHONHASHSEED="7").strip() == fingerprint()

@@ -185,6 +185,7 @@ def test_value_and_gradient_run_one_filter_for_only_the_gradients_in_use(shape, 
         close(fast, slow, 1e-13)
 
 
+@pytest.mark.slow
 def test_jax_runs_the_scan_in_place_of_the_kernel(rng):
     theta, y = pt.tensor(shape=(3,)), rng.normal(size=15).cumsum()
     y[4] = np.nan

@@ -1,5 +1,9 @@
+import pytest
+
 from pmkalman.graph import numba_cache
 from tests.processes import python
+
+pytestmark = pytest.mark.slow
 
 PROGRAM = """
 import runpy, numba, numpy as np

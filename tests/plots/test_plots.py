@@ -100,6 +100,7 @@ def test_recursive_coefficients(rng):
     close(axes[2].lines[2].get_ydata(), result.cusum_upper)
 
 
+@pytest.mark.slow
 def test_the_demonstration_prints_a_summary_and_writes_a_picture(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "pmkalman"], cwd=tmp_path, capture_output=True, text=True

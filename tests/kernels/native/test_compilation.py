@@ -7,6 +7,8 @@ import pytest
 import pmkalman
 from tests.processes import python
 
+pytestmark = pytest.mark.slow
+
 
 def test_import_compiles_nothing_and_the_disk_cache_serves_any_length():
     code = """
