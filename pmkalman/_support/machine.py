@@ -3,14 +3,20 @@
 import os
 from pathlib import Path
 
+import loky
 import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SMALL = 50_000_000  # bytes that are not worth a look at the machine
 
 
+class TooLarge(MemoryError, ValueError):
+    """A request that is refused before any memory is taken."""
+
+
 def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Within the affinity of this process, and the CPU quota of its container."""
+    return loky.cpu_count()
 
 
 def available_memory() -> int:
@@ -23,7 +29,7 @@ def available_memory() -> int:
 
 def require_memory(numbers: float, what: str, way_out: str) -> None:
     if 8 * numbers > _SMALL and 8 * numbers > (free := available_memory()):
-        raise MemoryError(
+        raise TooLarge(
             f"{what} would take {8 * numbers / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
             f"is free. {way_out}"
         )

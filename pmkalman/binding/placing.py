@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.machine import require_memory
 from pmkalman.binding.alignment import has_equal_steps
 from pmkalman.binding.horizon import Horizon
 from pmkalman.core.arrays import as_count
-from pmkalman.data import calendar
+from pmkalman.data.calendar import COUNTING
 from pmkalman.data.observations import Observations, require_outputs, take_steps
-from pmkalman.data.stamps import is_dated, is_ordered, like, require_unique
+from pmkalman.data.stamps import find_rows, holds_times, is_dated, is_ordered, like, require_unique
 from pmkalman.data.tables import read_table, series_in_order
 from pmkalman.system import System
 
@@ -19,7 +20,7 @@ from pmkalman.system import System
 def countable(data: Observations) -> Observations:
     """Labels that are neither dates nor numbers cannot be carried on, so steps are counted."""
     ordered = is_ordered(data.time) and data.time.is_monotonic_increasing
-    return data if ordered else replace(data, index=None, step=1)
+    return data if ordered else replace(data, index=None, calendar=COUNTING)
 
 
 def steps_before(data: Observations, origin: Any) -> int:
@@ -27,7 +28,7 @@ def steps_before(data: Observations, origin: Any) -> int:
     if origin is None:
         return data.steps
     time = data.time
-    position = time.get_indexer(like([origin], time, "origin"))[0]
+    position = find_rows(time, like([origin], time, "origin"), data.calendar)[0]
     if position < 0:
         raise ValueError(
             f"origin {origin!r} is not one of the data's times, {time[0]} to {time[-1]}."
@@ -46,9 +47,9 @@ def _next_times(data: Observations, keep: int, count: int) -> pd.Index:
     known = data.time[keep : keep + count]
     if len(known) == count:
         return known
-    if data.step is None:
+    if data.calendar is None:
         raise _no_calendar()
-    later = calendar.following(data.time, data.step, count - len(known))
+    later = data.calendar.following(data.time, count - len(known))
     return known.append(later) if len(known) else later
 
 
@@ -64,12 +65,12 @@ def _place(
     order = given.argsort()
     if not has_equal_steps(system):
         return given[order], order
-    if data.step is None:
+    if data.calendar is None:
         raise _no_calendar()
-    if (filled := calendar.fill(last.append(given[order]), data.step)) is None:
+    if (filled := data.calendar.fill(last.append(given[order]))) is None:
         raise ValueError(
             f"The times of {name} are off the data's calendar, which goes on with "
-            f"{calendar.following(last, data.step, 1)[0]}. Use times on it, or continuous-time "
+            f"{data.calendar.following(last, 1)[0]}. Use times on it, or continuous-time "
             "components."
         )
     rows = np.full(len(filled[0]), -1)
@@ -82,6 +83,8 @@ def forecast_horizon(system: System, data: Observations, steps: Any, origin: Any
     keep, data = steps_before(data, origin), countable(data)
     if np.ndim(steps) == 0 or not len(steps):
         count = as_count(steps, "steps", 1)
+        numbers = 8 * count * data.values[..., 0, :].size * (len(system.states) + 1)
+        require_memory(numbers, f"A forecast of {count:,} steps", "Ask for fewer steps.")
         index, rows = _next_times(data, keep, count), np.arange(count)
     else:
         index, rows = _place(system, data, keep, steps, "steps")
@@ -90,6 +93,7 @@ def forecast_horizon(system: System, data: Observations, steps: Any, origin: Any
 
 
 def observed_horizon(system: System, data: Observations, new_data: Any) -> Horizon:
+    was_unordered = data.index is not None and countable(data).index is None
     name, data = "new_data", countable(data)
     table = read_table([new_data] if np.ndim(new_data) == 0 else new_data, name, system.n_outputs)
     require_outputs(table, system.n_outputs, name)
@@ -116,7 +120,8 @@ def observed_horizon(system: System, data: Observations, new_data: Any) -> Horiz
     count, index = values.shape[-2], table.index
     if (
         index is None
-        or not is_ordered(index)
+        or not holds_times(index)
+        or was_unordered
         or index.equals(pd.RangeIndex(count))
         or (data.index is None and is_dated(index))
     ):

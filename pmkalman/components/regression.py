@@ -15,6 +15,7 @@ from pmkalman.core.arrays import library
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, Initial, Start
 from pmkalman.core.part import Part
+from pmkalman.data.categories import find_levels, with_dummies
 from pmkalman.data.tables import read_table
 from pmkalman.system import System, system_of
 
@@ -51,6 +52,7 @@ def Regression(
     X : array, frame or tensor
         Shaped ``(n,)``, ``(n, k)`` or ``(series, n, k)``. Its rows are matched to the data by index
         if both have one. Its columns name the states. It may be NaN where the data are missing.
+        A text or categorical column becomes a dummy for each level but the first.
     sigma : number or (k,)
         The standard deviation of each coefficient's step. With 0 the coefficients are fixed, and
         integrated out exactly.
@@ -58,7 +60,9 @@ def Regression(
         Use these coefficients, typically random variables with priors of your own, and no states.
         With `outputs` and without `shared`, shaped ``(p, k)``.
     """
-    table = read_table(X.values if isinstance(X, TimeVarying) else X, "X")
+    given = X.values if isinstance(X, TimeVarying) else X
+    levels = find_levels(given)
+    table = read_table(with_dummies(given, levels, "X"), "X")
     served, names = Outputs.read(outputs, shared), naming(name, "regression")
     k = arguments.required_length("X", (table.values, -1))
     labels = [f"{names['name']}_{j}" for j in range(k)] if table.columns is None else table.columns
@@ -91,4 +95,4 @@ def Regression(
         else:
             coefs = arguments.matrix(coef, "coef", served.count, k, ", outputs by columns of X")
         build = partial(_with_coefficients, stateless(served.count, **names), coefs)
-    return system_of(Regressors(table, rows, build).part(rows))
+    return system_of(Regressors(table, rows, build, levels).part(rows))

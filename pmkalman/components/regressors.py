@@ -9,19 +9,25 @@ import pandas as pd
 
 from pmkalman.binding.alignment import in_steps
 from pmkalman.binding.horizon import Horizon
+from pmkalman.binding.placing import countable
 from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
+from pmkalman.data.categories import Levels, with_dummies
 from pmkalman.data.observations import Observations, take_steps
-from pmkalman.data.stamps import rows_at
-from pmkalman.data.tables import Table, locate_cell, read_table, series_in_order
+from pmkalman.data.stamps import are_row_numbers, rows_at
+from pmkalman.data.tables import Table, from_polars, locate_cell, read_table, series_in_order
 
 
 def regressor_rows(values: Array, width: int) -> Field:
     return arguments.matrix(TimeVarying(values[..., None, :]), "X", 1, width, gaps=True)
+
+
+def _is_leftover(table: Table) -> bool:
+    return table.index is not None and are_row_numbers(table.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,7 @@ class Regressors(Source):
     table: Table  # as it was given
     rows: Field  # (1, k) at each step in use
     build: Callable[[Field], Part]
+    levels: Levels | None = None  # of the columns that became dummies
 
     takes_regressors = True
 
@@ -46,7 +53,11 @@ class Regressors(Source):
 
     def aligned(self, part: Part, data: Observations) -> Part:
         name = part.label("X")
-        found = None if data.index is None else rows_at(self.table.index, data.index, name)
+        found = (
+            None
+            if data.index is None
+            else rows_at(self.table.index, data.index, name, data.calendar)
+        )
         rows = self._matched(self.table, found, data, name)
         if not is_symbolic(data.values):
             self._require(rows, ~np.isnan(data.values).all(-1), data, name, found)
@@ -75,6 +86,7 @@ class Regressors(Source):
 
     def _future_table(self, given: Any, count: int, name: str) -> Table:
         columns, width = self.table.columns, self.rows.cols
+        given = with_dummies(from_polars(given), self.levels or {}, name)
         if isinstance(given, pd.Series) and columns is not None and columns.isin(given.index).all():
             given = given.to_frame().T.reset_index(drop=True)  # one row
         if isinstance(given, pd.DataFrame) and columns is not None and not self.table.flat:
@@ -110,7 +122,9 @@ class Regressors(Source):
             return horizon.within(self.rows)
         else:
             name, table = part.label("X"), self.table
-        found = rows_at(table.index, ahead.time, name, whole=True)
+        found = None
+        if countable(data).index is data.index and not (given is not None and _is_leftover(table)):
+            found = rows_at(table.index, ahead.time, name, ahead.calendar, whole=True)
         if given is None and (found is None or data.index is None or (found < 0).any()):
             columns = (
                 f"{width} columns"

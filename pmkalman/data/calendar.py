@@ -1,120 +1,192 @@
-"""Regular calendars: finding the step of sorted, distinct stamps, and carrying them on."""
+"""Calendars. Each cuts time into numbered periods, and gives each a usual stamp, its tick."""
 
-import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries import offsets
-from pandas.tseries.frequencies import to_offset
 
-from pmkalman.data.stamps import is_ordered
-
-# Decimal years and the like are rounded: they may miss the grid by this share of a step.
-_ROUNDING = 0.02
-# A grid this many times longer than the data points to a mistyped stamp.
-_SPARSEST = 100
+# The period of a stamp that falls in none, such as a Sunday among business days.
+NOWHERE = np.iinfo(np.int64).min // 2
+_THURSDAY = np.datetime64("1970-01-01")
 
 
-def _whole_step(positions: np.ndarray, anchored: bool = False) -> int | None:
-    """The step of integer positions. Unless they are `anchored`, half the intervals must be it."""
-    gaps = np.diff(positions)
-    step = int(np.gcd.reduce(gaps)) if len(gaps) else 1
-    if gaps.size and (gaps.min() == 0 or gaps.sum() // step > _SPARSEST * len(positions)):
-        return None
-    return step if anchored or 2 * (gaps == step).sum() >= len(gaps) else None
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Stamps as numbers. Dates and durations become whole numbers of `unit`."""
+
+    example: pd.Index
+    wall_clock: bool = False  # zoned times count as the clock shows them
+
+    @property
+    def unit(self) -> Any:
+        return "ns" if getattr(self.example, "unit", None) == "ns" else "us"
+
+    @property
+    def day(self) -> int:
+        return int(np.timedelta64(1, "D") / np.timedelta64(1, self.unit))
+
+    def numbers(self, stamps: pd.Index) -> np.ndarray:
+        if isinstance(stamps, pd.DatetimeIndex) and self.wall_clock:
+            stamps = stamps.tz_localize(None)
+        if isinstance(stamps, pd.DatetimeIndex | pd.TimedeltaIndex):
+            return stamps.as_unit(self.unit).asi8
+        return stamps.asi8 if isinstance(stamps, pd.PeriodIndex) else stamps.to_numpy()
+
+    def stamps(self, numbers: np.ndarray) -> pd.Index:
+        like = self.example
+        if isinstance(like, pd.PeriodIndex):
+            return pd.PeriodIndex.from_ordinals(numbers, freq=like.freq, name=like.name)
+        if isinstance(like, pd.TimedeltaIndex):
+            return pd.Index(numbers.astype(f"m8[{self.unit}]"), name=like.name).as_unit(like.unit)
+        if not isinstance(like, pd.DatetimeIndex):
+            return pd.Index(numbers, name=like.name)
+        dates = pd.Index(numbers.astype(f"M8[{self.unit}]"), name=like.name).as_unit(like.unit)
+        if like.tz is not None and not self.wall_clock:
+            return dates.tz_localize("UTC").tz_convert(like.tz)
+        summer = np.ones(len(dates), bool)
+        return dates.tz_localize(like.tz, ambiguous=summer, nonexistent="shift_forward")
 
 
-def _float_step(values: np.ndarray) -> float | None:
-    gaps = np.diff(values)
-    counts = np.round(gaps / gaps.min()) if len(gaps) else gaps
-    if not len(gaps) or 2 * (counts == 1).sum() < len(gaps):
-        return None
-    counts = np.round(gaps / gaps[counts == 1].mean())
-    step = gaps.sum() / counts.sum()
-    missed = abs(np.cumsum(gaps) / step - np.cumsum(counts)).max()
-    return step if missed <= _ROUNDING and counts.sum() <= _SPARSEST * len(values) else None
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calendar(ABC):
+    line: Line
+    slack: float = 0.0  # how far a stamp may lie from its tick, on the line
+
+    @abstractmethod
+    def period_of(self, numbers: np.ndarray) -> np.ndarray:
+        """The period that each point of the line falls in."""
+
+    @abstractmethod
+    def tick_of(self, periods: np.ndarray) -> np.ndarray:
+        """The usual point of each period."""
+
+    def periods(self, stamps: pd.Index) -> np.ndarray:
+        """The period of each stamp, or `NOWHERE` for one that is off the calendar."""
+        numbers = self.line.numbers(stamps)
+        periods = self.period_of(numbers)
+        strays = numbers - self.tick_of(np.where(periods == NOWHERE, 0, periods))
+        return np.where(abs(strays) <= self.slack, periods, NOWHERE)
+
+    def ticks(self, periods: np.ndarray) -> pd.Index:
+        return self.line.stamps(self.tick_of(periods))
+
+    def following(self, stamps: pd.Index, count: int) -> pd.Index:
+        """The `count` ticks after the last stamp."""
+        return self.ticks(self.periods(stamps[-1:]) + np.arange(1, count + 1))
+
+    def fill(self, stamps: pd.Index) -> tuple[pd.Index, np.ndarray] | None:
+        """Sorted stamps with a tick for each period that they skip, and their places among those.
+
+        None unless each stamp has a period of its own.
+        """
+        periods = self.periods(stamps)
+        if (periods == NOWHERE).any() or (np.diff(periods) < 1).any():
+            return None
+        places = periods - periods[0]
+        if places[-1] < len(stamps):
+            return stamps, places
+        skipped = np.setdiff1d(np.arange(places[-1]), places)
+        whole = stamps.append(self.ticks(periods[0] + skipped).rename(stamps.name))
+        return whole[np.r_[places, skipped].argsort()], places
 
 
-def _day_step(local: pd.DatetimeIndex) -> Any:
-    """The step of stamps that share their time of day."""
-    months = np.asarray(local.year * 12 + local.month)
-    if (count := _whole_step(months, anchored=True)) is not None:
-        kinds = (offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthEnd, offsets.BMonthBegin)
-        for kind in kinds:
-            if all(map(kind().is_on_offset, local)):
-                return kind(count)
-        if local.day.nunique() == 1 and local.day[0] <= 28:
-            return pd.DateOffset(months=count)
-    days = local.to_numpy().astype("datetime64[D]")
-    count = _whole_step(days.astype(int))
-    spans_weekend = np.busday_count(days[0], days[-1]) < (days[-1] - days[0]).astype(int)
-    if count in (1, None) and spans_weekend and np.is_busday(days).all():
-        return offsets.BDay() if _whole_step(np.busday_count(days[0], days)) == 1 else None
-    return None if count is None else offsets.Day(count)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Grid(Calendar):
+    """Periods of one length."""
+
+    origin: Any  # the tick of period 0
+    length: Any
+    lead: float = 0.5  # the share of a period that comes before its tick
+    grain: int | None = None  # ticks are multiples of it
+
+    def period_of(self, numbers: np.ndarray) -> np.ndarray:
+        return np.floor((numbers - self.origin) / self.length + self.lead).astype(np.int64)
+
+    def tick_of(self, periods: np.ndarray) -> np.ndarray:
+        distance = self.length * periods
+        if self.grain is not None:
+            distance = np.round(distance / self.grain).astype(np.int64) * self.grain
+        return self.origin + distance
 
 
-def _date_step(index: pd.DatetimeIndex) -> Any:
-    if index.freq is not None or len(index) < 2:
-        return index.freq
-    local, step = index.tz_localize(None), None
-    if (local - local.normalize()).nunique() == 1:
-        step = _day_step(local)
-    if step is None and len(index) > 2:
-        with warnings.catch_warnings(action="ignore"):  # its result changes type; both work here
-            step = to_offset(pd.infer_freq(index))
-    if step is None and (count := _whole_step(index.asi8)) is not None:
-        step = pd.Timedelta(count, index.unit)
-    return step
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByDate(Calendar):
+    """Periods that consist of whole days."""
+
+    time_of_day: int = 0  # of the ticks
+    dawn: int = 0  # the time at which a day begins
+
+    def dates(self, numbers: np.ndarray) -> np.ndarray:
+        return ((numbers - self.dawn) // self.line.day).astype("M8[D]")
+
+    def on(self, dates: np.ndarray) -> np.ndarray:
+        return dates.astype(np.int64) * self.line.day + self.time_of_day
 
 
-def find_step(index: pd.Index) -> Any:
-    """The step of the calendar that the stamps lie on, or None if they are irregular."""
-    if isinstance(index, pd.DatetimeIndex):
-        return _date_step(index)
-    if isinstance(index, pd.PeriodIndex):
-        return _whole_step(index.asi8, anchored=True)
-    if isinstance(index, pd.TimedeltaIndex):
-        count = _whole_step(index.asi8) if len(index) > 1 else None
-        return None if count is None else pd.Timedelta(count, index.unit)
-    if not is_ordered(index):
-        return None
-    values = index.to_numpy()
-    return _float_step(values) if values.dtype.kind == "f" else _whole_step(values)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BusinessDays(ByDate):
+    def period_of(self, numbers: np.ndarray) -> np.ndarray:
+        dates = self.dates(numbers)
+        return np.where(np.is_busday(dates), np.busday_count(_THURSDAY, dates), NOWHERE)
+
+    def tick_of(self, periods: np.ndarray) -> np.ndarray:
+        return self.on(np.busday_offset(_THURSDAY, periods))
 
 
-def following(index: pd.Index, step: Any, count: int) -> pd.Index:
-    """The `count` stamps after the last."""
-    last, ahead = index[-1], np.arange(1, count + 1)
-    if isinstance(index, pd.DatetimeIndex):
-        stamps = pd.date_range(last, periods=count + 1, freq=step)[1:]
-        return stamps.as_unit(index.unit).rename(index.name)
-    if isinstance(index, pd.PeriodIndex):
-        return pd.PeriodIndex.from_ordinals(
-            last.ordinal + step * ahead, freq=index.freq, name=index.name
-        )
-    return pd.Index(last + step * ahead, name=index.name)
+def month_and_day(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Months since 1970, and days of the month from 1."""
+    months = dates.astype("M8[M]")
+    return months.astype(np.int64), (dates - months).astype(np.int64) + 1
 
 
-def fill(index: pd.Index, step: Any) -> tuple[pd.Index, np.ndarray] | None:
-    """The whole calendar from the first stamp to the last, and where each stamp is in it.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Months(ByDate):
+    """Every so many months, or several periods in each month."""
 
-    None if a stamp is off the calendar.
-    """
-    if isinstance(index, pd.DatetimeIndex):
-        whole: pd.Index = pd.date_range(index[0], index[-1], freq=step, name=index.name).as_unit(
-            index.unit
-        )
-        positions = whole.get_indexer(index)
-        return None if (positions < 0).any() else (whole, positions)
-    numbers = pd.Index(index.asi8) if isinstance(index, pd.PeriodIndex) else index
-    exact = np.asarray((numbers - numbers[0]) / step, float)
-    positions = np.round(exact).astype(int)
-    if abs(exact - positions).max() > (2 * _ROUNDING if index.dtype.kind == "f" else 1e-9):
-        return None
-    whole = index[:1].append(following(index[:1], step, positions[-1]))
-    if index.dtype.kind == "f":  # keep the stamps as they were written
-        values = whole.to_numpy(copy=True)
-        values[positions] = index
-        whole = pd.Index(values, name=index.name)
-    return whole, positions
+    first: int  # the month of period 0
+    every: int = 1
+    days: tuple[int, ...] = (1,)  # of the ticks; a day that a month lacks stands for its last
+    cuts: tuple[float, ...] = ()  # the days between the periods of one month
+    roll: Any = None  # "forward" or "backward" moves a tick off a weekend
+
+    def period_of(self, numbers: np.ndarray) -> np.ndarray:
+        months, days = month_and_day(self.dates(numbers))
+        count, beside = np.divmod(months - self.first, self.every)
+        return np.where(beside, NOWHERE, count * len(self.days) + np.searchsorted(self.cuts, days))
+
+    def tick_of(self, periods: np.ndarray) -> np.ndarray:
+        count, within = np.divmod(periods, len(self.days))
+        months = (self.first + count * self.every).astype("M8[M]")
+        day_before = months.astype("M8[D]") - np.timedelta64(1, "D")
+        last = (months + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
+        dates = np.minimum(day_before + np.take(self.days, within).astype("m8[D]"), last)
+        return self.on(np.busday_offset(dates, 0, self.roll) if self.roll else dates)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Frequency(Calendar):
+    """The ticks of a pandas frequency, from the line's example on."""
+
+    freq: Any
+
+    def _range(self, **end: Any) -> pd.Index:
+        like = self.line.example
+        return pd.date_range(like[0], freq=self.freq, name=like.name, **end).as_unit(like.unit)
+
+    def period_of(self, numbers: np.ndarray) -> np.ndarray:
+        ticks = self.line.numbers(self._range(end=self.line.stamps(numbers).max()))
+        found = pd.Index(ticks).get_indexer(numbers)
+        return np.where(found < 0, NOWHERE, found)
+
+    def tick_of(self, periods: np.ndarray) -> np.ndarray:
+        return self.line.numbers(self._range(periods=periods.max() + 1))[periods]
+
+    def following(self, stamps: pd.Index, count: int) -> pd.Index:
+        later = pd.date_range(stamps[-1], periods=count + 1, freq=self.freq, name=stamps.name)
+        return later[1:].as_unit(stamps.unit)
+
+
+# For data that have no times, so that their rows are counted.
+COUNTING = Grid(line=Line(pd.RangeIndex(1)), origin=0, length=1)

@@ -16,11 +16,20 @@ _DATES = (
 )
 
 
+def _looks_dated(cell: Any) -> bool:
+    return isinstance(cell, str) and sum(map(cell.count, "-/:")) >= 2 and cell[:1].isdigit()
+
+
+def is_word(cell: Any) -> bool:
+    """Whether it is text that is neither a number nor a date, however those are written."""
+    has_letters = isinstance(cell, str) and any(map(str.isalpha, cell))
+    return has_letters and _as_float(cell) is None and not _looks_dated(cell)
+
+
 def _refuse(cell: Any, name: str, where: str) -> ValueError:
-    looks_dated = isinstance(cell, str) and sum(map(cell.count, "-/:")) >= 2
-    if isinstance(cell, _DATES) or looks_dated:
+    if isinstance(cell, _DATES) or _looks_dated(cell):
         remedy = (
-            "Dates belong in the index: use .set_index(column) (after .to_pandas() for polars), "
+            "Dates belong in the index: use .set_index(column), "
             "or read_csv(..., index_col=column, parse_dates=True)."
         )
     elif isinstance(cell, str) and "," in cell:

@@ -9,15 +9,17 @@ import pandas as pd
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import Array, is_symbolic, lengths, static_shape
 from pmkalman.core.lengths import expect_length
-from pmkalman.data import calendar
-from pmkalman.data.stamps import is_ordered, require_unique
+from pmkalman.data.calendar import COUNTING, Calendar
+from pmkalman.data.diagnosis import describe_holes, describe_irregular, describe_strays
+from pmkalman.data.recognition import find_calendar
+from pmkalman.data.stamps import are_row_numbers, is_ordered, require_unique
 from pmkalman.data.tables import Table, read_table
 
 
 @dataclass(frozen=True, eq=False)
 class Observations(Table):
     rows: np.ndarray | None = None  # each step's row as given, or -1; None if they are the same
-    step: Any = 1  # of the calendar; None if there is none
+    calendar: Calendar | None = COUNTING
 
     @property
     def steps(self) -> Any:
@@ -72,37 +74,42 @@ def read_observations(data: Any, outputs: int | None, name: str, regular: bool) 
     return found if table.index is None else in_time_order(found, name, regular)
 
 
-def in_time_order(data: Observations, name: str, regular: bool) -> Observations:
-    index = data.time
-    require_unique(index, name)
-    rows = np.arange(len(index))
-    # Shuffled row numbers are what sorting a frame by its date column leaves behind.
-    numbered = index.dtype.kind == "i" and index.name is None and index.min() == 0
-    if not is_ordered(index) or (numbered and not index.is_monotonic_increasing):
-        return replace(data, step=None)
-    if not index.is_monotonic_increasing:
-        rows = index.argsort()
-        index = index[rows]
-    step = calendar.find_step(index)
-    filled = None if step is None else calendar.fill(index, step)
-    if filled is None and regular and len(index) > 1:
-        gaps = index[1:] - index[:-1]
-        raise ValueError(
-            f"The time stamps of {name} are irregular, with intervals from {gaps.min()} to "
-            f"{gaps.max()}, but the system moves in equal steps. Use continuous-time components "
-            "(pk.Brownian, pk.OrnsteinUhlenbeck, pk.Matern, pk.ContinuousTime), put the data on a "
-            "calendar with .asfreq() or .reindex(), or pass .to_numpy() to take each row as a step."
-        )
-    if regular and filled is not None and len(filled[0]) > len(index):
-        (index, positions), given = filled, rows
-        rows = np.full(len(index), -1)
-        rows[positions] = given
+def _sorted_rows(index: pd.Index, name: str) -> np.ndarray | None:
+    """The rows in the order of time. None if the labels do not say what that is."""
+    if not is_ordered(index):
+        return None
+    if not are_row_numbers(index):
+        return index.argsort()
+    if index.min() >= len(index) and np.ptp(index.to_numpy()) == len(index) - 1:
         note(
-            f"{(rows < 0).sum()} times are absent from the regular calendar of {name}, the first "
-            f"being {index[rows.argmin()]}. They are treated as missing steps."
+            f"The index of {name} has unsorted whole numbers and no name, so they are taken for "
+            "leftover row numbers, and the rows in the order given. If they are times, use "
+            '.rename_axis("time"). If not, .reset_index(drop=True) says so.'
         )
+    return None
+
+
+def in_time_order(data: Observations, name: str, regular: bool) -> Observations:
+    require_unique(data.time, name)
+    if (rows := _sorted_rows(data.time, name)) is None:
+        return replace(data, calendar=None)
+    index = data.time if data.time.is_monotonic_increasing else data.time[rows]
+    calendar = find_calendar(index)
+    if regular and len(index) > 1:
+        if calendar is None or (filled := calendar.fill(index)) is None:
+            raise ValueError(describe_irregular(index, name))
+        if strays := describe_strays(index, calendar, name):
+            note(strays)
+        if len(filled[0]) > len(index):
+            (index, places), given = filled, rows
+            rows = np.full(len(index), -1)
+            rows[places] = given
+            note(describe_holes(index, rows < 0, name))
     order = None if np.array_equal(rows, np.arange(len(rows))) else rows
     if order is not None and is_symbolic(data.values):
-        raise ValueError(f"The times of {name} must be sorted and complete when it is a tensor.")
+        raise ValueError(
+            f"The times of {name} must be sorted and complete, since the data are a tensor such as "
+            "pm.Data. Pass the pandas object itself, which is sorted and completed for you."
+        )
     values = take_steps(data.values, order, -2)
-    return replace(data, values=values, index=index, rows=order, step=step if filled else None)
+    return replace(data, values=values, index=index, rows=order, calendar=calendar)

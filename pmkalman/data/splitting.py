@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman.data.spellings import join_date_levels
 from pmkalman.data.tables import from_polars, time_axis
 
 
 def _pairs(data: Any) -> list[tuple[Any, Any]]:
     data = from_polars(data)
+    if isinstance(data, pd.Series | pd.DataFrame):
+        data = data.set_axis(join_date_levels(data.index, "data"))
     if isinstance(data, pd.Series | pd.DataFrame) and data.index.nlevels > 1:
         levels = list(range(data.index.nlevels))
         levels.remove(time_axis([data.index.get_level_values(i) for i in levels], levels[-1]))

@@ -1,14 +1,16 @@
 """Time stamps: reading an index, and turning it into numbers."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?)?)?")
-_QUARTER = re.compile(r"\d{4}-?Q[1-4]")
-_WHOLE = re.compile(r"-?\d+")
+from pmkalman.data.calendar import NOWHERE, Calendar
+from pmkalman.data.recognition import find_calendar
+from pmkalman.data.spellings import are_years, from_codes, from_text
+
+# Whole numbers from here on count seconds or the like, since no table has so many rows.
+_NO_ROW_NUMBER = 10**8
 
 
 def is_dated(index: pd.Index) -> bool:
@@ -20,61 +22,45 @@ def is_ordered(index: pd.Index) -> bool:
     return is_dated(index) or index.dtype.kind in "iuf"
 
 
-def _diagnosis(label: str) -> str:
-    if separator := next((mark for mark in ";\t" if mark in label), None):
-        return f"which looks like a whole row. Read the file with sep={separator!r}."
-    if not any(map(str.isdigit, label)):
-        return "which is no time. Drop title, unit and total rows, as with skiprows or skipfooter."
-    return (
-        "which is ambiguous as a date: only ISO dates such as '2024-03-01' are read. Convert it "
-        "with pd.to_datetime(index, format=...), or pass .to_numpy() to take the rows in order."
-    )
+def are_row_numbers(index: pd.Index) -> bool:
+    """Whether the labels are what sorting a frame by its dates leaves behind.
+
+    Those are whole numbers without a name that do not rise, unless they are evidently times.
+    """
+    if index.dtype.kind not in "iu" or index.name is not None or index.is_monotonic_increasing:
+        return False
+    if index.min() < 0 or index.min() >= _NO_ROW_NUMBER:
+        return False
+    return not are_years(index) or find_calendar(index.sort_values()) is None
 
 
-def _from_text(index: pd.Index, name: str) -> pd.Index:
-    text = [label.strip() for label in index]
-    kinds = (_ISO, _QUARTER, _WHOLE)
-    kind = next((pattern for pattern in kinds if pattern.fullmatch(text[0])), None)
-    if kind is None and not any(
-        label[:1].isdigit() or re.search(r"[ -]\d\d", label) for label in text
-    ):
-        return index  # plain labels, taken in the order given
-    odd = next((label for label in text if kind is None or not kind.fullmatch(label)), None)
-    if odd is not None:
-        raise ValueError(f"The index of {name} has the text {odd!r}, {_diagnosis(odd)}")
-    if kind is _WHOLE:
-        return pd.Index([int(label) for label in text])
-    if kind is _QUARTER:
-        return pd.PeriodIndex([label.replace("-", "") for label in text], freq="Q")
-    zones = {match["zone"] for match in map(_ISO.fullmatch, text) if match}
-    stamps = pd.to_datetime(text, format="ISO8601", utc=len(zones) > 1, errors="coerce")
-    if stamps.hasnans:
-        raise ValueError(
-            f"The index of {name} has {text[stamps.isna().argmax()]!r}, which is no date. "
-            "Correct it, or convert the index with pd.to_datetime(index, format=...)."
-        )
-    return stamps
+def holds_times(index: pd.Index) -> bool:
+    return is_ordered(index) and not are_row_numbers(index)
 
 
-def read_stamps(labels: Any, name: str) -> pd.Index:
-    """Dates and numbers in their native index types. Other labels stay as they are."""
+def read_stamps(labels: Any, name: str, dated: bool | None = None) -> pd.Index:
+    """Dates and numbers in their native index types. Other labels stay as they are.
+
+    `dated` says whether numbers such as 202001 are dates, where that is known.
+    """
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if index.hasnans:
         raise ValueError(
             f"The index of {name} has no time stamp at row {index.isna().argmax()}. "
             "Fill it in, or drop such rows with data[data.index.notna()]."
         )
-    if is_dated(index) or index.dtype in (np.int64, np.float64) or not len(index):
+    if is_dated(index) or not len(index):
         return index
-    plain = pd.Index(index.tolist(), tupleize_cols=False)
+    plain = index
+    if index.dtype not in (np.int64, np.float64):
+        plain = pd.Index(index.tolist(), tupleize_cols=False)
     if plain.inferred_type == "string":
-        plain = _from_text(plain, name)
+        plain = from_text(plain, name)
     elif plain.inferred_type in ("date", "datetime"):
-        plain = pd.DatetimeIndex(
-            pd.to_datetime(
-                plain, utc=plain.dtype == object and getattr(plain[0], "tzinfo", None) is not None
-            )
-        )
+        zoned = plain.dtype == object and getattr(plain[0], "tzinfo", None) is not None
+        plain = pd.DatetimeIndex(pd.to_datetime(plain, utc=zoned))
+    if plain.dtype.kind in "iuf" and dated is not False:
+        plain = from_codes(plain, name, surely=bool(dated))
     return plain.rename(index.name)
 
 
@@ -98,7 +84,7 @@ def elapsed(index: pd.Index, origin: Any, unit: str) -> np.ndarray:
 
 def like(labels: Any, index: pd.Index, name: str) -> pd.Index:
     """Read time stamps that are to be compared with those of `index`."""
-    stamps = read_stamps(labels, name)
+    stamps = read_stamps(labels, name, dated=is_dated(index))
     if isinstance(index, pd.PeriodIndex) and isinstance(stamps, pd.DatetimeIndex):
         stamps = stamps.to_period(index.freq)
     if isinstance(index, pd.DatetimeIndex) and isinstance(stamps, pd.DatetimeIndex):
@@ -116,10 +102,30 @@ def like(labels: Any, index: pd.Index, name: str) -> pd.Index:
     return stamps
 
 
+def find_rows(index: pd.Index, times: pd.Index, calendar: Calendar | None) -> np.ndarray:
+    """The row of `index` for each time, or -1. Where stamps are inexact, periods match too."""
+    rows = index.get_indexer(times)
+    if (rows >= 0).all() or not is_ordered(index) or not is_ordered(times):
+        return rows
+    if calendar is not None and calendar.slack:
+        own, wanted = pd.Index(calendar.periods(index)), calendar.periods(times)
+        alone = np.flatnonzero(~own.duplicated(keep=False) & (own != NOWHERE))
+        return np.where(rows >= 0, rows, np.r_[alone, -1][own[alone].get_indexer(wanted)])
+    if "f" in (index.dtype.kind, times.dtype.kind):
+        order, rounding = index.argsort(), 1e-13 * abs(index).max()
+        near = index[order].astype(float).get_indexer(times, "nearest", tolerance=rounding)
+        return np.r_[order, -1][near]
+    return rows
+
+
 def rows_at(
-    index: pd.Index | None, times: pd.Index, name: str, whole: bool = False
+    index: pd.Index | None,
+    times: pd.Index,
+    name: str,
+    calendar: Calendar | None = None,
+    whole: bool = False,
 ) -> np.ndarray | None:
-    """The row of `index` for each time, or -1. None if the index only counts rows.
+    """As `find_rows`, for labels as they were given. None if they only count rows.
 
     Row numbers count as labels if they cover one of the times, or with `whole` all of them.
     """
@@ -131,7 +137,7 @@ def rows_at(
             return None
     index = like(index, times, name)
     require_unique(index, name)
-    return index.get_indexer(times)
+    return find_rows(index, times, calendar)
 
 
 def storable(index: pd.Index) -> pd.Index:

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant
 
 from pmkalman.core.arrays import Array, as_array, holds_symbols, is_symbolic, static_shape
 from pmkalman.data.cells import array_cells, frame_cells
+from pmkalman.data.spellings import join_date_levels
 from pmkalman.data.stamps import is_dated, is_ordered, read_stamps, require_unique
 
 _TIME_NAMES = ("time", "date", "datetime", "year", "quarter", "month", "week", "day", "period", "t")
@@ -30,6 +31,12 @@ def read_table(data: Any, name: str, width: int | None = None) -> Table:
     data = from_polars(data)
     if isinstance(data, xr.Dataset):
         data = data.to_dataarray("output")
+    if (
+        isinstance(data, xr.DataArray)
+        and "year" in data.dims
+        and {"month", "quarter"} & set(data.dims)
+    ):
+        data = data.to_series()
     if isinstance(data, xr.DataArray) and data.ndim:
         table = _from_xarray(data, name, width)
     elif isinstance(data, pd.Series | pd.DataFrame):
@@ -69,12 +76,18 @@ def locate_cell(table: Table, bad: np.ndarray) -> str:
 
 
 def from_polars(data: Any) -> Any:
-    """A polars object as a pandas one, and anything else as it is."""
+    """A polars object as a pandas one, indexed by its column of dates. Anything else as it is."""
     if not type(data).__module__.startswith("polars"):
         return data
-    if hasattr(data, "columns"):
-        return pd.DataFrame(data.lazy().collect().to_dict(as_series=False))
-    return pd.Series(data.to_list(), name=data.name or None)
+    if not hasattr(data, "columns"):
+        values = data.to_list()
+        if type(data.dtype).__name__ == "Enum":
+            values = pd.Categorical(values, data.dtype.categories.to_list())
+        return pd.Series(values, name=data.name or None)
+    columns = data.lazy().collect().get_columns()
+    frame = pd.DataFrame({column.name: from_polars(column) for column in columns})
+    dated = [column.name for column in columns if column.dtype.is_temporal()]
+    return frame.set_index(dated[0]) if len(dated) == 1 and len(columns) > 1 else frame
 
 
 def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
@@ -82,6 +95,7 @@ def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     columns = None if flat and data.name is None else frame.columns.to_flat_index()
     values = frame_cells(frame, name)
+    frame = frame.set_axis(join_date_levels(frame.index, name))
     if not isinstance(frame.index, pd.MultiIndex) or not len(frame):
         index = read_stamps(frame.index.to_flat_index(), name)
         return Table(values, index, columns, flat=flat)
@@ -107,7 +121,7 @@ def time_axis(labels: list[pd.Index], default: int) -> int:
 
     def holds_dates(index: pd.Index) -> bool:
         try:
-            return is_dated(read_stamps(index[:2], ""))
+            return is_dated(read_stamps(index[:2], "", dated=False))
         except ValueError:
             return False
 
@@ -118,7 +132,10 @@ def time_axis(labels: list[pd.Index], default: int) -> int:
 
 
 def _from_xarray(data: xr.DataArray, name: str, width: int | None) -> Table:
-    labels = {dim: data.get_index(dim).to_flat_index().rename(dim) for dim in data.dims}
+    labels = {
+        dim: join_date_levels(data.get_index(dim), name).to_flat_index().rename(dim)
+        for dim in data.dims
+    }
     time = data.dims[time_axis(list(labels.values()), max(data.ndim - 2, 0))]
     others = [dim for dim in data.dims if dim != time]
     fitting = [dim for dim in others if dim != "series" and width in (None, data.sizes[dim])]

@@ -13,8 +13,9 @@ from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
+from pmkalman.data.categories import find_levels, with_dummies
 from pmkalman.data.observations import take_steps
-from pmkalman.data.stamps import is_dated, require_unique, rows_at
+from pmkalman.data.stamps import holds_times, is_dated, require_unique, rows_at
 from pmkalman.data.tables import Table, locate_cell, read_table
 from pmkalman.estimation.equations import Equations, from_blocks, from_rows, is_blocked, weight_root
 from pmkalman.estimation.labels import as_labels
@@ -23,7 +24,10 @@ from pmkalman.kernels.triangular.regressions import recursive_fit
 
 
 def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index | None]:
-    regressors, target = read_table(X, "X"), read_table(y, "y", 1)
+    regressors, target = (
+        read_table(with_dummies(X, find_levels(X), "X"), "X"),
+        read_table(y, "y", 1),
+    )
     if regressors.values.ndim > 2 or target.values.shape[1:] != (1,):
         raise ValueError(
             f"X has shape {regressors.values.shape} and y {np.shape(y)}; expected (n, k) and (n,). "
@@ -53,11 +57,8 @@ def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index
         raise ValueError(
             f"X is NaN or absent {where}. Fill it in, or set that y to NaN to skip the row."
         )
-    if (
-        index is not None
-        and (is_dated(index) or index.name is not None)
-        and index.dtype.kind != "O"
-    ):
+    unnamed_numbers = index is not None and not is_dated(index) and index.name is None
+    if index is not None and holds_times(index) and (index.is_unique or not unnamed_numbers):
         require_unique(index, "y")
         order = index.argsort()
         index, columns = index[order], [values[order] for values in columns]

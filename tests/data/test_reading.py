@@ -43,6 +43,7 @@ HELD = {
     "numbers as text": pd.Series([v and f" {v} " for v in OBJECTS]),
     "polars series": pl.Series(OBJECTS),
     "polars frame": pl.DataFrame({"y": OBJECTS}),
+    "polars with dates": pl.DataFrame({"date": DATES.date.tolist(), "y": OBJECTS}).reverse(),
     "xarray": xr.DataArray(CLEAN, {"day": DATES}),
     "xarray with outputs first": xr.DataArray([CLEAN], {"what": ["y"], "day": DATES}),
     "newest first": pd.Series(CLEAN, DATES)[::-1],
@@ -125,7 +126,6 @@ REFUSED = [
     (pd.Series(["1", "n/a"], DATES[:2], name="y"), "'n/a' in column 'y', row 2024-02-21"),
     (pd.DataFrame({"date": DATES, "y": CLEAN}), "2024-02-20.* in column 'date', row 0.*set_index"),
     (pd.DataFrame({"date": ["2024-01-01"], "y": [1]}), "column 'date'.*set_index"),
-    (pl.DataFrame({"date": DATES.date.tolist(), "y": OBJECTS}), "column 'date'"),
     (
         pd.DataFrame({"year": [1990, 1991], "y": [1, 2]}),
         r"2 columns \(year, y\).*belongs in the index",
