@@ -28,15 +28,17 @@ from pmkalman.estimation.riccati import steady_state
 from pmkalman.estimation.smoothing import smooth
 from pmkalman.fleet.fitting import Fleet, fit_many
 from pmkalman.graph.loglik import loglik
-from pmkalman.plots.checks import plot_recursive, plot_residuals
+from pmkalman.plots.checks import plot_loo_pit, plot_recursive, plot_residuals
 from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
 from pmkalman.posterior.backtesting import backtest
+from pmkalman.posterior.calibration import loo_pit
 from pmkalman.posterior.decomposition import decompose
 from pmkalman.posterior.diagnostics import residuals
 from pmkalman.posterior.forecasts import forecast
 from pmkalman.posterior.pointwise import log_likelihood
 from pmkalman.posterior.responses import impulse_response
 from pmkalman.posterior.reweighting import update
+from pmkalman.posterior.saving import load, save
 from pmkalman.posterior.states import sample_states
 from pmkalman.system import System
 
@@ -72,16 +74,20 @@ __all__ = [
     "forecast",
     "impulse_response",
     "invertible_ma",
+    "load",
     "log_likelihood",
     "loglik",
+    "loo_pit",
     "plot_components",
     "plot_forecast",
+    "plot_loo_pit",
     "plot_recursive",
     "plot_residuals",
     "plot_states",
     "recursive_least_squares",
     "residuals",
     "sample_states",
+    "save",
     "smooth",
     "stationary_ar",
     "stationary_var",

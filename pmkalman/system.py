@@ -1,5 +1,6 @@
 """`System`: the matrices of a linear Gaussian state-space model."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ from pmkalman._support.aliases import Parameter
 from pmkalman.core import arguments, summary
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Shape, broadcast_batches
+from pmkalman.core.axes import Axis, listed, order_for
 from pmkalman.core.initial import Initial, read_initial
 from pmkalman.core.part import Part, all_fields, split_noise
 from pmkalman.core.sums import total
@@ -86,20 +88,6 @@ class System:
             raise ValueError("design has no rows; expected one for each output.")
         per_state, per_output = f", as transition has {m} columns", f", as design has {p} rows"
         per_shock = per_state if selection is None else f", as selection has {r} columns"
-        given: dict[str, Any] = {
-            "T": arguments.matrix(transition, "transition", m, m, ", a square matrix"),
-            "Z": arguments.matrix(design, "design", p, m, per_state, gaps=True),
-            "Q": arguments.covariance(state_cov, "state_cov", r, per_shock),
-        }
-        if selection is not None:
-            given["R"] = arguments.matrix(selection, "selection", m, r, per_state)
-            given["shocks"] = (None,) * r
-        if state_intercept is not None:
-            given["c"] = arguments.vector(state_intercept, "state_intercept", m, per_state)
-        if obs_intercept is not None:
-            given["d"] = arguments.vector(obs_intercept, "obs_intercept", p, per_output, gaps=True)
-        if obs_cov is not None:
-            given |= split_noise(arguments.covariance(obs_cov, "obs_cov", p, per_output, gaps=True))
         names = (
             (None,) * m
             if states is None
@@ -107,13 +95,38 @@ class System:
         )
         if len(names) != m:
             raise ValueError(f"states has {len(names)} names; expected {m}{per_state}.")
-        start = read_initial(Initial.diffuse() if initial is None else initial, m)
+        state = Axis(m, "the states", None if states is None else names)
+        output, shock = (
+            Axis(p, "the outputs"),
+            state if selection is None else Axis(r, "the shocks"),
+        )
+        given: dict[str, Any] = {
+            "T": arguments.matrix(transition, "transition", state, state, ", a square matrix"),
+            "Z": arguments.matrix(design, "design", output, state, per_state, gaps=True),
+            "Q": arguments.covariance(state_cov, "state_cov", shock, per_shock),
+        }
+        if selection is not None:
+            given["R"] = arguments.matrix(selection, "selection", state, shock, per_state)
+            given["shocks"] = (None,) * r
+        if state_intercept is not None:
+            given["c"] = arguments.vector(state_intercept, "state_intercept", state, per_state)
+        if obs_intercept is not None:
+            given["d"] = arguments.vector(
+                obs_intercept, "obs_intercept", output, per_output, gaps=True
+            )
+        if obs_cov is not None:
+            given |= split_noise(
+                arguments.covariance(obs_cov, "obs_cov", output, per_output, gaps=True)
+            )
+        initial = Initial.diffuse() if initial is None else initial
+        start = read_initial(initial, m if state.labels is None else list(state.labels))
         part = Part(
             "system" if name is None else str(name),
             start=start,
             states=names,
             named=name is not None,
             trusted=False,
+            outputs=output.labels,
             **given,
         )
         self._adopt([part])
@@ -129,12 +142,13 @@ class System:
         _reject_repeats("component", [part.name for part in parts if part.named])
         object.__setattr__(self, "_parts", _with_distinct_names(parts))
         if len({part.Z.rows for part in parts}) > 1:
-            listed = ", ".join(f"{part.name!r} has {part.Z.rows}" for part in parts)
+            counts = ", ".join(f"{part.name!r} has {part.Z.rows}" for part in parts)
             raise ValueError(
-                f"The parts of a sum must have the same number of outputs, but {listed}. "
+                f"The parts of a sum must have the same number of outputs, but {counts}. "
                 "Give components outputs=p."
             )
         _reject_repeats("state", self.states)
+        _require_one_order_of_outputs(parts)
         _ = self.batch_shape
 
     transition = _matrix_property("T", "T")
@@ -214,6 +228,17 @@ def _with_distinct_names(parts: Sequence[Part]) -> tuple[Part, ...]:
         taken.add(name)
         result.append(part if name == part.name else replace(part, name=name))
     return tuple(result)
+
+
+def _require_one_order_of_outputs(parts: Sequence[Part]) -> None:
+    labelled = [part for part in parts if part.outputs is not None]
+    for first, part in itertools.combinations(labelled, 2):
+        theirs = f"the outputs of {first.name!r}"
+        if order_for(part.outputs, first.outputs, repr(part.name), theirs, True) is not None:
+            raise ValueError(
+                f"{part.name!r} has the outputs {listed(part.outputs)}, and {first.name!r} has "
+                f"{listed(first.outputs)}. Give both the same list as outputs=."
+            )
 
 
 def _reject_repeats(kind: str, names: Iterable[Any]) -> None:

@@ -31,11 +31,18 @@ def draw(op: Any, *parameters: Any, rng: Any) -> tuple[Any, Any]:
     return tuple(op(*parameters, rng=rng).owner.outputs)
 
 
+def has_groups(idata: Any) -> bool:
+    """Whether it is a whole InferenceData or DataTree, and not one of its groups."""
+    if isinstance(idata, xr.DataTree):
+        return bool(idata.children)
+    return not isinstance(idata, xr.Dataset | xr.DataArray) and hasattr(idata, "groups")
+
+
 def group(idata: Any, name: str) -> Any:
     """One group of an InferenceData or DataTree as a Dataset, or None."""
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else None
-    return getattr(idata, name, None) if hasattr(idata, "groups") else None
+    return getattr(idata, name, None) if has_groups(idata) else None
 
 
 def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
@@ -54,10 +61,8 @@ def from_groups(groups: dict[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(groups) if PYTENSOR_3 else az.InferenceData(**groups)
 
 
-def read_netcdf(path: Any) -> Any:
-    """Load a whole file, and leave it closed."""
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
-        return from_groups({name: node.to_dataset().load() for name, node in tree.children.items()})
+def group_names(idata: Any) -> list[str]:
+    return list(idata.children if isinstance(idata, xr.DataTree) else idata.groups())
 
 
 def pareto_smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

@@ -33,3 +33,10 @@ def require_memory(numbers: float, what: str, way_out: str) -> None:
             f"{what} would take {8 * numbers / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
             f"is free. {way_out}"
         )
+
+
+def require_states(count: float, what: str, way_out: str) -> None:
+    """Building a system and filtering it take a few dozen matrices of the states' size."""
+    require_memory(
+        24 * float(count) ** 2, f"{what} has {count:,.0f} states, whose matrices", way_out
+    )

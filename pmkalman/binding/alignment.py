@@ -1,16 +1,23 @@
 """Fitting a system to data: a row of each time-varying array for each step."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pmkalman._support.notes import note
 from pmkalman.binding.source import Source
 from pmkalman.core.arrays import broadcast_batches, is_symbolic, static_shape
+from pmkalman.core.axes import NO_LABELS, TIME, order_for, refuse_mixed, take_along
 from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
-from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
+from pmkalman.core.minibatches import is_minibatch
+from pmkalman.core.origins import origins
+from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part, all_fields
 from pmkalman.data.observations import Observations, in_time_order, read_observations, take_steps
+from pmkalman.data.stamps import rows_at
 from pmkalman.system import System, parts_of, require_system, system_of
 
 
@@ -35,28 +42,81 @@ def has_equal_steps(system: System) -> bool:
     return len(others) == len(parts_of(system)) or not all(map(_stands_still, others))
 
 
+def _refuse_minibatch_of_steps(values: Any, name: str) -> None:
+    for variable, axis in origins(values, -2) if is_symbolic(values) else ():
+        if axis == 0 and is_minibatch(variable):
+            raise ValueError(
+                f"{name} is a pm.Minibatch of time steps, but the likelihood needs each series "
+                "whole and in order. Pass all the steps. In a panel shaped (series, n, p), a "
+                "minibatch of series works."
+            )
+
+
+def output_order(system: System, columns: pd.Index | None, name: str) -> np.ndarray | None:
+    """The columns to take, so that they follow the labels of the system's outputs."""
+    for part in parts_of(system):
+        what = f"the outputs of {part.name!r}"
+        if (order := order_for(columns, part.outputs, name, what, renamed=True)) is not None:
+            return order
+    return None
+
+
+def in_output_order(system: System, data: Observations, name: str) -> Observations:
+    if data.columns is None or (order := output_order(system, data.columns, name)) is None:
+        return data
+    return replace(data, values=data.values[..., order], columns=data.columns[order])
+
+
 def read_data(system: System, y: Any, name: str = "y") -> Observations:
+    """Data in any container, checked, in time order, and with the outputs in the system's order."""
     regular = has_equal_steps(require_system(system))
     data = read_observations(y, system.n_outputs, name, regular)
+    _refuse_minibatch_of_steps(data.values, name)
     for source in () if is_symbolic(data.values) else sources(system):
         stamps = source.time_index()
         if data.index is None and stamps is not None and len(stamps) == data.steps:
             data = in_time_order(replace(data, index=stamps), name, regular)
-    return data
+    return in_output_order(system, data, name)
+
+
+def series_labels(system: System, data: Observations) -> dict[int, pd.Index]:
+    """By axis of a field: the labels of the data, or else of the first parameter that has any."""
+    fields = [field for _, field in all_fields(parts_of(system))]
+    found = dict(pair for field in fields[::-1] for pair in field.labels.by_axis)
+    found.pop(TIME, None)
+    return found | {TIME - 1 - i: index for i, index in enumerate(reversed(data.series.values()))}
+
+
+def in_series_order(field: Field, label: str, wanted: Mapping[int, pd.Index]) -> Field:
+    for axis, labels in wanted.items():
+        order = order_for(field.labels.at(axis), labels, label, "the series")
+        if order is not None and axis in field.labels.mixed:
+            raise refuse_mixed(label)
+        field = field.holding(take_along(field.value, order, axis))
+    return field
 
 
 def align(system: System, data: Observations) -> System:
-    parts = [
-        _by_position(part, data) if part.source is None else part.source.aligned(part, data)
-        for part in parts_of(system)
-    ]
-    system = system_of(*parts)
+    """The system with a row for each step of the data, and its series in their order."""
+    wanted = series_labels(system, data)
+
+    def aligned(part: Part) -> Part:
+        def ordered(letter: str, field: Field) -> Field:
+            label = part.label(ARGUMENT_OF.get(letter, "the start"))
+            field = in_series_order(field, label, wanted)
+            return replace(in_steps(field, label, data, letter in OUTPUT_LETTERS), labels=NO_LABELS)
+
+        if part.source is None:
+            return part.map(ordered)
+        return part.source.with_parameters(ordered).aligned(part, data)
+
+    _warn_of_forgotten_time_axis(system, data)
+    system = system_of(*map(aligned, parts_of(system)))
     broadcast_batches(
         [("the system", system.batch_shape), ("the data", static_shape(data.values)[:-2])]
     )
     if not is_symbolic(data.values):
-        for part in parts:
-            _require_known_where_observed(part, data)
+        require_known_where_observed(system, data)
     return system
 
 
@@ -65,13 +125,46 @@ def bind(system: System, y: Any) -> tuple[System, Observations]:
     return align(system, data), data
 
 
+def _warn_of_forgotten_time_axis(system: System, data: Observations) -> None:
+    if data.values.ndim > 2 or is_symbolic(data.steps) or data.steps == 1:
+        return
+    for label, field in all_fields(parts_of(system)):
+        if field.batch == (data.given_steps,) and not data.is_blank:
+            note(
+                f"{label} has {data.given_steps} values, as many as the data have rows, but they "
+                "count as that many separate systems. If they are one for each time, wrap them in "
+                "pk.TimeVarying."
+            )
+            return
+
+
+def _rows_by_label(field: Field, label: str, data: Observations) -> np.ndarray | None:
+    """None if the field or the data have no time labels."""
+    if (times := field.labels.at(TIME)) is None or data.index is None:
+        return None
+    found = rows_at(times, data.index, label, data.calendar)
+    as_given = np.arange(len(times)) if data.rows is None else data.rows
+    if found is None or (np.array_equal(found, as_given) and len(times) == (found >= 0).sum()):
+        return None
+    if TIME in field.labels.mixed:
+        raise refuse_mixed(label)
+    return found
+
+
 def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) -> Field:
-    """Put the rows of a field in the order that the data's rows were put in.
+    """Give a field a row for each step: by label, or else by following the data's rows.
 
     With `gaps` it may be NaN at a step that the data lack.
     """
     if not field.varying:
         return field
+    if (found := _rows_by_label(field, label, data)) is not None:
+        if (lacking := (found < 0) & (data.needed_steps | (not gaps))).any():
+            raise ValueError(
+                f"{label} has no row for {data.time[lacking.argmax()]}. Rows are matched by their "
+                "time labels: give it those of the data, or pass .to_numpy() to match by position."
+            )
+        return field.holding(take_steps(field.value, found, -3))
     comparable = data.rows is not None and not is_symbolic(field.steps)
     if comparable and field.steps == data.steps != data.given_steps:
         return field  # given for the whole calendar
@@ -87,13 +180,9 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
     return field.holding(take_steps(value, data.rows, -3))
 
 
-def _by_position(part: Part, data: Observations) -> Part:
-    def ordered(letter: str, field: Field) -> Field:
-        return in_steps(
-            field, part.label(ARGUMENT_OF.get(letter, "")), data, letter in OUTPUT_LETTERS
-        )
-
-    return part.map(ordered)
+def require_known_where_observed(system: System, data: Observations) -> None:
+    for part in parts_of(system):
+        _require_known_where_observed(part, data)
 
 
 def _require_known_where_observed(part: Part, data: Observations) -> None:

@@ -6,25 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from pmkalman.binding.alignment import in_steps, sources
+from pmkalman.binding.alignment import in_series_order, in_steps, series_labels, sources
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import countable
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import broadcast_leading, library
+from pmkalman.core.axes import NO_LABELS, Axis
 from pmkalman.core.field import Field
 from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations
 from pmkalman.system import System, parts_of, system_of
 
 
-def _future_field(letter: str, past: Field, value: Any, name: str) -> Field:
+def _future_field(letter: str, past: Field, value: Any, name: str, outputs: Any) -> Field:
+    rows = Axis(past.rows, "the outputs", outputs) if letter in OUTPUT_LETTERS else past.rows
     value = value if isinstance(value, TimeVarying) else TimeVarying(value)
     if letter in "cd":
-        return arguments.vector(value, name, past.rows, gaps=True)
+        return arguments.vector(value, name, rows, gaps=True)
     if letter not in "QhH":
-        return arguments.matrix(value, name, past.rows, past.cols, gaps=True)
-    cov = arguments.covariance(value, name, past.rows, gaps=True)
+        return arguments.matrix(value, name, rows, past.cols, gaps=True)
+    cov = arguments.covariance(value, name, rows, gaps=True)
     if letter == "h" and not cov.is_diagonal:
         raise ValueError(f"{name} must be diagonal, as it is for the data.")
     return cov.diagonal() if letter == "h" else cov
@@ -52,9 +54,9 @@ def _future_matrix(
         raise ValueError(f"Several parts need {key!r}. Use keys like '{part.name}.{key}'.")
     used.add(key)
     name = f"matrices[{key!r}]"
-    future = in_steps(
-        _future_field(letter, past, given[key], name), name, ahead, letter in OUTPUT_LETTERS
-    )
+    future = _future_field(letter, past, given[key], name, ahead.columns)
+    future = in_series_order(future, name, series_labels(system_of(part), ahead))
+    future = replace(in_steps(future, name, ahead, letter in OUTPUT_LETTERS), labels=NO_LABELS)
     if not future.symbolic and (np.isnan(future.value).any((-1, -2)) & horizon.needed).any():
         raise ValueError(f"{name} has NaN; expected finite numbers.")
     return future

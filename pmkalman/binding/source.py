@@ -1,7 +1,10 @@
 """`Source`: the regressors or times behind a part, which rebuild it for other steps."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, cast
 
 import pandas as pd
 
@@ -13,12 +16,28 @@ from pmkalman.data.observations import Observations
 
 class Source(ABC):
     rows: Field  # one for each step in use
+    build: Any  # a partial function that makes the part; its arguments are the parameters
     continuous: ClassVar[bool] = False  # its part needs no regular calendar
     takes_regressors: ClassVar[bool] = False
 
     def time_index(self) -> pd.Index | None:
         """Times to label the data with, if those have none."""
         return None
+
+    def row_labels(self) -> pd.Index | None:
+        """The labels of the rows as they were given."""
+        return self.time_index()
+
+    def with_parameters(self, change: Callable[[str, Field], Field]) -> "Source":
+        """Replace each parameter of the part by ``change(letter, field)``."""
+
+        def changed(argument: Any) -> Any:
+            if isinstance(argument, Part):  # its varying Z only stands in for the rows
+                return argument.map(lambda k, f: f if k == "Z" and f.varying else change(k, f))
+            return change("d", argument) if isinstance(argument, Field) else argument
+
+        build = partial(self.build.func, *map(changed, self.build.args))
+        return replace(cast(Any, self), build=build)
 
     @abstractmethod
     def part(self, rows: Field) -> Part:

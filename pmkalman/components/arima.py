@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.aliases import Parameter
+from pmkalman._support.machine import require_states
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
@@ -79,6 +80,9 @@ def ARIMA(
     slow_ar, slow_ma = _lags(seasonal_ar, "seasonal_ar"), _lags(seasonal_ma, "seasonal_ma")
     seasonal = period is not None or slow_ar.rows or slow_ma.rows or seasonal_d
     period = as_count(period, "period", 2) if seasonal else 1
+    longest = max(slow_ar.rows, slow_ma.rows) + seasonal_d
+    way_out = "Model a long season with pk.Seasonal(period, sigma, harmonics=10)."
+    require_states(d + longest * period, "This ARIMA", way_out)
     phi = _multiply(_lags(ar, "ar"), slow_ar, period, -1.0)
     theta = _multiply(_lags(ma, "ma"), slow_ma, period, 1.0)
     k, order, label = d + seasonal_d * period, max(phi.rows, theta.rows + 1), names["name"]
@@ -96,7 +100,7 @@ def ARIMA(
         R=place(m, 1, [(k, 0, Field.of(1.0)), (k + 1, 0, theta)]),
         Q=arguments.variance(arguments.number(sigma, "sigma"), "sigma"),
         c=None if constant is None else arguments.number(constant, "constant") * np.eye(m, 1, -k),
-        start=own if initial is None else read_initial(initial, m),
+        start=own if initial is None else read_initial(initial, states),
         states=tuple(states),
         shocks=(label,),
         **names,

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmkalman.binding.alignment import in_steps
+from pmkalman.binding.alignment import in_series_order, in_steps, series_labels
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import is_symbolic, library
+from pmkalman.core.axes import NO_LABELS
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
@@ -58,18 +59,20 @@ class Clock(Source):
         return replace(self.build(_gaps(times)), source=replace(self, rows=times))
 
     def aligned(self, part: Part, data: Observations) -> Part:
+        rows = in_series_order(self.rows, "times", series_labels(system_of(part), data))
+        rows = replace(rows, labels=NO_LABELS)
         if (
             self.stamps is None
             or data.index is None
             or is_dated(self.stamps) != is_dated(data.index)
         ):
-            return self.part(in_steps(self.rows, "times", data, gaps=False))
+            return self.part(in_steps(rows, "times", data, gaps=False))
         given = data.index if data.rows is None else data.index[data.rows >= 0]
         known = given.isin(like(self.stamps, given, "times"))
         if known.all() and (is_dated(given) or len(given) == len(self.stamps)):
             return self.part(_as_field(_as_numbers(data.index, self.unit)))
         if not is_dated(given):  # numbers that are not these times, such as row numbers
-            return self.part(in_steps(self.rows, "times", data, gaps=False))
+            return self.part(in_steps(rows, "times", data, gaps=False))
         raise ValueError(
             f"The data have a row for {given[known.argmin()]}, which is not among the times of "
             f"{part.name!r}. Pass the data's own index as times."
@@ -77,8 +80,9 @@ class Clock(Source):
 
     def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         """The future stamps become numbers on the line that relates the past ones to theirs."""
-        times = self.rows.value.eval() if self.rows.symbolic else self.rows.value
-        if data.index is not None and is_ordered(data.index) and times.size == data.steps:
+        times = self.rows.value
+        is_one_row = not self.rows.symbolic and times.size == data.steps
+        if data.index is not None and is_ordered(data.index) and is_one_row:
             past, future = (
                 elapsed(i, data.index[0], self.unit) for i in (data.index, horizon.data.time)
             )

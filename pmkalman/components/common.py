@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
+from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import Initial, read_initial
 from pmkalman.core.part import Part
@@ -37,6 +39,10 @@ class Outputs:
     def count(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
+    @cached_property
+    def axis(self) -> Axis:
+        return Axis(self.count, "the outputs", self.labels)
+
     @property
     def copies(self) -> int:
         return 1 if self.shared else self.count
@@ -45,11 +51,11 @@ class Outputs:
         """The covariance of one shock across the copies."""
         if self.labels is None or self.shared:
             return arguments.variance(arguments.number(sigma, name, gaps), name)
-        sigmas = arguments.vector(sigma, name, self.count, ", one for each output", gaps)
+        sigmas = arguments.vector(sigma, name, self.axis, ", one for each output", gaps)
         if self.corr is None:
             return arguments.variance(sigmas, name) * np.eye(self.count)
         sigmas = arguments.standard_deviation(sigmas, name)
-        corr = arguments.covariance(self.corr, "corr", self.count)
+        corr = arguments.covariance(self.corr, "corr", self.axis)
         if not corr.symbolic and not np.allclose(corr.diagonal().value, 1.0):
             raise ValueError("corr must have ones on its diagonal. Put the scale in sigma.")
         return sigmas * sigmas.T * corr
@@ -68,10 +74,11 @@ class Outputs:
             T=kron(part.T, same) if self.copies > 1 else part.T,
             Z=kron(part.Z, Field.of(np.ones((self.count, 1))) if self.shared else same),
             R=part.R and kron(part.R, same),
-            start=starts if initial is None else read_initial(initial, part.size * self.copies),
+            start=starts if initial is None else read_initial(initial, self.names(part.states)),
             states=self.names(part.states),
             shocks=part.shocks and self.names(part.shocks),
             trusted=self.corr is None,
+            outputs=self.axis.labels,
         )
 
 
@@ -79,6 +86,7 @@ def naming(name: str | None, default: str) -> dict[str, Any]:
     return {"name": default if name is None else str(name), "named": name is not None}
 
 
-def stateless(outputs: int, **fields: Any) -> Part:
+def stateless(served: Outputs, **fields: Any) -> Part:
     empty = Field.zeros(0, 0)
-    return Part(T=empty, Z=Field.zeros(outputs, 0), Q=empty, start=(), states=(), **fields)
+    Z, outputs = Field.zeros(served.count, 0), served.axis.labels
+    return Part(T=empty, Z=Z, Q=empty, start=(), states=(), outputs=outputs, **fields)

@@ -16,6 +16,7 @@ from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic, lengths, library
+from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
@@ -33,7 +34,7 @@ def _at_first_stamp(starts: tuple[Start, ...]) -> tuple[Start, ...]:
 def _template(own: Start, initial: Initial | None, states: Sequence[str], **fields: Any) -> Part:
     """A part that observes its first state, still without T and Q."""
     m, empty = own.size, Field.zeros(own.size, own.size)
-    start = (own,) if initial is None else _at_first_stamp(read_initial(initial, m))
+    start = (own,) if initial is None else _at_first_stamp(read_initial(initial, states))
     return Part(
         T=empty, Q=empty, Z=Field.of(np.eye(1, m)), start=start, states=tuple(states), **fields
     )
@@ -103,14 +104,16 @@ def ContinuousTime(
     if states is not None and len(states) != m:
         raise ValueError(f"states has {len(states)} names; expected {m}{why}.")
     labels = states or [f"{names['name']}_{i}" for i in range(m)]
+    state, output = Axis(m, "the states", states), Axis(p, "the outputs")
     template = replace(
         _template(Start(DIFFUSE, m), initial, labels, trusted=False, **names),
-        T=arguments.matrix(drift, "drift", m, m, ", a square matrix"),
-        Q=arguments.covariance(diffusion_cov, "diffusion_cov", m, why),
-        Z=arguments.matrix(design, "design", p, m, why),
+        T=arguments.matrix(drift, "drift", state, state, ", a square matrix"),
+        Q=arguments.covariance(diffusion_cov, "diffusion_cov", state, why),
+        Z=arguments.matrix(design, "design", output, state, why),
         c=None
         if drift_intercept is None
-        else arguments.vector(drift_intercept, "drift_intercept", m, why),
+        else arguments.vector(drift_intercept, "drift_intercept", state, why),
+        outputs=output.labels,
     )
     _require_constant(*(field for _, field in template.fields()))
     return on_clock(times, unit, functools.partial(_general, template))

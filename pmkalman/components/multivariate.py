@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pmkalman._support.aliases import (
     Parameter,
@@ -11,26 +12,32 @@ from pmkalman._support.aliases import (
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, current_length, static_shape
+from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, place, side_by_side, stacked
 from pmkalman.core.initial import Initial, read_initial
 from pmkalman.core.part import Part
 from pmkalman.system import System, system_of
 
 
-def _lag_matrices(value: Any, name: str, k: int | None) -> list[Field]:
+def _lag_size(value: Any, name: str) -> int | None:
+    """The size of the lag matrices, or None if there are none."""
     array = as_array(() if value is None else value, name)
-    if 0 in static_shape(array):
+    return None if 0 in static_shape(array) else arguments.required_length(name, (array, -1))
+
+
+def _lag_matrices(value: Any, name: str, k: Axis) -> list[Field]:
+    if _lag_size(value, name) is None:
         return []
+    array = as_array(value, name)
     if array.ndim < 3:
-        k = k or arguments.required_length(name, (array, -1))
-        return [arguments.matrix(array, name, k, k)]
+        return [arguments.matrix(value, name, k, k)]
     if (lags := current_length(array, -3)) is None:
         raise ValueError(
             f"The number of lags in {name} is unknown. Give the tensor a static shape."
         )
-    k = k or arguments.required_length(name, (array, -1))
+    stack = value if isinstance(value, xr.DataArray) else array
     return [
-        arguments.matrix(array[..., lag, :, :], f"Each lag of {name}", k, k) for lag in range(lags)
+        arguments.matrix(stack[..., lag, :, :], f"Each lag of {name}", k, k) for lag in range(lags)
     ]
 
 
@@ -55,7 +62,7 @@ def _companion(
         Z=Field.of(np.eye(k, m)),
         R=None if m == k else Field.of(np.eye(m, k) + np.eye(m, k, -values)),
         Q=Q,
-        start=read_initial(initial or Initial.stationary(), m),
+        start=read_initial(initial or Initial.stationary(), states),
         states=tuple(states),
         shocks=tuple(labels),
         trusted=False,
@@ -93,12 +100,10 @@ def VARMA(
     """
     if (sigma is None) == (shock_cov is None) or (corr is not None and sigma is None):
         raise TypeError("VARMA needs either sigma= (with corr= if you like) or shock_cov=.")
-    A = _lag_matrices(ar, "ar", None)
-    M = _lag_matrices(ma, "ma", A[0].rows if A else None)
     k = (
-        (A + M)[0].rows
-        if A or M
-        else arguments.required_length("sigma", (sigma, -1), (shock_cov, -1))
+        _lag_size(ar, "ar")
+        or _lag_size(ma, "ma")
+        or arguments.required_length("sigma", (sigma, -1), (shock_cov, -1))
     )
     served = Outputs.read(k if outputs is None else outputs, corr=corr)
     names = naming(name, "varma")
@@ -106,16 +111,17 @@ def VARMA(
         raise ValueError(
             f"outputs has {served.count} labels; expected {k}, as the coefficients are {k} by {k}."
         )
+    A, M = _lag_matrices(ar, "ar", served.axis), _lag_matrices(ma, "ma", served.axis)
     Q = (
         served.shock_cov(sigma, "sigma")
         if shock_cov is None
-        else arguments.covariance(shock_cov, "shock_cov", k)
+        else arguments.covariance(shock_cov, "shock_cov", served.axis)
     )
     part = _companion(A, M, Q, list(served.names([names["name"]])), initial, **names)
     if constant is not None:
-        c = arguments.vector(constant, "constant", k)
+        c = arguments.vector(constant, "constant", served.axis)
         part = replace(part, c=stacked([c, Field.zeros(part.size - k, 1)]))
-    return system_of(part)
+    return system_of(replace(part, outputs=served.axis.labels))
 
 
 def Factors(
@@ -151,15 +157,17 @@ def Factors(
         )
     p, k = (arguments.required_length("loadings", (loadings, axis)) for axis in (-2, -1))
     names, why = naming(name, "factors"), ", one for each row of loadings"
+    output, factor = Axis(p, "the rows of loadings"), Axis(k, "the columns of loadings")
+    loading = arguments.matrix(loadings, "loadings", output, factor)
     part = _companion(
-        _lag_matrices(ar, "ar", k),
+        _lag_matrices(ar, "ar", factor),
         [],
-        arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", k),
+        arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", factor),
         [f"{name or 'factor'}_{j}" for j in range(k)],
         initial,
-        h=arguments.variance(arguments.vector(sigma, "sigma", p, why, gaps=True), "sigma"),
-        d=None if mean is None else arguments.vector(mean, "mean", p, why),
+        h=arguments.variance(arguments.vector(sigma, "sigma", output, why, gaps=True), "sigma"),
+        d=None if mean is None else arguments.vector(mean, "mean", output, why),
         **names,
     )
-    Z = place(p, part.size, [(0, 0, arguments.matrix(loadings, "loadings", p, k))])
-    return system_of(replace(part, Z=Z))
+    Z = place(p, part.size, [(0, 0, loading)])
+    return system_of(replace(part, Z=Z, outputs=output.labels))

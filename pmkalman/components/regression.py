@@ -4,16 +4,17 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from pmkalman._support.aliases import Data, Parameter
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
-from pmkalman.components.regressors import Regressors, regressor_rows
+from pmkalman.components.regressors import Regressors, regressor_rows, with_model_labels
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import library
+from pmkalman.core.arrays import is_symbolic, library
+from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, Initial, Start
+from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
 from pmkalman.data.categories import find_levels, with_dummies
 from pmkalman.data.tables import read_table
@@ -30,7 +31,7 @@ def _with_coefficients(template: Part, coef: Field, rows: Field) -> Part:
     terms = rows.holding(xp.where(unknown, 0.0, rows.value)) * coef
     holes = xp.where(unknown.any(axis=-1, keepdims=True), np.nan, 0.0)
     mean = terms.value.sum(axis=-1, keepdims=True) + holes
-    return replace(template, d=Field(mean, True, np.ones((coef.rows, 1), bool)))
+    return replace(template, d=replace(terms, value=mean, pattern=np.ones((coef.rows, 1), bool)))
 
 
 def Regression(
@@ -70,8 +71,11 @@ def Regression(
         repeated = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"X has the duplicate column name {repeated!r}. Give each its own.")
     why = ", one for each column of X"
-    Q = arguments.variance(arguments.vector(sigma, "sigma", k, why), "sigma") * np.eye(k)
+    known = model_labels(table.values, -1) if is_symbolic(table.values) else table.columns
+    columns = Axis(k, "the columns of X", known)
+    Q = arguments.variance(arguments.vector(sigma, "sigma", columns, why), "sigma") * np.eye(k)
     rows = regressor_rows(table.values, k)
+    table = with_model_labels(table, rows, columns.labels)
     if coef is None:
         template = Part(
             T=Field.of(np.eye(k)),
@@ -88,11 +92,11 @@ def Regression(
             "For drift around them, add a second Regression."
         )
     else:
-        if isinstance(coef, pd.Series) and table.columns is not None:
-            coef = coef.reindex(table.columns) if table.columns.isin(coef.index).all() else coef
         if served.labels is None or shared:
-            coefs = arguments.vector(coef, "coef", k, why).T * np.ones((served.count, 1))
+            coefs = arguments.vector(coef, "coef", columns, why).T * np.ones((served.count, 1))
         else:
-            coefs = arguments.matrix(coef, "coef", served.count, k, ", outputs by columns of X")
-        build = partial(_with_coefficients, stateless(served.count, **names), coefs)
+            coefs = arguments.matrix(
+                coef, "coef", served.axis, columns, ", outputs by columns of X"
+            )
+        build = partial(_with_coefficients, stateless(served, **names), coefs)
     return system_of(Regressors(table, rows, build, levels).part(rows))

@@ -14,11 +14,12 @@ from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
+from pmkalman.core.axes import NO_LABELS, TIME, only_count
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.categories import Levels, with_dummies
 from pmkalman.data.observations import Observations, take_steps
-from pmkalman.data.stamps import are_row_numbers, rows_at
+from pmkalman.data.stamps import are_row_numbers, read_stamps, rows_at
 from pmkalman.data.tables import Table, from_polars, locate_cell, read_table, series_in_order
 
 
@@ -26,8 +27,26 @@ def regressor_rows(values: Array, width: int) -> Field:
     return arguments.matrix(TimeVarying(values[..., None, :]), "X", 1, width, gaps=True)
 
 
+def with_model_labels(table: Table, rows: Field, columns: pd.Index | None) -> Table:
+    """A tensor has the labels of its dims."""
+    if not rows.symbolic:
+        return table
+    times, series = rows.labels.at(TIME), rows.labels.at(TIME - 1)
+    index = None if times is None else read_stamps(times, "X")
+    labels = {} if series is None else {"series": series}
+    return replace(table, index=index, series=labels, columns=columns)
+
+
 def _is_leftover(table: Table) -> bool:
     return table.index is not None and are_row_numbers(table.index)
+
+
+def _keeps_all(found: np.ndarray, table: Table) -> bool:
+    return table.index is not None and np.array_equal(found, range(len(table.index)))
+
+
+def _unlabelled(rows: Field) -> Field:
+    return replace(rows, labels=NO_LABELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +58,11 @@ class Regressors(Source):
 
     takes_regressors = True
 
+    def row_labels(self) -> pd.Index | None:
+        return (
+            None if self.table.index is None or only_count(self.table.index) else self.table.index
+        )
+
     def part(self, rows: Field) -> Part:
         return replace(self.build(rows), source=replace(self, rows=rows))
 
@@ -47,9 +71,10 @@ class Regressors(Source):
     ) -> Field:
         """The rows that were found by label, or else all rows by position."""
         values = series_in_order(table, data, name)
-        if found is None:
-            return in_steps(regressor_rows(values, self.rows.cols), name, data)
-        return regressor_rows(take_steps(values, found, -2), self.rows.cols)
+        follows_set_data = is_symbolic(values) and data.rows is None
+        if found is None or (follows_set_data and _keeps_all(found, table)):
+            return in_steps(_unlabelled(regressor_rows(values, self.rows.cols)), name, data)
+        return _unlabelled(regressor_rows(take_steps(values, found, -2), self.rows.cols))
 
     def aligned(self, part: Part, data: Observations) -> Part:
         name = part.label("X")
@@ -125,7 +150,8 @@ class Regressors(Source):
         found = None
         if countable(data).index is data.index and not (given is not None and _is_leftover(table)):
             found = rows_at(table.index, ahead.time, name, ahead.calendar, whole=True)
-        if given is None and (found is None or data.index is None or (found < 0).any()):
+        lacks_rows = found is None or data.index is None or (found < 0).any()
+        if given is None and (lacks_rows or is_symbolic(table.values)):
             columns = (
                 f"{width} columns"
                 if table.columns is None

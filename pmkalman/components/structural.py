@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.aliases import Parameter
+from pmkalman._support.machine import require_states
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
@@ -13,6 +14,8 @@ from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start
 from pmkalman.core.part import Part, split_noise
 from pmkalman.system import System, system_of
+
+_FEWER_STATES = "Give harmonics= a small number, such as 10, which takes two states for each."
 
 
 def Level(
@@ -126,7 +129,9 @@ def _rotations(period: Field, harmonics: Sequence[int]) -> Field:
 
 def _read_harmonics(harmonics: Any) -> list[int]:
     if np.ndim(harmonics) == 0:
-        return list(range(1, as_count(harmonics, "harmonics", 1) + 1))
+        count = as_count(harmonics, "harmonics", 1)
+        require_states(2 * count, f"A season with {count:,} harmonics", _FEWER_STATES)
+        return list(range(1, count + 1))
     listed = sorted(as_count(j, "Each of the harmonics", 1) for j in harmonics)
     if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"harmonics must list distinct whole numbers; got {listed}.")
@@ -173,6 +178,7 @@ def Seasonal(
         }
     elif fixed is not None and fixed.is_integer():
         size = int(fixed) - 1
+        require_states(size * served.copies, f"A season of {fixed:g} steps", _FEWER_STATES)
         states = [label, *(f"{label}_lag{lag}" for lag in range(1, size))]
         first = Field.of(np.eye(1, size))
         T = Field.of(np.eye(size, k=-1) - np.eye(size, 1))
@@ -242,10 +248,8 @@ def Noise(
     """
     served = Outputs.read(outputs, corr=corr)
     if outputs is not None and corr is None:  # never builds a p-by-p matrix
-        sigmas = arguments.vector(sigma, "sigma", served.count, ", one for each output", gaps=True)
+        sigmas = arguments.vector(sigma, "sigma", served.axis, ", one for each output", gaps=True)
         noise = {"h": arguments.variance(sigmas, "sigma")}
     else:
         noise = split_noise(served.shock_cov(sigma, "sigma", gaps=True))
-    return system_of(
-        stateless(served.count, trusted=corr is None, **noise, **naming(name, "noise"))
-    )
+    return system_of(stateless(served, trusted=corr is None, **noise, **naming(name, "noise")))

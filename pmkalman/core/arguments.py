@@ -7,17 +7,21 @@ import numpy as np
 
 from pmkalman._support.aliases import Data
 from pmkalman.core.arrays import Array, as_array, current_length, is_symbolic, static_shape
+from pmkalman.core.axes import TIME, Axis, LeadingLabels, labels_by_axis, take_along
 from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
 from pmkalman.core.patterns import nonzero_pattern
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK
+
+Size = int | Axis  # with an Axis, an argument's labels are matched to it
 
 
 @dataclass(frozen=True, eq=False)
 class TimeVarying:
     """Marks an array whose axis just before its core axes is time.
 
-    Row t belongs to row t of the data, so ``transition[t]`` leads *into* step t.
+    Row t belongs to row t of the data, so ``transition[t]`` leads *into* step t. If both have time
+    labels, rows are matched by those.
 
     Parameters
     ----------
@@ -57,9 +61,26 @@ def required_length(name: str, *candidates: tuple[Any, int]) -> int:
     )
 
 
-def _read(value: Any, name: str, core: tuple[int, ...], why: str, gaps: bool) -> Field:
+def _by_labels(value: Any, name: str, axes: tuple[Size, ...]) -> tuple[Array, bool, LeadingLabels]:
+    """The array with its core axes in the order of `axes`, and the labels of the others."""
     array, varying = _unwrap(value, name)
-    given = static_shape(array)
+    labels = labels_by_axis(value.values if varying else value, array)
+    leading = max(array.ndim - len(axes), varying)
+    for at in range(leading - array.ndim, 0):
+        if isinstance(axis := axes[at], Axis):
+            array = take_along(array, axis.order_of(labels[at], name), at)
+    last = TIME if varying else TIME - 1
+    found = ((last - back, index) for back, index in enumerate(labels[:leading][::-1]))
+    return array, varying, LeadingLabels(tuple(pair for pair in found if pair[1] is not None))
+
+
+def _length(size: Size) -> int:
+    return size.size if isinstance(size, Axis) else size
+
+
+def _read(value: Any, name: str, axes: tuple[Size, ...], why: str, gaps: bool) -> Field:
+    array, varying, labels = _by_labels(value, name, axes)
+    given, core = static_shape(array), tuple(map(_length, axes))
     lacking = len(core) + varying - array.ndim
     if lacking > 0 and all(length == 1 for length in core[:lacking]):
         array = array[(slice(None),) * varying + (None,) * lacking]
@@ -75,7 +96,7 @@ def _read(value: Any, name: str, core: tuple[int, ...], why: str, gaps: bool) ->
     for axis, unit, length in ((-2, "rows", rows), (-1, "columns", cols)):
         message = f"{name} has {{found}} {unit}; expected {{wanted}}{why}."
         array = expect_length(array, axis, length, message)
-    field = Field(array if varying else array[..., None, :, :], varying, pattern)
+    field = Field(array if varying else array[..., None, :, :], varying, pattern, labels)
     if not field.symbolic:
         bad = np.isinf(field.value) if varying and gaps else ~np.isfinite(field.value)
         if varying and not gaps:
@@ -96,16 +117,18 @@ def locate(field: Field, bad: np.ndarray) -> str:
     )
 
 
-def matrix(value: Any, name: str, rows: int, cols: int, why: str = "", gaps: bool = False) -> Field:
+def matrix(
+    value: Any, name: str, rows: Size, cols: Size, why: str = "", gaps: bool = False
+) -> Field:
     """`why` explains the expected shape. `gaps` allows NaN, for where the data are missing."""
     return _read(value, name, (rows, cols), why, gaps)
 
 
-def vector(value: Any, name: str, size: int, why: str = "", gaps: bool = False) -> Field:
+def vector(value: Any, name: str, size: Size, why: str = "", gaps: bool = False) -> Field:
     """A column. One number stands for every entry."""
     array, varying = _unwrap(value, name)
     if array.ndim == varying:
-        return number(value, name, gaps) * np.ones((size, 1))
+        return number(value, name, gaps) * np.ones((_length(size), 1))
     return _read(value, name, (size,), why, gaps)
 
 
@@ -113,7 +136,7 @@ def number(value: Any, name: str, gaps: bool = False) -> Field:
     return _read(value, name, (), "", gaps)
 
 
-def covariance(value: Any, name: str, size: int, why: str = "", gaps: bool = False) -> Field:
+def covariance(value: Any, name: str, size: Size, why: str = "", gaps: bool = False) -> Field:
     field = matrix(value, name, size, size, why, gaps)
     if not field.symbolic and not field.is_diagonal:
         scale = np.sqrt(abs(field.diagonal().value))

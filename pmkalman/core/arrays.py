@@ -12,6 +12,8 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.graph.utils import MissingInputError
 from pytensor.link.vm import VMLinker
 
+from pmkalman.core.minibatches import with_open_length
+
 Array = Any
 Shape = tuple[int | None, ...]
 
@@ -49,7 +51,7 @@ def as_array(value: Any, name: str) -> Array:
         if holds_symbols(value):
             value = _stack(value)
             if not all(isinstance(leaf, Constant) for leaf in graph_inputs([value])):
-                return value
+                return with_open_length(value)
             value = value.eval(mode=INTERPRETED)  # an expression of constants is a number
         if value is None or np.asarray(value).dtype.kind in "cmMSU":
             raise TypeError

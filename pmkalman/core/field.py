@@ -1,8 +1,8 @@
 """`Field`: a matrix with its batch axes, its time axis and its pattern of zeros."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,6 +17,7 @@ from pmkalman.core.arrays import (
     library,
     static_shape,
 )
+from pmkalman.core.axes import NO_LABELS, TIME, LeadingLabels, order_for, refuse_mixed, take_along
 from pmkalman.core.lengths import expect_length
 
 _UNEQUAL = (
@@ -30,6 +31,7 @@ class Field:
     value: Array  # (batch..., steps, rows, cols); a constant has one step
     varying: bool
     pattern: np.ndarray  # (rows, cols), False where the entry is always zero
+    labels: LeadingLabels = NO_LABELS  # until the field is aligned with the data
 
     __array_ufunc__ = None  # so that ``array * field`` comes here
 
@@ -71,16 +73,16 @@ class Field:
 
     @property
     def T(self) -> "Field":
-        return Field(self.value.swapaxes(-1, -2), self.varying, self.pattern.T)
+        return replace(self, value=self.value.swapaxes(-1, -2), pattern=self.pattern.T)
 
     def holding(self, value: Array) -> "Field":
         """The same structure, with other values."""
-        return Field(value, self.varying, self.pattern)
+        return Field(value, self.varying, self.pattern, self.labels)
 
     def map(self, function: Callable[[Any, Array], Array]) -> "Field":
         """Apply ``function(library, value)`` entry by entry."""
         value = function(library(self.value), self.value)
-        return Field(value, self.varying, np.ones_like(self.pattern))
+        return replace(self, value=value, pattern=np.ones_like(self.pattern))
 
     def first(self) -> "Field":
         return Field(self.value[..., :1, :, :], False, self.pattern) if self.varying else self
@@ -90,26 +92,26 @@ class Field:
         if self.rows == 1:
             return self
         value = self.value.diagonal(axis1=-2, axis2=-1)[..., None]
-        return Field(value, self.varying, self.pattern.diagonal()[:, None])
+        return replace(self, value=value, pattern=self.pattern.diagonal()[:, None])
 
     def take(self, rows: Sequence[int], cols: Sequence[int]) -> "Field":
         down, across = _index(rows), _index(cols)
         if (down, across) == (slice(0, self.rows), slice(0, self.cols)):
             return self
         value = self.value[..., down, :][..., across]
-        return Field(value, self.varying, self.pattern[down][:, across])
+        return replace(self, value=value, pattern=self.pattern[down][:, across])
 
     def valid_where(self, condition: Array) -> "Field":
         """NaN elsewhere, which makes the log-likelihood -inf."""
         return self.holding(library(self.value, condition).where(condition, self.value, np.nan))
 
     def __add__(self, other: Any) -> "Field":
-        (a, b), varying = _together([self, other := Field.of(other)])
-        return Field(a + b, varying, self.pattern | other.pattern)
+        (a, b), frame = _together([self, other := Field.of(other)])
+        return frame.field(a + b, self.pattern | other.pattern)
 
     def __mul__(self, other: Any) -> "Field":
-        (a, b), varying = _together([self, other := Field.of(other)])
-        return Field(a * b, varying, self.pattern & other.pattern)
+        (a, b), frame = _together([self, other := Field.of(other)])
+        return frame.field(a * b, self.pattern & other.pattern)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -123,9 +125,9 @@ class Field:
         other = Field.of(other)
         if self.cols == 1:  # elementwise products compile and run faster
             return self * other
-        (a, b), varying = _together([self, other])
+        (a, b), frame = _together([self, other])
         pattern = self.pattern.astype(float) @ other.pattern.astype(float) > 0
-        return Field(library(a, b).matmul(a, b), varying, pattern)
+        return frame.field(library(a, b).matmul(a, b), pattern)
 
     def __rmatmul__(self, other: Any) -> "Field":
         return Field.of(other) @ self
@@ -137,8 +139,39 @@ def _index(positions: Sequence[int]) -> Any:
     return slice(start, start + len(positions)) if whole else list(positions)
 
 
-def _together(fields: list[Field]) -> tuple[list[Array], bool]:
-    """The values, checked to broadcast, and whether any varies."""
+class _Frame(NamedTuple):
+    """The leading axes that some fields have in common."""
+
+    varying: bool
+    labels: LeadingLabels
+
+    def field(self, value: Array, pattern: np.ndarray) -> Field:
+        return Field(value, self.varying, pattern, self.labels)
+
+
+def _in_one_order(fields: list[Field]) -> tuple[list[Field], LeadingLabels]:
+    """Each labelled axis follows the first field that has labels for it."""
+    leading = dict(pair for field in fields[::-1] for pair in field.labels.by_axis)
+    if not leading:
+        return fields, NO_LABELS
+    ordered, mixed = [], set()
+    for field in fields:
+        for axis, wanted in leading.items():
+            own, what = field.labels.at(axis), "times" if axis == TIME else "series"
+            order = order_for(own, wanted, "One parameter", f"the {what} of another")
+            if order is not None and axis in field.labels.mixed:
+                raise refuse_mixed("A matrix")
+            if own is None and field.value.ndim >= -axis and static_shape(field.value)[axis] != 1:
+                mixed.add(axis)
+            field = field.holding(take_along(field.value, order, axis))
+        ordered.append(field)
+        mixed |= field.labels.mixed
+    return ordered, LeadingLabels(tuple(leading.items()), frozenset(mixed))
+
+
+def _together(fields: list[Field]) -> tuple[list[Array], _Frame]:
+    """The values, checked to broadcast."""
+    fields, labels = _in_one_order(fields)
     broadcast_batches([("a parameter has", field.batch) for field in fields])
     varying = [field for field in fields if field.varying]
     values = [
@@ -147,7 +180,7 @@ def _together(fields: list[Field]) -> tuple[list[Array], bool]:
         else field.value
         for field in fields
     ]
-    return values, bool(varying)
+    return values, _Frame(bool(varying), labels)
 
 
 def place(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Field:
@@ -157,7 +190,7 @@ def place(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Fie
         return Field.zeros(rows, cols)
     if len(blocks) == 1 and blocks[0][2].pattern.shape == (rows, cols):
         return blocks[0][2]
-    values, varying = _together([field for _, _, field in blocks])
+    values, frame = _together([field for _, _, field in blocks])
     numbers = [value for value in values if not is_symbolic(value)]
     result = np.zeros((*leading_shape([np.zeros((1, 1, 1)), *numbers], 2), rows, cols))
     pattern, later = np.zeros((rows, cols), bool), []
@@ -174,7 +207,7 @@ def place(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Fie
         result = pt.as_tensor(result) if known else pt.broadcast_to(result, shape)
     for where, value in later:
         result = pt.inc_subtensor(result[where], value)
-    return Field(result, varying, pattern)
+    return frame.field(result, pattern)
 
 
 def block_diagonal(fields: Sequence[Field]) -> Field:
@@ -196,10 +229,10 @@ def side_by_side(fields: Sequence[Field]) -> Field:
 def kron(a: Field, b: Field) -> Field:
     if (1, 1) in (a.pattern.shape, b.pattern.shape):
         return a * b
-    (left, right), varying = _together([a, b])
+    (left, right), frame = _together([a, b])
     product = left[..., :, None, :, None] * right[..., None, :, None, :]
     pattern = np.kron(a.pattern, b.pattern)
-    return Field(product.reshape((*lengths(product)[:-4], *pattern.shape)), varying, pattern)
+    return frame.field(product.reshape((*lengths(product)[:-4], *pattern.shape)), pattern)
 
 
 def sandwich(A: Field, cov: Field) -> Field:

@@ -1,13 +1,17 @@
 """`Initial`: what is known of the state before the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pmkalman._support.aliases import Parameter
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, as_count, choose
+from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field
 
 KNOWN, STATIONARY, DIFFUSE = "known", "stationary", "diffuse"
@@ -25,6 +29,12 @@ class Start:
 
     def describe(self) -> str:
         return f"known at time {self.time}" if self.kind == KNOWN else self.kind
+
+
+def _kept(value: Any, name: str) -> Any:
+    """A checked copy, with any labels still on it."""
+    array = as_array(value, name)
+    return value.copy() if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray) else array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +61,7 @@ class Initial:
             0 puts the prior one transition before the first observation, 1 at that observation.
         """
         choose(time, "time", (0, 1))
-        return cls(
-            KNOWN, as_array(mean, "the initial mean"), as_array(cov, "the initial cov"), time
-        )
+        return cls(KNOWN, _kept(mean, "the initial mean"), _kept(cov, "the initial cov"), time)
 
     @classmethod
     def stationary(cls) -> "Initial":
@@ -87,7 +95,9 @@ class Initial:
         return f"Initial.{self._kind}({', '.join(map(repr, self._blocks))})"
 
 
-def read_initial(initial: Any, size: int) -> tuple[Start, ...]:
+def read_initial(initial: Any, states: int | Sequence[Any]) -> tuple[Start, ...]:
+    """`states` is their number, or their names."""
+    size, names = (states, None) if isinstance(states, int) else (len(states), states)
     if not isinstance(initial, Initial):
         raise TypeError(
             "initial must be Initial.known(mean, cov), Initial.stationary(), Initial.diffuse() "
@@ -97,14 +107,18 @@ def read_initial(initial: Any, size: int) -> tuple[Start, ...]:
         covered = sum(count for count, _ in initial._blocks)
         if covered != size:
             raise ValueError(f"The blocks of initial cover {covered} states; expected {size}.")
-        return tuple(s for count, block in initial._blocks for s in read_initial(block, count))
+        starts: list[Start] = []
+        for count, block in initial._blocks:
+            first = sum(start.size for start in starts)
+            starts += read_initial(block, count if names is None else names[first : first + count])
+        return tuple(starts)
     start = Start(initial._kind, size, time=initial._time)
     if initial._kind == KNOWN:
-        why = f" for {size} states"
-        mean = arguments.vector(initial._mean, "the initial mean", size, why)
+        why, axis = f" for {size} states", Axis(size, "the states", names)
+        mean = arguments.vector(initial._mean, "the initial mean", axis, why)
         if initial._cov.ndim == 0:
             cov = arguments.number(initial._cov, "the initial cov") * np.eye(size)
         else:
-            cov = arguments.covariance(initial._cov, "the initial cov", size, why)
+            cov = arguments.covariance(initial._cov, "the initial cov", axis, why)
         start = replace(start, mean=mean, cov=cov)
     return (start,) if size else ()

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
+
 from pmkalman.core.field import Field
 from pmkalman.core.initial import Start
 
@@ -41,6 +43,7 @@ class Part:
     named: bool = False  # the user chose the name
     trusted: bool = True  # its covariances are semidefinite by construction
     source: Any = None  # a `Source`, which rebuilds the part for other steps
+    outputs: pd.Index | None = None  # their labels, if an argument had any
 
     @property
     def size(self) -> int:

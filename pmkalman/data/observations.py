@@ -30,6 +30,18 @@ class Observations(Table):
         return self.steps if self.rows is None else int((self.rows >= 0).sum())
 
     @property
+    def is_blank(self) -> bool:
+        """Whether there are steps but no values, as for a forecast."""
+        return not is_symbolic(self.values) and bool(np.isnan(self.values).all())
+
+    @property
+    def needed_steps(self) -> np.ndarray:
+        """Those with an observation, or those that were given if the values do not tell."""
+        if is_symbolic(self.values) or self.is_blank:
+            return np.ones(len(self.time), bool) if self.rows is None else self.rows >= 0
+        return ~np.isnan(self.values).all(axis=(*range(self.values.ndim - 2), -1))
+
+    @property
     def time(self) -> pd.Index:
         return pd.RangeIndex(self.steps) if self.index is None else self.index
 
@@ -104,12 +116,13 @@ def in_time_order(data: Observations, name: str, regular: bool) -> Observations:
             (index, places), given = filled, rows
             rows = np.full(len(index), -1)
             rows[places] = given
-            note(describe_holes(index, rows < 0, name))
     order = None if np.array_equal(rows, np.arange(len(rows))) else rows
     if order is not None and is_symbolic(data.values):
         raise ValueError(
             f"The times of {name} must be sorted and complete, since the data are a tensor such as "
             "pm.Data. Pass the pandas object itself, which is sorted and completed for you."
         )
+    if (rows < 0).any():
+        note(describe_holes(index, rows < 0, name))
     values = take_steps(data.values, order, -2)
     return replace(data, values=values, index=index, rows=order, calendar=calendar)

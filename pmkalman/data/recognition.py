@@ -64,7 +64,7 @@ def _match(candidate: _Candidate, stamps: pd.Index) -> _Match | None:
     if candidate.scatter:  # later stamps may stray somewhat further than these
         slack = max(calendar.slack, 2 * abs(strays).max(), 0.1 * length)
         calendar = replace(calendar, slack=slack)
-    return _Match(calendar, span, candidate.doubt * abs(strays).mean())
+    return _Match(calendar, span, candidate.doubt * (strays.std() + 0.01 * abs(strays).mean()))
 
 
 def _common_step(numbers: np.ndarray) -> int:
@@ -166,7 +166,7 @@ def _loose_grids(stamps: pd.Index, line: Line) -> Iterator[_Candidate]:
         periods = np.r_[0, np.cumsum(np.round(np.diff(numbers) / length))]
         strays = (numbers - numbers[0]) - length * periods
         nearest_multiple = round(numbers[0] / length) * length - numbers[0]
-        for shift, doubt in ((nearest_multiple, 1.0), (np.median(strays), 1.5)):
+        for shift, doubt in ((nearest_multiple, 1.1), (np.median(strays), 1.5)):
             if abs(shift - np.median(strays)) <= max(np.ptp(strays) / 2, 1e-9 * length):
                 origin = numbers[0] + (round(shift / grain) * grain if grain else shift)
                 grid = Grid(line=line, origin=origin, length=length, grain=grain)

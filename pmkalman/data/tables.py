@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.graph.basic import Constant
 
 from pmkalman.core.arrays import Array, as_array, holds_symbols, is_symbolic, static_shape
+from pmkalman.core.axes import locate_labels, only_count, take_along
 from pmkalman.data.cells import array_cells, frame_cells
 from pmkalman.data.spellings import join_date_levels
 from pmkalman.data.stamps import is_dated, is_ordered, read_stamps, require_unique
@@ -157,12 +158,14 @@ def _from_xarray(data: xr.DataArray, name: str, width: int | None) -> Table:
 def series_in_order(table: Table, like: Table, name: str) -> Array:
     """The table's values, with its series matched by label to those of another."""
     values = table.values
-    if len(table.series) != len(like.series):
-        return values
-    for axis, (own, wanted) in enumerate(zip(table.series.values(), like.series.values())):
-        if (found := own.get_indexer(wanted)).min() < 0:
+    pairs = zip(reversed(table.series.values()), reversed(like.series.values()))
+    for back, (own, wanted) in enumerate(pairs):
+        if (found := locate_labels(own, wanted)).min() < 0:
+            if is_symbolic(values) and only_count(own):
+                continue
             raise ValueError(
                 f"{name} has no rows for the series {wanted[found.argmin()]!r}. Add them."
             )
-        values = values.take(found, axis)
+        if not np.array_equal(found, range(len(own))):
+            values = take_along(values, found, -3 - back)
     return values

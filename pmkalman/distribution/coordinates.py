@@ -5,10 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from pmkalman.binding.alignment import has_equal_steps
+from pmkalman.binding.alignment import has_equal_steps, output_order
 from pmkalman.core.arrays import is_symbolic, static_shape
+from pmkalman.core.axes import only_count, order_for, take_along
+from pmkalman.core.origins import coordinate, model_dim
 from pmkalman.data.observations import Observations, in_time_order
-from pmkalman.data.stamps import read_stamps, storable
+from pmkalman.data.stamps import is_dated, read_stamps, storable
 from pmkalman.estimation.labels import batch_dims
 from pmkalman.system import System
 
@@ -27,54 +29,94 @@ def _axes(data: Observations, dims: Any) -> tuple[Any, ...]:
     return tuple(dims)
 
 
-def _coordinate(model: Any, dim: Any) -> pd.Index | None:
-    labels = model.coords.get(dim)
-    return None if labels is None else pd.Index(list(labels), name=dim, tupleize_cols=False)
-
-
 def _is_permutation(labels: pd.Index | None, own: pd.Index) -> bool:
     return (
         labels is not None and len(labels) == len(own) and own.is_unique and own.isin(labels).all()
     )
 
 
-def label_from_model(data: Observations, system: System, model: Any, dims: Any) -> Observations:
-    """Take labels that the data lack from the model, and put series and outputs in its order."""
-    *batch, time, output = _axes(data, dims)
+def _series_from_model(data: Observations, model: Any, dims: list[Any]) -> Observations:
     values, series = data.values, {}
-    for axis, dim in enumerate(batch):
+    for axis, dim in enumerate(dims):
         key, own = list(data.series.items())[axis] if data.series else (None, None)
-        labels = _coordinate(model, dim)
+        labels = coordinate(model, dim)
         if own is not None:
-            found = [labels] if dim else [_coordinate(model, name) for name in (own.name, key)]
-            labels = next((index for index in found if _is_permutation(index, own)), own)
-            values = values.take(own.get_indexer(labels), axis)
+            if dim is None:
+                named = (coordinate(model, name) for name in (own.name, key))
+                labels = next((index for index in named if _is_permutation(index, own)), None)
+            order = order_for(own, labels, "observed", f"the labels of the dim {dim!r}")
+            if order is not None and len(order) < len(own):
+                raise ValueError(
+                    f"observed has {len(own)} series, but the dim {dim!r} has {len(order)}. Select "
+                    "those series first, or add the others to the coordinate."
+                )
+            values, labels = take_along(values, order, axis), own if order is None else own[order]
         if labels is not None:
-            series[key or ("series" if len(batch) == 1 else dim)] = labels
-    columns, labels = data.columns, _coordinate(model, output)
-    if columns is not None and _is_permutation(labels, columns):
-        values, columns = values[..., columns.get_indexer(labels)], labels
-    columns = labels if columns is None else columns
-    data = replace(
-        data, values=values, series=series if len(series) == len(batch) else {}, columns=columns
-    )
-    stamps = _coordinate(model, time)
-    if stamps is None or is_symbolic(values):
+            series[key or ("series" if len(dims) == 1 else dim)] = labels
+    return replace(data, values=values, series=series if len(series) == len(dims) else {})
+
+
+def _outputs_from_model(data: Observations, system: System, model: Any, dim: Any) -> Observations:
+    if (labels := coordinate(model, dim)) is None:
         return data
-    name = f"the coordinate {time!r}"
-    own = data.index is not None and not data.index.equals(pd.RangeIndex(data.steps))
-    if len(stamps) == data.steps and not own:
-        data = in_time_order(
-            replace(data, index=read_stamps(stamps, name)), name, has_equal_steps(system)
-        )
-    reordered = data.rows is not None or _is_permutation(stamps, data.time)
-    if len(stamps) != data.steps or (reordered and not data.time.equals(read_stamps(stamps, name))):
+    name = f"The coordinate {dim!r}"
+    if output_order(system, labels, name) is not None:
         raise ValueError(
-            f"The coordinate {time!r} ({len(stamps)} labels) does not match the {data.steps} steps "
+            f"{name} lists the outputs in another order than the system does. Give the components "
+            "that coordinate as outputs=."
+        )
+    if data.columns is None:
+        return replace(data, columns=labels)
+    order = order_for(data.columns, labels, "observed", f"the labels of {dim!r}", renamed=True)
+    columns = data.columns if order is None else data.columns[order]
+    return replace(data, values=take_along(data.values, order, -1), columns=columns)
+
+
+def _contradicts(stamps: pd.Index, time: pd.Index) -> bool:
+    """Whether a coordinate puts other times on the steps. Mere counters and names do not."""
+    if is_dated(stamps) and is_dated(time):
+        return not storable(stamps).equals(storable(time))
+    shifted = not only_count(stamps) and stamps.dtype == time.dtype and stamps.isin(time).any()
+    return not stamps.equals(time) and (shifted or _is_permutation(stamps, time))
+
+
+def _times_from_model(data: Observations, system: System, model: Any, dim: Any) -> Observations:
+    if (labels := coordinate(model, dim)) is None:
+        return data
+    name = f"the coordinate {dim!r}"
+    if is_symbolic(data.values):
+        return in_time_order(
+            replace(data, index=read_stamps(labels, name)), name, has_equal_steps(system)
+        )
+    has_own = data.index is not None and not only_count(data.index)
+    if len(labels) == data.steps and not has_own:
+        data = replace(data, index=read_stamps(labels, name))
+        data = in_time_order(data, name, has_equal_steps(system))
+    try:
+        stamps = read_stamps(labels, name)
+    except ValueError:  # names for steps that have times of their own
+        stamps = labels
+    moved = data.rows is not None and not storable(stamps).equals(storable(data.time))
+    if len(stamps) != data.steps or moved or _contradicts(stamps, data.time):
+        raise ValueError(
+            f"The coordinate {dim!r} ({len(stamps)} labels) does not match the {data.steps} steps "
             "of the data, once those are sorted and absent times are put in. Leave dims out and "
             "pass pandas data, or sort and complete the coordinate."
         )
     return data
+
+
+def label_from_model(data: Observations, system: System, model: Any, dims: Any) -> Observations:
+    """Take labels that the data lack from the model, and put series and outputs in its order."""
+    *batch, time, output = _axes(data, dims)
+    data = _outputs_from_model(_series_from_model(data, model, batch), system, model, output)
+    return _times_from_model(data, system, model, time)
+
+
+def dims_of_tensor(data: Observations, model: Any) -> tuple[str | None, ...] | None:
+    """The dims that data in a tensor have through `pm.Data`, also if they were transformed."""
+    found = tuple(model_dim(data.values, axis, model.root) for axis in range(data.values.ndim))
+    return found[: len(found) - data.flat] if any(found) else None
 
 
 def register_dims(data: Observations, model: Any, name: str, dims: Any) -> tuple[str, ...] | None:

@@ -1,118 +1,54 @@
 """`StateSpace`: the distribution of whole series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import (
-    _change_dist_size,
     convert_dims,
     convert_shape,
-    rv_size_is_none,
     shape_from_dims,
 )
-from pymc.logprob.abstract import _logprob
 from pymc.model.core import modelcontext
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 
-from pmkalman._support import compat
 from pmkalman._support.aliases import (
     Data,
     Length,
 )
-from pmkalman.binding.alignment import align, read_data
+from pmkalman._support.machine import require_memory
+from pmkalman.binding.alignment import (
+    align,
+    read_data,
+    require_known_where_observed,
+    series_labels,
+    sources,
+)
 from pmkalman.core.arrays import (
-    Array,
     as_count,
     choose,
     is_symbolic,
-    leading_shape,
     lengths,
     static_shape,
 )
-from pmkalman.core.part import varying_steps
+from pmkalman.core.axes import TIME
+from pmkalman.core.origins import present_value
+from pmkalman.core.part import all_fields, varying_steps
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
-from pmkalman.data.observations import Observations, require_outputs
-from pmkalman.data.tables import Table
-from pmkalman.distribution.coordinates import label_from_model, register_dims
-from pmkalman.distribution.random_paths import NO_NOISE, RandomPaths
+from pmkalman.data.observations import Observations, in_time_order
+from pmkalman.data.stamps import holds_times
+from pmkalman.data.tables import read_table
+from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model, register_dims
+from pmkalman.distribution.definition import Definition
+from pmkalman.distribution.variable import StateSpaceRV
 from pmkalman.graph.assembly import assemble
-from pmkalman.graph.layout import Layout
-from pmkalman.graph.loglik import ENGINES, loglik_graph
+from pmkalman.graph.loglik import ENGINES
 from pmkalman.kernels.likelihood.batch import likelihood
 from pmkalman.system import System, parts_of, require_system
-
-
-@dataclass(frozen=True, eq=False)
-class Definition:
-    """What a variable remembers of how it was made."""
-
-    system: System  # aligned with the data
-    data: Observations  # NaN if the variable is not observed
-    layout: Layout
-    engine: str
-    labelled: bool = False  # the labels of the data are final; else the model may supply them
-
-
-def _paths(definition: Definition, seed: Any, size: Any, arrays: Any, y: Array) -> Array:
-    batch = leading_shape([*arrays, y[..., None]], 3) if rv_size_is_none(size) else tuple(size)
-    shaped = pt.broadcast_to(y, (*batch, *lengths(y)[-2:]))
-    paths = RandomPaths(definition.layout.diffuse)(seed, *arrays, shaped)
-    return paths[..., 0] if definition.data.flat else paths
-
-
-class StateSpaceRV(SymbolicRandomVariable):
-    """Its parameters are the arrays of `Assembled`, and the data that anchor a diffuse start."""
-
-    _print_name = ("StateSpace", "\\operatorname{StateSpace}")
-    definition: Definition
-
-    @classmethod
-    def build(
-        cls, definition: Definition, *parameters: Any, size: Any = None, rng: Any = None
-    ) -> Array:
-        rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
-        given = [rng, normalize_size_param(size), *map(pt.as_tensor_variable, parameters)]
-        inner_rng, inner_size, *arrays, y = inner = [value.type() for value in given]
-        next_rng, seed = compat.draw(pt.random.integers, 0, 2**62, rng=inner_rng)
-        size = given[1] if rv_size_is_none(given[1]) else inner_size
-        paths = _paths(definition, seed, size, arrays, y)
-        paths = pt.specify_shape(
-            paths, _paths(definition, 0, given[1], given[2:-1], given[-1]).type.shape
-        )
-        cores = "(i,m,m),(j,p,m),(k,m,m),(l,p,o),(o,m,m),(q,m,o),(r,p,o),(o,m,o),(n,p)"
-        signature = f"[rng],[size],{cores}->[rng],{'(n)' if definition.data.flat else '(n,p)'}"
-        op = cls(inputs=inner, outputs=[next_rng, paths], extended_signature=signature)
-        op.definition = definition
-        return op(*given)
-
-    def rebuild_rv(self, *parameters: Any, size: Any = None, rng: Any = None) -> Array:
-        return self.build(self.definition, *parameters, size=size, rng=rng)
-
-
-@_logprob.register(StateSpaceRV)
-def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Array:
-    [value], definition = values, op.definition
-    y = value[..., None] if definition.data.flat or value.ndim == 1 else value
-    y = require_outputs(Table(y.astype("float64")), definition.layout.outputs, "The value")
-    return loglik_graph(definition.layout, parameters[:-1], y, definition.engine)
-
-
-@_support_point.register(StateSpaceRV)
-def _mean_path(op: StateSpaceRV, rv: Array, rng: Any, size: Any, *parameters: Any) -> Array:
-    return _paths(op.definition, NO_NOISE, size, parameters[:-1], parameters[-1])
-
-
-@_change_dist_size.register(StateSpaceRV)
-def _resize(op: StateSpaceRV, rv: Array, new_size: Any, expand: bool) -> Array:
-    own = lengths(rv)[: rv.ndim - op.ndim_supp] if expand else ()
-    return op.rebuild_rv(*op.dist_params(rv.owner), size=(*new_size, *own))
 
 
 def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, Any]:
@@ -134,7 +70,41 @@ def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, A
         )
     if is_symbolic(steps):
         return Observations(pt.alloc(np.float64(np.nan), steps, p), flat=flat), size
-    return Observations(np.full((as_count(steps, "steps", 1), p), np.nan), flat=flat), size
+    steps = as_count(steps, "steps", 1)
+    require_memory(4 * steps * p, f"A series of {steps:,} steps", "Ask for fewer steps.")
+    return Observations(np.full((steps, p), np.nan), flat=flat), size
+
+
+def _label_unobserved(data: Observations, system: System, size: Any, dims: Any) -> Observations:
+    """Take labels from the model's coordinates, or else from the system's own arguments."""
+    if dims is not None:
+        stand_in = pt.zeros((*(size or system.batch_shape), *lengths(data.values)))
+        labelled = label_from_model(
+            replace(data, values=stand_in), system, modelcontext(None), dims
+        )
+        data = replace(labelled, values=data.values)
+    if not data.series and (labels := series_labels(system, data).get(TIME - 1)) is not None:
+        data = replace(data, series={"series": labels})
+    for source in sources(system) if data.index is None else ():
+        stamps = source.row_labels()
+        if stamps is not None and len(stamps) == data.steps and holds_times(stamps):
+            ordered = in_time_order(replace(data, index=stamps), "the times", regular=False)
+            return replace(ordered, values=data.values)
+    return data
+
+
+def _check_present_values(system: System, data: Observations) -> None:
+    """Data in a tensor get the checks that an array gets, on the values that they have now."""
+    if (values := present_value(data.values)) is not None:
+        read_table(values, "observed")
+        shape = (*values.shape[:-2], varying_steps(parts_of(system)), values.shape[-1])
+        if values.shape == shape and not system.batch_shape:
+            require_known_where_observed(system, replace(data, values=values))
+
+
+def _has_unlabelled_series(system: System) -> bool:
+    fields = (field for _, field in all_fields(parts_of(system)) if field.symbolic)
+    return any(f.batch[-1:] not in ((), (1,)) and f.labels.at(TIME - 1) is None for f in fields)
 
 
 def _require_room(system: System, batch: tuple[Any, ...], what: str) -> None:
@@ -192,7 +162,7 @@ class StateSpace(Continuous):
                 and all(dim in model.dim_lengths for dim in dims)
             ):
                 kwargs["shape"] = shape_from_dims(dims, model)
-            return super().__new__(cls, name, system, steps, dims=dims, **kwargs)
+            return super().__new__(cls, name, system, steps, dims=dims, _dims=dims, **kwargs)
         data = read_data(system, observed, "observed")
         _require_room(system, static_shape(data.values)[:-2], "observed")
         if steps is not None and not is_symbolic(steps, data.steps) and steps != data.given_steps:
@@ -202,16 +172,15 @@ class StateSpace(Continuous):
         dims = dims or model.named_vars_to_dims.get(
             getattr(observed, "name", None) if is_symbolic(observed) else None
         )
-        data = label_from_model(data, system, model, dims)
-        aligned = align(system, data)
-        warn_of_huge_prior(parts_of(aligned))
+        own_dims = dims or (dims_of_tensor(data, model) if is_symbolic(data.values) else None)
+        data = label_from_model(data, system, model, own_dims)
         if not is_symbolic(data.values):
             # PyMC would impute the NaN in an array, but takes a constant as it is.
             observed = pt.constant(data.values[..., 0] if data.flat else data.values)
         dims = register_dims(data, model, model.name_for(name), dims)
         kwargs.pop("shape", None)
         return super().__new__(
-            cls, name, aligned, _data=data, observed=observed, dims=dims, shape=(), **kwargs
+            cls, name, system, _data=data, observed=observed, dims=dims, shape=(), **kwargs
         )
 
     @classmethod
@@ -225,12 +194,16 @@ class StateSpace(Continuous):
         size: Length | Sequence[Length] | None = None,
         rng: Variable | None = None,
         _data: Observations | None = None,
+        _dims: Any = None,
     ) -> TensorVariable:
         """The distribution outside a model, of series shaped ``(..., steps, p)``."""
         choose(engine, "engine", ENGINES)
         if _data is None:
             data, batch = _unobserved(require_system(system), steps, shape)
-            system, size = align(system, data), batch if size is None else size
+            size = batch if size is None else size
+            data = _label_unobserved(
+                data, system, None if size is None else convert_shape(size), _dims
+            )
             if size is not None or shape is not None:
                 room = () if size is None else convert_shape(size)
                 _require_room(
@@ -238,9 +211,14 @@ class StateSpace(Continuous):
                 )
         else:
             data = _data
+        aligned = align(system, data)
+        warn_of_huge_prior(parts_of(aligned))
+        if _data is not None and is_symbolic(data.values):
+            _check_present_values(aligned, data)
         if engine == "compiled":
             likelihood.anticipate()
-        assembled = assemble(parts_of(system))
-        labelled = data.index is not None or (_data is not None and not is_symbolic(data.values))
-        definition = Definition(system, data, assembled.layout, engine, labelled)
+        assembled = assemble(parts_of(aligned))
+        labelled = not is_symbolic(data.values) and (data.index is not None or _data is not None)
+        by_position = _has_unlabelled_series(system)
+        definition = Definition(aligned, data, assembled.layout, engine, labelled, by_position)
         return StateSpaceRV.build(definition, *assembled.arrays, data.values, size=size, rng=rng)

@@ -4,11 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Parameter
+from pmkalman._support.machine import require_memory
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import as_count, by_step
+from pmkalman.core.axes import Axis, take_along
 from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
 from pmkalman.core.part import ARGUMENT_OF
 from pmkalman.core.sums import total
@@ -75,6 +78,9 @@ class OnlineFilter:
                 "varying": [name for name, field in fields.items() if field.varying],
                 "start": [_plain(start) for part in parts_of(system) for start in part.start],
                 "states": system.states,
+                "outputs": next(
+                    (list(p.outputs) for p in parts_of(system) if p.outputs is not None), None
+                ),
                 "steps": 0,
                 "loglik": 0.0,
                 "carried": None,
@@ -209,6 +215,10 @@ class OnlineFilter:
             ``filtered_mean``, ``filtered_cov`` and this step's term of the ``loglik``.
         """
         slot = self._slots["y"]
+        if isinstance(y, pd.Series):
+            outputs = Axis(slot.size, "the outputs", self._fixed.get("outputs"))
+            y = take_along(array_cells(y, "y"), outputs.order_of(y.index, "y"), 0)
+            self._fixed["outputs"] = None if outputs.labels is None else list(outputs.labels)
         if not (isinstance(y, float) and slot.size == 1):
             if type(y) is not np.ndarray or y.dtype.char != "d":
                 y = array_cells(y, "y")
@@ -254,6 +264,7 @@ class OnlineFilter:
             ``state_mean``, ``state_cov``, ``observed_mean``, ``observed_sd`` and ``observed_cov``.
         """
         steps, (p, m) = as_count(steps, "steps", 1), self._slots["design"].shape
+        require_memory(steps * (m + p + 1) ** 2, f"A forecast of {steps:,} steps", "Ask for fewer.")
         carried, out = self._carried.copy(), np.empty((steps, m + m * m + p + p * p))
         self._slots["y"][...] = np.nan
         for ahead in range(steps):

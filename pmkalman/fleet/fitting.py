@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support import compat
 from pmkalman._support.aliases import (
     Data,
     Label,
@@ -22,8 +23,10 @@ from pmkalman.data.observations import read_observations
 from pmkalman.data.splitting import split_series
 from pmkalman.data.stamps import storable
 from pmkalman.fleet import store, worker
+from pmkalman.fleet.building import Built, build_for_all
 from pmkalman.fleet.dispatch import outcomes
-from pmkalman.fleet.identity import digest, model_digest
+from pmkalman.fleet.identity import digest, explains, format_1_digest, model_digest
+from pmkalman.posterior.saving import load
 
 
 class Client(Protocol):
@@ -72,6 +75,40 @@ def _observed(label: Any, series: Any) -> xr.DataArray:
     return xr.DataArray(
         values, {"time": ("time", storable(data.time))}, ("time", "output")[: values.ndim]
     )
+
+
+class _Model:
+    """What the calling process needs of the model for series of one width."""
+
+    def __init__(self, built: Built) -> None:
+        self._built, model = built, built.model
+        self.names = model_digest(model), format_1_digest(model)
+        self._observed = [rv.name for rv in model.observed_RVs]
+        self._values = built.evaluator([model.rvs_to_values[rv] for rv in model.observed_RVs])
+
+    def observed_data(self, series: xr.DataArray) -> xr.Dataset:
+        """The series as ``y``, and under each variable's name what it observes of the series."""
+        found = {"y": series}
+        for name, values in zip(self._observed, self._values(series.to_numpy())):
+            if values.shape == series.shape:
+                found[name] = series.copy(data=values)
+            else:
+                found[name] = xr.DataArray(
+                    values, dims=[f"{name}_dim_{i}" for i in range(values.ndim)]
+                )
+        return xr.Dataset(found)
+
+    def explains(self, path: Path, series: xr.DataArray) -> bool:
+        self._built.y.set_value(series.to_numpy())
+        fit = load(path)
+        return explains(
+            self._built.model, *(compat.group(fit, g) for g in ("posterior", "sample_stats"))
+        )
+
+
+def _file(folder: Path, label: Any, series: xr.DataArray, *identity: Any) -> Path:
+    numbers = (series.to_numpy().tobytes(), series["time"].to_numpy().astype(str).tobytes())
+    return (folder / f"{digest(label, *numbers, *identity)}.nc").absolute()
 
 
 def fit_many(
@@ -127,22 +164,21 @@ def fit_many(
             observed[label] = _observed(label, series)
         except ValueError as error:
             failures[label] = str(error)
-    shapes = {
-        values.shape[1:]: worker.placeholder(values.to_numpy()) for values in observed.values()
-    }
-    models = {
-        shape: model_digest(worker.build(build_model, values)) for shape, values in shapes.items()
-    }
-    paths = {}
+    examples = {values.shape[1:]: values.to_numpy() for values in observed.values()}
+    models = {shape: _Model(build_for_all(build_model, y)) for shape, y in examples.items()}
+    paths: dict[Any, Path] = {}
+    found: dict[Any, Any] = {}
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)
         for label, values in observed.items():
-            numbers = (values.to_numpy().tobytes(), values["time"].to_numpy().astype(str).tobytes())
-            identity = (label, *numbers, models[values.shape[1:]], sorted(options.items()))
-            paths[label] = Path(output, f"{digest(*identity, random_seed)}.nc").absolute()
-    found: dict[Any, Any] = {
-        label: path for label, path in paths.items() if store.is_finished(path)
-    }
+            model, settings = models[values.shape[1:]], (sorted(options.items()), random_seed)
+            paths[label], old = (
+                _file(Path(output), label, values, name, *settings) for name in model.names
+            )
+            if store.is_finished(paths[label]):
+                found[label] = paths[label]
+            elif store.is_finished(old) and model.explains(old, values):
+                found[label] = old
     resumed, run, pickled = list(found), uuid.uuid4().hex, cloudpickle.dumps(build_model)
     jobs = {
         label: worker.Job(
@@ -156,11 +192,15 @@ def fit_many(
             if isinstance(outcome, str):
                 failures[label] = outcome
                 continue
-            outcome["posterior"].attrs["series"] = str(label)
-            found[label] = outcome | {"observed_data": observed[label].to_dataset(name="y")}
+            outcome["posterior"].attrs.update(series=str(label), format=store.FORMAT)
+            as_observed = models[observed[label].shape[1:]].observed_data(observed[label])
+            found[label] = outcome | {"observed_data": as_observed}
             if label in paths:
-                store.write(paths[label], found[label])
-                found[label] = paths[label]
+                try:
+                    store.write(paths[label], found[label])
+                    found[label] = paths[label]
+                except OSError as error:
+                    note(f"The fit of {label!r} is kept in memory only, as writing failed: {error}")
     if failures:
         label, reason = next(iter(failures.items()))
         note(

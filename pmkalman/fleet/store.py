@@ -1,7 +1,5 @@
 """Finished fits on disk, one NetCDF file each."""
 
-import os
-import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +7,10 @@ from typing import Any
 import xarray as xr
 
 from pmkalman._support import compat
+from pmkalman.posterior.saving import load, write_whole
+
+# In format 1, a file has no attribute `format`, and `observed_data` holds the series as it was given.
+FORMAT = 2
 
 
 def is_finished(path: Path) -> bool:
@@ -22,13 +24,7 @@ def is_finished(path: Path) -> bool:
 
 
 def write(path: Path, groups: dict[str, xr.Dataset]) -> None:
-    """The file appears whole or not at all."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder:
-        partial = Path(folder, "fit")
-        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+    write_whole(xr.DataTree.from_dict(groups), path)
 
 
 class Fits(Mapping[Any, Any]):
@@ -39,7 +35,7 @@ class Fits(Mapping[Any, Any]):
 
     def __getitem__(self, label: Any) -> Any:
         fit = self._found[label]
-        return compat.read_netcdf(fit) if isinstance(fit, Path) else compat.from_groups(fit)
+        return load(fit) if isinstance(fit, Path) else compat.from_groups(fit)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._found)

@@ -2,21 +2,15 @@
 
 import threading
 import traceback
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import numpy as np
-import pymc as pm
-import pytensor
 import xarray as xr
 
 from pmkalman._support import compat
-
-DATA = "pmkalman_series"
-_compiled: dict[tuple[Any, ...], tuple[Any, list[str]]] = {}
-_lock = threading.Lock()
+from pmkalman.fleet.building import DATA, build, placeholder
 
 
 @dataclass(frozen=True)
@@ -28,49 +22,68 @@ class Job:
     options: dict[str, Any]
 
 
-def build(build_model: Callable[[Any], Any], values: np.ndarray) -> Any:
-    y = pytensor.shared(values, DATA, shape=(None, *values.shape[1:]))
-    try:
-        model = build_model(y)
-    except Exception as error:
-        error.add_note(
-            "build_model gets each series as a PyTensor shared variable. Pass it straight to "
-            "observed=, and use tensor operations on it."
-        )
-        raise
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"build_model must return its pm.Model; got {type(model).__name__}.")
-    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    if y not in pytensor.graph.ancestors([*observed, *model.potentials]):
-        raise ValueError("build_model does not use its argument as data. Pass it to observed=.")
-    return model
+class _Sampler:
+    """One model, compiled once for each size that its variables take."""
+
+    def __init__(self, job: Job) -> None:
+        self._built = build(cloudpickle.loads(job.build_model), placeholder(job.values))
+        model = self._built.model
+        saved = (*model.free_RVs, *model.deterministics)
+        self.names = [variable.name for variable in saved]
+        self._shapes = self._built.evaluator([variable.shape for variable in saved])
+        self._compiled: dict[str, Any] = {}
+
+    def _size(self, values: np.ndarray) -> str:
+        return str(self._shapes(values))
+
+    def compiled_for(self, values: np.ndarray) -> Any:
+        import nutpie
+
+        if (size := self._size(values)) not in self._compiled:
+            fitting = (placeholder(values, steps) for steps in (2, len(values)))
+            if (stand_in := next((x for x in fitting if self._serves(x, size)), None)) is None:
+                raise ValueError(
+                    "The shape of a variable depends on the values of the series. Compute such a "
+                    "Deterministic after the fit."
+                )
+            self._built.y.set_value(stand_in)
+            self._compiled[size] = nutpie.compile_pymc_model(self._built.model)
+        return self._compiled[size].with_data(**{DATA: values})
+
+    def _serves(self, stand_in: np.ndarray, size: str) -> bool:
+        try:
+            return self._size(stand_in) == size
+        except (ValueError, AssertionError):  # the model has other data of a fixed length
+            return False
+
+
+_samplers: dict[tuple[Any, ...], _Sampler] = {}
+_lock = threading.Lock()
 
 
 def _sample(job: Job) -> dict[str, xr.Dataset]:
     import nutpie
 
     with _lock:
-        if (key := (job.run, job.values.shape[1:])) not in _compiled:
-            for old in [old for old in _compiled if old[0] != job.run]:
-                del _compiled[old]
-            # No series' own numbers enter the compiled model, so the order of jobs cannot matter.
-            model = build(cloudpickle.loads(job.build_model), placeholder(job.values))
-            names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-            _compiled[key] = nutpie.compile_pymc_model(model), names
-        compiled, names = _compiled[key]
+        if (key := (job.run, job.values.shape[1:])) not in _samplers:
+            for old in [old for old in _samplers if old[0] != job.run]:
+                del _samplers[old]
+            _samplers[key] = _Sampler(job)
+        sampler = _samplers[key]
+        compiled = sampler.compiled_for(job.values)
     options = {"cores": 1, "progress_bar": False, "save_warmup": False, **job.options}
-    trace = nutpie.sample(compiled.with_data(**{DATA: job.values}), seed=job.seed, **options)
+    trace = nutpie.sample(compiled, seed=job.seed, **options)
     posterior, stats = (compat.group(trace, name) for name in ("posterior", "sample_stats"))
-    return {"posterior": posterior[names].drop_attrs(), "sample_stats": stats.drop_attrs()}
-
-
-def placeholder(values: np.ndarray) -> np.ndarray:
-    return np.arange(2.0 * np.prod(values.shape[1:], dtype=int)).reshape(2, *values.shape[1:])
+    if posterior.sizes["draw"] < options["draws"]:
+        raise RuntimeError("The sampler was interrupted.")
+    return {"posterior": posterior[sampler.names].drop_attrs(), "sample_stats": stats.drop_attrs()}
 
 
 def fit(job: Job) -> dict[str, xr.Dataset] | str:
     """The groups of the fit, or why it failed."""
     try:
         return _sample(job)
-    except Exception as error:
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic of the sampler's Rust code is no Exception
         return "".join(traceback.format_exception_only(error)).strip()

@@ -9,18 +9,21 @@ import contextlib
 import functools
 
 from numba import types
-from numba.core.caching import FunctionCache
-from numba.core.typing.templates import builtin_registry
+
+from pmkalman.kernels.native.cache import cache_files, drop_damaged
 
 
 @functools.cache
 def cache_slice_error() -> None:
     """Do nothing if this Numba is laid out differently, or has no folder for its cache."""
     shape = types.UniTuple(types.int64, 1)
-    with contextlib.suppress(ImportError, AttributeError, TypeError, RuntimeError, OSError):
+    with contextlib.suppress(ImportError, AttributeError, TypeError):
+        from numba.core.typing.templates import builtin_registry
         from numba.np.arrayobj import ol_raise_with_shape_context_cpu as overload
 
-        FunctionCache(overload(shape, shape))
+        if (files := cache_files(overload(shape, shape))) is None:
+            return
+        drop_damaged(files)
         for template in builtin_registry.functions:
             if getattr(template, "_overload_func", None) is overload:
                 template._jit_options = template._jit_options | {"cache": True}

@@ -19,11 +19,12 @@ from pmkalman.graph.numba_cache import cache_slice_error
 from pmkalman.graph.stationary import Stationary
 from pmkalman.kernels.likelihood.batch import likelihood
 from pmkalman.kernels.likelihood.lyapunov import stationary
-from pmkalman.kernels.native.jit import DIGEST
+from pmkalman.kernels.native.jit import digest_of
 
 # PyTensor caches the functions below, which hold the kernels' symbols and a layout's constants.
-_SOURCES = (Path(__file__).with_name(name) for name in ("numba_lowering.py", "layout.py"))
-_VERSION = int(DIGEST, 16) ^ zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+_VERSION = int(digest_of(__name__), 16) ^ zlib.crc32(
+    Path(__file__).with_name("layout.py").read_bytes()
+)
 
 
 @register_funcify_default_op_cache_key(KalmanLoglik)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
+from scipy.stats import kstwo
 
 from pmkalman._support.aliases import Label, Labels, Panels
 from pmkalman.plots.drawing import (
@@ -84,6 +85,41 @@ def plot_residuals(
     axes[3].plot(ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, "o", markersize=3)
     axes[3].axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     axes[3].set(xlabel="normal quantile", ylabel="one-step residual")
+    return axes
+
+
+def plot_loo_pit(
+    result: xr.Dataset, *, output: Labels = None, series: Label = None, ax: Panels | None = None
+) -> np.ndarray:
+    """The leave-one-out PIT values over time, and how far their distribution is from uniform.
+
+    The second panel shows the share of values below each level, less that level. Independent
+    uniform values stay between the dashed lines 95% of the time. A curve that starts above zero and
+    ends below it means that the predictions are too narrow; the reverse, that they are too wide.
+    `result` comes from `loo_pit`. By default all its outputs and series are pooled.
+    """
+    require(result, ("pit",), "pk.loo_pit")
+    result = result if series is None else one_series(result, series)
+    pit = result["pit"].sel(output=pick(result, "output", output)).transpose("time", ...)
+    index, values = pit["time"].to_index(), pit.to_numpy().reshape(pit.sizes["time"], -1)
+    if not len(ordered := np.sort(values[~np.isnan(values)])):
+        raise ValueError("There is no value to plot: every step is missing or diffuse.")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(2, figsize=(9, 6), layout="constrained")[1]
+    axes = axes_for(ax, 2)
+    dots = axes[0].plot(times(index), values, "o", color="C0", markersize=3, alpha=0.7)
+    dots[0].set_label("leave-one-out PIT")
+    axes[0].set(ylim=(-0.03, 1.03), ylabel="PIT")
+    finish(axes[:1], index)
+    levels = np.linspace(0, 1, 401)
+    axes[1].plot(levels, np.searchsorted(ordered, levels, "right") / len(ordered) - levels)
+    for sign, label in ((1, "95% bounds"), (-1, None)):
+        axes[1].axhline(sign * kstwo.ppf(0.95, len(ordered)), label=label, **_LIMIT)
+    axes[1].axhline(0, color="0.4", linewidth=0.8)
+    axes[1].set(xlim=(0, 1), xlabel="PIT", ylabel="excess share below")
+    legend(axes[1])
     return axes
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from pmkalman.core.axes import Axis, take_along
 from pmkalman.data.observations import read_observations
 
 _CORE_DIMS = {"chain", "draw", "time", "row", "state", "output", "shock", "component", "regressor"}
@@ -67,13 +68,17 @@ def times(index: pd.Index) -> Any:
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
-def observed_values(observed: Any, outputs: int, series: Any) -> tuple[pd.Index | None, np.ndarray]:
+def observed_values(
+    observed: Any, outputs: list[Any], series: Any
+) -> tuple[pd.Index | None, np.ndarray]:
     """The user's data for one series: its times, if it has any, and (n, outputs) values."""
-    data = read_observations(observed, outputs, "observed", regular=False)
-    if data.values.ndim == 2:
-        return data.index, data.values
+    data = read_observations(observed, len(outputs), "observed", regular=False)
+    order = Axis(len(outputs), "the outputs", outputs).order_of(data.columns, "observed")
+    values = take_along(data.values, order, -1)
+    if values.ndim == 2:
+        return data.index, values
     labels = next(iter(data.series.values()), pd.RangeIndex(len(data.values)))
-    return data.index, data.values[labels.get_loc(labels[0] if series is None else series)]
+    return data.index, values[labels.get_loc(labels[0] if series is None else series)]
 
 
 def draw_data(ax: Any, x: Any, values: np.ndarray) -> None:

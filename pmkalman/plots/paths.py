@@ -76,7 +76,7 @@ def plot_states(
     chosen, index = pick(result, "state", states), result["time"].to_index()
     axes = axes_for(ax, len(chosen))
     if observed is not None:
-        own, values = observed_values(observed, 1, series)
+        own, values = observed_values(observed, [0], series)
         draw_data(axes[0], index if own is None else own, values[:, 0])
     for axis, state in zip(axes, chosen):
         draw_band(
@@ -104,8 +104,9 @@ def plot_components(
     result = one_series(result, series).sel(output=pick(result, "output", output)[0])
     index, names = result["time"].to_index(), pick(result, "component", None)
     axes = axes_for(ax, 1 + len(names), 2.0)
-    first = result.isel(chain=0, draw=0, missing_dims="ignore")
-    draw_data(axes[0], index, first["observed"].where(first["observed_sd"] == 0).to_numpy())
+    if not result.attrs.get("latent"):
+        first = result.isel(chain=0, draw=0, missing_dims="ignore")
+        draw_data(axes[0], index, first["observed"].where(first["observed_sd"] == 0).to_numpy())
     draw_band(axes[0], *_band_of(result, "signal", "signal_mean", "signal_sd"), prob)
     axes[0].set_ylabel(_output_label(result["output"].item(), "signal"))
     for axis, name in zip(axes[1:], names):
@@ -156,7 +157,7 @@ def plot_forecast(
     chosen = labels[:_MOST_PANELS] if output is None else pick(result, "output", output)
     axes, index = axes_for(ax, len(chosen)), result["time"].to_index()
     if observed is not None:
-        own, values = observed_values(observed, len(labels), series)
+        own, values = observed_values(observed, labels, series)
         if own is None and is_dated(index):
             raise ValueError("observed needs its time index, to be drawn before a dated forecast.")
         past = np.arange(len(values)) if own is None else own

@@ -1,6 +1,9 @@
 """Leave-future-out cross-validation."""
 
-from collections.abc import Mapping
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -48,6 +51,27 @@ class _Hindcasts(NamedTuple):
         return Weights.smoothed(self.loglik[:, known] - self.loglik[:, self.seen])
 
 
+@contextmanager
+def _passing_on_interrupts() -> Iterator[None]:
+    """A sampler swallows Ctrl-C, and returns the draws that it has. This raises it again."""
+    handler, interrupts = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+
+    def record(*args: Any) -> None:
+        interrupts.append(args)
+        handler(*args)
+
+    signal.signal(signal.SIGINT, record)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if interrupts:
+            raise KeyboardInterrupt
+
+
 class _Refitter:
     """Samples one shallow copy of the model, in which the later data can be hidden."""
 
@@ -57,6 +81,7 @@ class _Refitter:
         self._so_far = pytensor.shared(self._y, f"{fitted.rv.name}_so_far", shape=self._y.shape)
         self._model = model = object.__new__(type(fitted.model))
         vars(model).update(vars(fitted.model))
+        vars(model).pop("_cache", None)  # a frozen model keeps its compiled logp there
         model.rvs_to_values = {**model.rvs_to_values, fitted.rv: self._so_far}
         model.observed_RVs = list(dict.fromkeys(model.observed_RVs))  # PyMC 5 lists some twice
         model.values_to_rvs = {value: rv for rv, value in model.rvs_to_values.items()}
@@ -66,8 +91,12 @@ class _Refitter:
         y = self._fitted.data.values.copy()
         y[..., known:, :] = np.nan
         self._so_far.set_value(y.reshape(self._y.shape))
-        idata = pm.sample(model=self._model, **options)
-        return replace(self._fitted, posterior=compat.group(idata, "posterior"))
+        with _passing_on_interrupts():
+            posterior = compat.group(pm.sample(model=self._model, **options), "posterior")
+        cut_off = posterior is None or posterior.sizes["draw"] < options["draws"]
+        if cut_off or posterior.sizes["chain"] < options["chains"]:
+            raise KeyboardInterrupt
+        return replace(self._fitted, posterior=posterior)
 
 
 def backtest(

@@ -75,4 +75,5 @@ def decompose(
     dims = {
         name: ("time", "component", "output") if "component" in name else OUTPUT for name in arrays
     }
-    return labelled(fitted, arrays, dims, component=as_labels([parts[i].name for i in shown]))
+    result = labelled(fitted, arrays, dims, component=as_labels([parts[i].name for i in shown]))
+    return result.assign_attrs(latent=1) if fitted.is_latent else result

@@ -14,7 +14,7 @@ from pmkalman.posterior.fitted import load
 from pmkalman.system import System
 
 
-def _standardized(values: np.ndarray, var: np.ndarray) -> np.ndarray:
+def standardized(values: np.ndarray, var: np.ndarray) -> np.ndarray:
     """NaN where the variance is infinite, or only rounding beside that of the other steps."""
     largest = np.where(np.isfinite(var), var, 0.0).max(axis=-2, keepdims=True)
     return values / np.sqrt(np.where(var > 1e-13 * largest, var, np.nan))
@@ -48,8 +48,8 @@ def residuals(
         smoothed = run_smoother(problem, loadings=shock_loadings(system, problem.sizes[1]))
         return {
             "one_step": error / np.where(sd > 0, sd, np.nan),
-            "obs_auxiliary": _standardized(smoothed.scores.mean, smoothed.scores.var),
-            "state_auxiliary": _standardized(smoothed.shocks.mean, smoothed.shocks.var),
+            "obs_auxiliary": standardized(smoothed.scores.mean, smoothed.scores.var),
+            "state_auxiliary": standardized(smoothed.shocks.mean, smoothed.shocks.var),
         }
 
     numbers = fitted.data.steps * (2 * fitted.system.n_outputs + len(fitted.system.shocks))

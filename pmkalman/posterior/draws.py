@@ -16,7 +16,7 @@ from pmkalman.estimation.passes import ImpossibleData
 from pmkalman.estimation.problem import Problem, require_possible
 from pmkalman.estimation.threads import in_threads
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.posterior.parameters import flat_draws
+from pmkalman.posterior.samples import flat_draws
 from pmkalman.system import System, parts_of
 
 Arrays = dict[str, np.ndarray]
@@ -65,6 +65,7 @@ def over_draws(
     """
     rng, y, posterior = as_generator(random_seed), fitted.data.values, fitted.posterior
     if posterior is None:
+        require_memory(math.prod(y.shape[:-2]) * numbers, "The result", "Ask for fewer steps.")
         return task(fitted.system, Problem.of(fitted.system, y), rng)
     shape = (posterior.sizes["chain"], posterior.sizes["draw"])
     if not (count := math.prod(shape)):
@@ -78,7 +79,11 @@ def over_draws(
     size = min(max(_CHUNK_WORDS // _words_per_draw(fitted), 1), _MOST_DRAWS)
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     at_draws, seed = fitted.at_draws, rng.integers(2**63)
-    latent = flat_draws(posterior, fitted.rv.name) if fitted.is_latent else None
+    latent = (
+        flat_draws(posterior, fitted.rv.name, fitted.model, fitted.rv.type.shape)
+        if fitted.is_latent
+        else None
+    )
     warn_of_huge_prior(parts_of(at_draws(slice(1), y.ndim - 2)))
     results: Arrays = {}
 

@@ -28,8 +28,10 @@ from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import simulate
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
+from pmkalman.posterior.samples import spread_over
 from pmkalman.system import System
 
+_PATHS_OF_A_SYSTEM = 1000
 _PATHS = {"observed": OUTPUT, "states": STATE}
 _MOMENTS = {"observed_mean": OUTPUT, "observed_sd": OUTPUT, "state_mean": STATE, "state_sd": STATE}
 
@@ -63,7 +65,7 @@ def forecast(
     origin: Label = None,
     matrices: Mapping[str, Parameter] | None = None,
     y: Data | None = None,
-    draws: int = 1000,
+    draws: int | None = None,
     model: Model | None = None,
     var_name: str | None = None,
     random_seed: Seed = None,
@@ -91,8 +93,9 @@ def forecast(
         as in ``{"design": Z}``.
     y : array, pandas or xarray object, optional
         The data, only when `idata` is a `System`.
-    draws : int
-        The number of paths, only when `idata` is a `System`.
+    draws : int, optional
+        The number of paths. By default one for each posterior draw, or 1,000 for a `System`. With a
+        posterior they come as one chain, which uses its draws evenly.
 
     Returns
     -------
@@ -107,9 +110,14 @@ def forecast(
     system, data = extend(fitted.system, fitted.data, horizon, inputs)
     fitted = replace(fitted, system=system, data=data, own_steps=horizon.keep)
     m, p, asked = len(system.states), system.n_outputs, np.flatnonzero(horizon.needed)
-    copies = (as_count(draws, "draws", 1),) if fitted.posterior is None else ()
+    count = _PATHS_OF_A_SYSTEM if draws is None else as_count(draws, "draws", 1)
+    copies = (count,) if fitted.posterior is None else ()
     numbers = 3 * horizon.data.steps * (m + p)
-    require_memory(math.prod(copies) * numbers, "The paths", "Ask for fewer draws or steps.")
+    if copies or draws is not None:
+        series = math.prod(data.values.shape[:-2])
+        require_memory(count * series * numbers, "The paths", "Ask for fewer draws or steps.")
+    if not copies and draws is not None:
+        fitted = replace(fitted, posterior=spread_over(fitted.posterior, count))
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
         result = _moments_from(problem, horizon.keep)
@@ -122,10 +130,11 @@ def forecast(
         }
 
     arrays = over_draws(fitted, task, numbers, "Forecasting", random_seed, progressbar)
-    warn_of_unidentified(system, arrays["state_mean"])
+    if np.isnan(arrays["observed_mean"]).any():
+        warn_of_unidentified(system, arrays["state_mean"])
     time = horizon.data.time[asked]
     if not copies:
         return labelled(fitted, arrays, _PATHS | _MOMENTS, time=time)
     paths = {name: (core, arrays[name]) for name, core in _PATHS.items()}
-    result = dataset(paths, system, data, {"draw": np.arange(draws)}, time=time)
+    result = dataset(paths, system, data, {"draw": np.arange(count)}, time=time)
     return result.assign(labelled(fitted, arrays, _MOMENTS, time=time))

@@ -10,84 +10,118 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.field import Field
+from pmkalman.core.minibatches import without_minibatches
+from pmkalman.core.origins import present_value
 from pmkalman.core.part import all_fields
+from pmkalman.posterior.samples import flat_draws
 from pmkalman.system import System, parts_of, system_of
 
 
-def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
-    values = posterior[name].transpose("chain", "draw", ...).to_numpy()
-    return values.reshape(-1, *values.shape[2:])
+def _like(new: Any, variable: Any) -> Any:
+    """The stand-in for a variable, in its type."""
+    if hasattr(variable.type, "dims"):
+        from pytensor.xtensor import as_xtensor  # PyTensor 2 warns on this import
+
+        return new if hasattr(new.type, "dims") else as_xtensor(new, variable.type.dims)
+    return (
+        new
+        if new.type == variable.type
+        else variable.type.filter_variable(new.astype(variable.dtype))
+    )
+
+
+class InModel:
+    """Puts expressions in terms of one model's data and draws.
+
+    Variables are matched by name, so that copies of the model, and interventions on it, work too.
+    """
+
+    def __init__(self, model: Any, posterior: xr.Dataset) -> None:
+        self._model, self._posterior = model, posterior
+        self.inputs: dict[str, Any] = {}  # a tensor for one draw of each variable that is needed
+
+    def __call__(self, values: list[Any]) -> list[Any]:
+        return without_minibatches(self._translate(values, intervened=True))
+
+    def _translate(self, values: list[Any], intervened: bool = False) -> list[Any]:
+        named = [v for v in ancestors(values) if v.name in self._model.named_vars]
+        nearest = set(named).intersection(ancestors(values, blockers=named))
+        return clone_replace(values, {v: _like(self._stand_in(v, intervened), v) for v in nearest})
+
+    def _stand_in(self, variable: Any, intervened: bool) -> Any:
+        model, name = self._model, variable.name
+        if (
+            intervened and f"do_{name}" in model.named_vars
+        ):  # an intervention that uses the variable
+            name = f"do_{name}"
+        current = model.named_vars[name]
+        if current in model.observed_RVs:
+            return model.rvs_to_values[current]
+        if current in model.free_RVs or self._is_only_record(variable, current):
+            return self.inputs.setdefault(
+                name, pt.tensor(dtype=variable.dtype, shape=variable.type.shape)
+            )
+        if current.owner is None:
+            return current
+        inputs = self._translate(current.owner.inputs)
+        return current.owner.clone_with_new_inputs(inputs).outputs[current.index]
+
+    def _is_only_record(self, original: Any, current: Any) -> bool:
+        """Whether a Deterministic's own draws must serve, because its parents were not saved."""
+        parents = set(ancestors([current])).intersection(self._model.free_RVs)
+        lost = sorted(rv.name for rv in parents if rv.name not in self._posterior)
+        if not lost or current.name not in self._posterior:
+            return False
+        if _was_set(original, current):
+            raise ValueError(
+                f"A parent of {current.name!r} was changed, as by pm.do, so its saved draws do not "
+                f"hold. To compute it anew, the posterior needs {lost}. Sample with those saved."
+            )
+        return True
+
+
+def _was_set(original: Any, current: Any) -> bool:
+    """Whether two versions of an expression differ in their named variables or shared data."""
+
+    def contents(variable: Any) -> dict[str, Any]:
+        named = (x for x in ancestors([variable]) if x.name and x is not variable)
+        return {
+            x.name: str(x.owner.op) if x.owner else np.asarray(present_value(x)).tobytes()
+            for x in named
+        }
+
+    return contents(original) != contents(current)
 
 
 class SystemAtDraws:
     def __init__(self, system: System, model: Any, posterior: xr.Dataset) -> None:
-        self._system, self._model, self._posterior = system, model, posterior
+        self._system = system
         self._fields = [field for _, field in all_fields(parts_of(system)) if field.symbolic]
-        self._inputs: dict[str, Any] = {}
         self._lock = threading.Lock()  # a PyTensor function serves one caller at a time
-        values = self._in_terms_of_draws([field.value for field in self._fields])
+        in_model = InModel(model, posterior)
+        values = in_model([field.value for field in self._fields])
         if loose := rvs_in_graph(values):
             raise ValueError(
                 f"The system depends on the random variable {next(iter(loose))}, which is not a "
                 "variable of this model. Pass the model that it was built in."
             )
-        self._draws = [self._read(name, value) for name, value in self._inputs.items()]
-        batched = [
-            pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self._inputs.values()
+        if any(hasattr(variable.type, "dims") for variable in ancestors(values)):
+            values = rewrite_graph(values, include=("lower_xtensor",))
+        inputs = in_model.inputs
+        self._draws = [
+            flat_draws(posterior, name, model, x.type.shape).astype(x.dtype)
+            for name, x in inputs.items()
         ]
-        outputs = vectorize_graph(values, dict(zip(self._inputs.values(), batched)))
+        batched = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs.values()]
+        outputs = vectorize_graph(values, dict(zip(inputs.values(), batched)))
         self._function = pytensor.function(
             batched, outputs, mode=INTERPRETED, on_unused_input="ignore"
         )
-
-    def _in_terms_of_draws(self, values: list[Any]) -> list[Any]:
-        """Variables are matched by name, so that copies of the model work too."""
-        model = self._model
-        named = [v for v in ancestors(values) if v.name in model.named_vars]
-        changes = {}
-        for variable in set(named).intersection(ancestors(values, blockers=named)):
-            name, current = variable.name, model.named_vars[variable.name]
-            lost = any(
-                rv.name not in self._posterior
-                for rv in set(ancestors([current])).intersection(model.free_RVs)
-            )
-            if current in model.free_RVs or (lost and name in self._posterior):
-                new = self._inputs.setdefault(name, variable.type())
-            elif current in model.observed_RVs:
-                new = model.rvs_to_values[current]
-            elif current.owner:
-                new = current.owner.clone_with_new_inputs(
-                    self._in_terms_of_draws(current.owner.inputs)
-                ).outputs[current.index]
-            else:
-                new = current
-            changes[variable] = (
-                new
-                if new.type == variable.type
-                else variable.type.filter_variable(new.astype(variable.dtype))
-            )
-        return clone_replace(values, changes)
-
-    def _read(self, name: str, variable: Any) -> np.ndarray:
-        if name not in self._posterior:
-            raise ValueError(
-                f"The posterior has no draws of {name!r}. Pass the idata of this model, with all "
-                "its variables."
-            )
-        draws = flat_draws(self._posterior, name).astype(variable.dtype)
-        shape = variable.type.shape
-        if draws.ndim != len(shape) + 1 or any(
-            n not in (None, own) for n, own in zip(shape, draws.shape[1:])
-        ):
-            raise ValueError(
-                f"The draws of {name!r} have shape {draws.shape[1:]}, but the model's variable has "
-                f"{shape}."
-            )
-        return draws
 
     def __call__(self, chosen: slice, batch_ndim: int) -> System:
         """The axis of draws comes before `batch_ndim` others."""

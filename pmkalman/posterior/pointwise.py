@@ -87,6 +87,6 @@ def log_likelihood(
             "state, so the others cannot predict it."
         )
     terms = _only(labelled(fitted, {name: values}, {name: ("time",)})[name], seen & ~improper)
-    if not isinstance(idata, xr.Dataset):
+    if compat.has_groups(idata):
         _store(idata, terms, name)
     return terms.to_dataset().assign_attrs(kind=kind)

@@ -17,6 +17,7 @@ from pmkalman.posterior import new_data as stored
 from pmkalman.posterior.draws import as_generator
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.pointwise import pointwise_terms
+from pmkalman.posterior.samples import pick_draws
 
 _FEWEST_DRAWS = 50
 
@@ -74,12 +75,7 @@ def _resampled(posterior: xr.Dataset, weights: Weights, rng: np.random.Generator
     picks = np.searchsorted(
         np.cumsum(np.exp(weights.log)), (np.arange(count) + rng.random()) / count
     )
-    chain, draw = np.unravel_index(np.minimum(picks, count - 1).reshape(shape), shape)
-    chosen = {
-        "chain": xr.Variable(("chain", "draw"), chain),
-        "draw": xr.Variable(("chain", "draw"), draw),
-    }
-    result = posterior.drop_vars(["chain", "draw"], errors="ignore").isel(chosen)
+    result = pick_draws(posterior, np.minimum(picks, count - 1).reshape(shape))
     return result.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
 
 
@@ -143,4 +139,7 @@ def update(
         "reweighting": xr.Dataset(report, {dim: original[dim] for dim in ("chain", "draw")}),
         stored.GROUP: record,
     }
+    for name in ("observed_data", "constant_data"):
+        if (kept := compat.group(idata, name)) is not None:
+            groups[name] = kept
     return compat.from_groups(groups)

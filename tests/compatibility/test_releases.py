@@ -21,6 +21,9 @@ from tests.reference import close
 FORMAT_1 = Path(__file__).with_name("format_1")
 SIGNATURES = json.loads((FORMAT_1 / "signatures.json").read_text())
 
+# Their default is now None, which stands for the released one.
+DEFAULTS_BY_NONE = {("forecast", "draws")}
+
 
 @pytest.fixture(params=["pymc5", "pymc6"])
 def folder(request):
@@ -84,7 +87,8 @@ def test_a_released_signature_still_accepts_its_arguments(name):
     assert positional(present)[: len(positional(released))] == positional(released)
     defaults = {name: default for name, _, default in present}
     for parameter, _, default in released:
-        assert defaults.pop(parameter) == default or default is None
+        now = defaults.pop(parameter)
+        assert default in (now, None) or (name, parameter) in DEFAULTS_BY_NONE
     new_and_required = [name for name, default in defaults.items() if default is None]
     assert not new_and_required
 

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pmkalman as pk
-from pmkalman.fleet import worker
+from pmkalman.fleet import building
 from pmkalman.fleet.identity import model_digest
 from tests.processes import python
 
@@ -19,7 +19,7 @@ def fingerprint(initial=None, transform=pt.exp, prior=pm.Normal):
             pm.Normal("z", 0, sigma, observed=transform(y))
         return model
 
-    return model_digest(worker.build(build_model, np.arange(2.0)))
+    return model_digest(building.build(build_model, np.arange(2.0)).model)
 
 
 def test_models_that_differ_only_in_their_start_data_or_an_inner_graph():

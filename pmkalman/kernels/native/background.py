@@ -13,9 +13,9 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
 
 from pmkalman._support.machine import count_cores
+from pmkalman.kernels.native.cache import cache_files
 from pmkalman.kernels.native.jit import Kernel
 
 # The package is an empty stand-in, so that the helper does not import PyMC. It starts at the end
@@ -29,6 +29,7 @@ from pmkalman.kernels.moments import smoothed
 for kernel in (backward.backward, batch.likelihood, smoothed.smooth):
     kernel.load()
 """
+_FAILED = "The Kalman filter could not be compiled."
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
@@ -42,6 +43,7 @@ class BackgroundKernel(Kernel):
     def __init__(self, function: Any) -> None:
         super().__init__(function, from_python=True)
         self._helper: subprocess.Popen[bytes] | None = None
+        self._failed = False
         self._pointer, self._loader = ctypes.c_void_p(), ctypes.CFUNCTYPE(None)(self._load_only)
         binding.add_symbol(f"{self._symbol}_pointer", ctypes.addressof(self._pointer))
         binding.add_symbol(
@@ -52,20 +54,26 @@ class BackgroundKernel(Kernel):
         """Start the helper if the disk cache lacks this kernel. Return whether one was started."""
         if self._helper or self._dispatcher or count_cores() < 2 or getattr(sys, "frozen", False):
             return self._helper is not None
+        files = cache_files(self._function)
+        if files is None or any(f"py3{sys.version_info.minor}" in path.name for path in files):
+            return False
         try:
-            folder = Path(FunctionCache(self._function).cache_path)
-            if any(folder.glob(f"*{self._symbol}*py3{sys.version_info.minor}*")):
-                return False
             command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).parents[2])]
             nowhere = subprocess.DEVNULL
             self._helper = subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
-        except (RuntimeError, OSError):  # no writable folder, or no new process
+        except OSError:  # no new process
             return False
         atexit.register(_stop, self._helper)
         return True
 
     def _load_only(self) -> None:
-        self.load()
+        """Compiled code cannot take an exception. Samplers retry, so a failure is told once."""
+        try:
+            if not self._failed:
+                self.load()
+        except Exception as error:
+            self._failed = True
+            print(f"{_FAILED}\n{type(error).__name__}: {error}", file=sys.stderr)
 
     def _compile(self) -> Any:
         dispatcher = super()._compile()
@@ -85,6 +93,6 @@ class BackgroundKernel(Kernel):
         with cgutils.if_unlikely(
             builder, cgutils.is_null(builder, callee := builder.load(pointer))
         ):
-            message = "The compilation of the Kalman filter was interrupted. Run this again."
+            message = f"{_FAILED} The cause was printed above, unless it was interrupted."
             context.call_conv.return_user_exc(builder, RuntimeError, (message,))
         return callee

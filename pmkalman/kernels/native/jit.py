@@ -4,8 +4,11 @@ Numba copies a callee into each caller and optimises it again there, and PyTenso
 several callers. A `Kernel` is compiled once, on first use, and callers hold only its symbol name.
 """
 
+import functools
 import gc
 import hashlib
+import re
+import sys
 import types as python_types
 import typing
 from collections.abc import Callable, Iterator
@@ -19,8 +22,11 @@ from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import NumbaError
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
+
+from pmkalman.kernels.native.cache import cache_files, drop_damaged
 
 Input = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
 Output = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
@@ -34,16 +40,17 @@ _OPTIONS: dict[str, Any] = {
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
 
 
-def _digest() -> str:
-    # Numba's own cache check sees one file only, and helpers are inlined across files.
-    sources = b"".join(
-        path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))
-    )
-    settings = f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode()
-    return hashlib.sha256(sources + settings).hexdigest()[:12]
+@functools.cache
+def digest_of(module: str) -> str:
+    """Covers a module and the kernel modules that it imports, whose helpers are inlined into it.
 
-
-DIGEST = _digest()
+    Numba's own check of its cache sees one file only.
+    """
+    path = getattr(sys.modules.get(module), "__file__", None)
+    source = Path(path).read_text() if path else ""
+    imported = re.findall(r"^from (pmkalman\.kernels\.[\w.]+) import", source, re.MULTILINE)
+    pieces = [source, *map(digest_of, imported), numba.__version__, str(numba.config.BOUNDSCHECK)]
+    return hashlib.sha256(" ".join(pieces).encode()).hexdigest()[:12]
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -97,7 +104,7 @@ class Kernel:
         result = numba_type(hints.pop("return"))
         self._signature = result(*map(numba_type, hints.values()))
         self._function, self._from_python = function, from_python
-        self._symbol = f"pmkalman_{function.__name__}_{DIGEST}"
+        self._symbol = f"pmkalman_{function.__name__}_{digest_of(function.__module__)}"
         self._dispatcher: Any = None
         function.__qualname__ = self._symbol  # names the cache file
         template = type(
@@ -112,6 +119,11 @@ class Kernel:
     def load(self) -> Any:
         """Compile this kernel and those it calls, or read them from the disk cache."""
         if self._dispatcher is None:
+            if numba.config.DISABLE_JIT:
+                raise RuntimeError(
+                    "pmkalman's kernels exist only in compiled form, and NUMBA_DISABLE_JIT is set. "
+                    "Unset it, and start Python again."
+                )
             with global_compiler_lock, _without_garbage_collection():
                 self._dispatcher = self._dispatcher or self._compile()
         return self._dispatcher
@@ -120,14 +132,23 @@ class Kernel:
         for callee in _callees(self._function):
             callee.load()
         options = _OPTIONS | {"nogil": True, "no_cpython_wrapper": not self._from_python}
-        try:
-            dispatcher = numba.njit(self._signature, cache=True, **options)(self._function)
-        except (RuntimeError, OSError):  # no writable folder for the cache
-            dispatcher = numba.njit(self._signature, **options)(self._function)
+        dispatcher = self._through_cache(options)
         [compiled] = dispatcher.overloads.values()
         address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
         binding.add_symbol(self._symbol, address)
         return dispatcher
+
+    def _through_cache(self, options: dict[str, Any]) -> Any:
+        """A damaged cache is made anew. One that cannot be written is left out."""
+        for _ in range(2):
+            try:
+                return numba.njit(self._signature, cache=True, **options)(self._function)
+            except NumbaError:
+                raise
+            except Exception:
+                if not drop_damaged(cache_files(self._function) or []):
+                    break
+        return numba.njit(self._signature, **options)(self._function)
 
     def _callee(self, context: Any, builder: Any, prototype: Any) -> Any:
         return cgutils.get_or_insert_function(builder.module, prototype, self._symbol)

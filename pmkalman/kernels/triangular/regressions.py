@@ -16,6 +16,7 @@ from pmkalman.kernels.native.jit import (
 from pmkalman.kernels.native.matrix import Matrix, shift, view, window
 from pmkalman.kernels.native.rows import absorb, clear, copy_rows
 from pmkalman.kernels.native.simd import PACK, load, store
+from pmkalman.kernels.tolerances import DEPENDENT
 from pmkalman.kernels.triangular.roots import invert
 
 
@@ -27,11 +28,32 @@ def _scale(target: Matrix, source: Matrix, words: int, factor: float) -> None:
 
 
 @linked
-def _add_rows(R: Matrix, rows: Matrix, lo: int, hi: int, factor: float, x: Matrix) -> None:
+def _add_row(R: Matrix, x: Matrix, k: int, count: int) -> bool:
+    """Rotate x into the first `count` rows of R. Return whether R already determined its prediction.
+
+    It did unless x opens a new direction among the first k columns. Where a column has no pivot
+    yet, what is left of x there may be only rounding, which opens none.
+    """
+    keep_loops_plain()
+    determined = True
+    for j in range(count):
+        if j < k and R[j, j] == 0.0 and x[j] != 0.0:
+            size = 0.0
+            for i in range(j):
+                size += abs(R[i, j])
+            if abs(x[j]) <= DEPENDENT * size:
+                x[j] = 0.0
+            determined &= x[j] == 0.0
+        absorb(shift(R, j, 0), x, j, 1, R.cols)
+    return determined
+
+
+@linked
+def _add_rows(R: Matrix, rows: Matrix, lo: int, hi: int, factor: float, x: Matrix, k: int) -> None:
     keep_loops_plain()
     for i in range(lo, hi):
         _scale(x, shift(rows, i, 0), R.cols, factor)
-        absorb(R, x, 0, R.rows, R.cols)
+        _add_row(R, x, k, R.rows)
 
 
 @linked
@@ -71,32 +93,30 @@ def recursive_fit(
     memory = np.zeros((4 + (length if length < steps else 0), words))
     R, recent = window(view(memory), 0, k + 1, width), window(view(memory), words, k + 1, width)
     x, inverse = window(view(memory), 2 * words, 1, width), window(view(memory), 3 * words, k, k)
-    _add_rows(R, view(prior), 0, prior.shape[0], 1.0, x)
-    identified = prior.shape[0] > 0
+    _add_rows(R, view(prior), 0, prior.shape[0], 1.0, x, k)
     for t in range(steps):
         if halt[0, 0]:
             return
         _scale(R, R, words, decay)
         for i in range(edges[t], edges[t + 1]):
             copy_rows(x, shift(rows, i, 0), 1, 0, width)
-            absorb(R, x, 0, k, width)
-            residuals[0, i] = x[k] if identified else math.nan
+            determined = _add_row(R, x, k, k)
+            residuals[0, i] = x[k] if determined else math.nan
             R[k, k] = math.sqrt(R[k, k] ** 2 + x[k] ** 2)
         if t >= length:
             offset = t % length
             for age in range(0 if offset else length - 1):
                 older = window(view(memory), (5 + age) * words, k + 1, width)
                 _scale(older, shift(view(memory), 4 + age, 0), words, 1.0)
-                _add_rows(older, rows, edges[t - 1 - age], edges[t - age], decay**age, x)
+                _add_rows(older, rows, edges[t - 1 - age], edges[t - age], decay**age, x, k)
             _scale(recent, recent, words, decay if offset else 0.0)
-            _add_rows(recent, rows, edges[t], edges[t + 1], 1.0, x)
+            _add_rows(recent, rows, edges[t], edges[t + 1], 1.0, x, k)
             older = window(view(memory), (3 + length - offset) * words, k + 1, width)
             _scale(R, older, words, decay ** (offset + 1))
-            _add_rows(R, recent, 0, k + 1, 1.0, x)
-            _add_rows(R, view(prior), 0, prior.shape[0], decay ** (t + 1), x)
+            _add_rows(R, recent, 0, k + 1, 1.0, x, k)
+            _add_rows(R, view(prior), 0, prior.shape[0], decay ** (t + 1), x, k)
         clear(x, k)
-        identified = invert(inverse, R, x, k)
-        if identified:
+        if invert(inverse, R, x, k):
             _solve(shift(view(coef), t, 0), shift(view(cov), t, 0), inverse, R, k)
             squares[0, t] = R[k, k] ** 2
     memory[0, 0] = 0.0  # keeps the memory alive until here
@@ -125,8 +145,8 @@ def dynamic_fit(
     for t in range(n):
         if halt[0, 0]:
             return -1
-        _add_rows(R, view(data), bounds[0, t], bounds[0, t + 1], 1.0, x)
-        _add_rows(R, links, t * stride, t * stride + (m if t < n - 1 else 0), 1.0, x)
+        _add_rows(R, view(data), bounds[0, t], bounds[0, t + 1], 1.0, x, 0)
+        _add_rows(R, links, t * stride, t * stride + (m if t < n - 1 else 0), 1.0, x, 0)
         copy_rows(shift(view(factors), t * m, 0), R, m, 0, width)
         for i in range(m):
             for j in range(m):

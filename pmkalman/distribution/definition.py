@@ -1,0 +1,17 @@
+"""What a `StateSpace` variable remembers of how it was made."""
+
+from dataclasses import dataclass
+
+from pmkalman.data.observations import Observations
+from pmkalman.graph.layout import Layout
+from pmkalman.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    system: System  # aligned with the data
+    data: Observations  # NaN if the variable is not observed
+    layout: Layout
+    engine: str
+    labelled: bool = False  # the labels of the data are final; else the model may supply them
+    by_position: bool = False  # a parameter has an entry for each series, but no labels

@@ -1,0 +1,105 @@
+"""Posterior draws in any of their usual forms, matched to a model by their labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmkalman._support import compat
+from pmkalman.core.arrays import Shape
+from pmkalman.core.axes import listed, locate_labels, only_count
+from pmkalman.core.origins import coordinate
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+def _from_point(point: Mapping[str, Any], model: Any) -> xr.Dataset:
+    """One draw, as `pm.find_MAP` gives it."""
+    values = {name: np.asarray(value) for name, value in point.items() if name in model.named_vars}
+    return xr.Dataset(
+        {name: ([f"{name}_dim_{i}" for i in range(x.ndim)], x) for name, x in values.items()}
+    )
+
+
+def read_posterior(idata: Any, model: Any) -> xr.Dataset:
+    """A Dataset with the dims chain and draw."""
+    if compat.has_groups(idata):
+        if (draws := compat.group(idata, "posterior")) is None:
+            raise TypeError(
+                "This idata has no posterior group. Pass the result of pm.sample, or for prior "
+                "draws idata.prior."
+            )
+    elif isinstance(idata, xr.DataTree | xr.DataArray):
+        draws = idata.to_dataset()
+    elif isinstance(idata, Mapping):
+        draws = idata if isinstance(idata, xr.Dataset) else _from_point(idata, model)
+    else:
+        raise TypeError(
+            f"Expected the result of pm.sample, with a posterior group; got {type(idata).__name__}."
+        )
+    if "sample" in draws.dims and "draw" not in draws.dims:  # as az.extract stacks them
+        draws = draws.drop_vars(["sample", *_SAMPLE_DIMS], errors="ignore").rename(sample="draw")
+    draws = draws.expand_dims([dim for dim in _SAMPLE_DIMS if dim not in draws.dims])
+    return draws.assign_coords({dim: draws[dim] for dim in _SAMPLE_DIMS})
+
+
+def order_of_dim(stored: xr.DataArray, dim: Any, model: Any) -> np.ndarray | None:
+    """The entries of a stored axis in the order of the model, with -1 for one that it lacks.
+
+    None if either has no labels.
+    """
+    if dim not in stored.indexes:
+        return None
+    own, wanted = stored.indexes[dim], coordinate(model, dim)
+    if wanted is None:  # ArviZ has numbered the entries
+        return locate_labels(own, pd.RangeIndex(len(own))) if own.dtype.kind in "iu" else None
+    if isinstance(own, pd.MultiIndex):
+        own = own.to_flat_index()
+    found = locate_labels(own, wanted)
+    return None if only_count(own) and found.max() < 0 else found
+
+
+def flat_draws(posterior: xr.Dataset, name: str, model: Any, shape: Shape) -> np.ndarray:
+    """Shaped (draws, *shape), with each axis in the order of the model's coordinate."""
+    if name not in posterior:
+        raise ValueError(
+            f"The posterior has no draws of {name!r}. Pass the idata of this model, with all its "
+            "variables."
+        )
+    draws, dims = posterior[name], model.named_vars_to_dims.get(name) or ()
+    named = dims if set(dims) == set(draws.dims) - set(_SAMPLE_DIMS) else ()
+    draws = draws.transpose(*_SAMPLE_DIMS, *named, ...)
+    for dim in draws.dims[2:]:
+        if (order := order_of_dim(draws, dim, model)) is None:
+            continue
+        if order.min(initial=0) < 0:
+            wanted = coordinate(model, dim)
+            raise ValueError(
+                f"The draws of {name!r} have the {dim} labels {listed(draws.indexes[dim])}, but "
+                f"the model needs {'all entries' if wanted is None else listed(wanted)}. Pass the "
+                "whole posterior of this model, and select from the result."
+            )
+        draws = draws.isel({dim: order})
+    found = draws.shape[2:]
+    if len(found) != len(shape) or any(n not in (None, own) for n, own in zip(shape, found)):
+        raise ValueError(
+            f"The draws of {name!r} have shape {found}, but the model's variable has {shape}. Pass "
+            "the whole posterior of this model, and select from the result."
+        )
+    return draws.to_numpy().reshape(-1, *found)
+
+
+def pick_draws(posterior: xr.Dataset, picks: np.ndarray) -> xr.Dataset:
+    """`picks` count through all chains, and are shaped (chains, draws) like the result."""
+    places = np.unravel_index(picks, [posterior.sizes[dim] for dim in _SAMPLE_DIMS])
+    chosen = {dim: xr.Variable(_SAMPLE_DIMS, at) for dim, at in zip(_SAMPLE_DIMS, places)}
+    return posterior.drop_vars(_SAMPLE_DIMS, errors="ignore").isel(chosen)
+
+
+def spread_over(posterior: xr.Dataset, count: int) -> xr.Dataset:
+    """One chain of `count` draws, in which all of the given ones are used about equally often."""
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    picked = pick_draws(posterior, (np.arange(count) * total // count)[None])
+    return picked.assign_coords(chain=[0], draw=np.arange(count))
