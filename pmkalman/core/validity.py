@@ -74,6 +74,7 @@ def warn_of_huge_prior(parts: Sequence[Part]) -> None:
     if ratio > _HUGE:
         note(
             f"The initial variance is {ratio:.0e} times the noise, which costs about "
-            f"{np.log10(ratio):.0f} of 16 digits. Use Initial.diffuse() for an exactly flat start, "
-            'or pk.filter(..., form="information").'
+            f"{np.log10(ratio):.0f} of 16 digits. So the first steps need slow arithmetic, which "
+            "OnlineFilter and the scan engine lack. Use Initial.diffuse() for an exactly flat "
+            "start."
         )

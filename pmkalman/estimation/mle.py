@@ -2,8 +2,9 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from pmkalman._support.aliases import (
     Data,
 )
 from pmkalman._support.notes import note
+from pmkalman.binding.alignment import read_data
 from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.estimation.optimiser import minimise
 from pmkalman.estimation.passes import run_filter
-from pmkalman.estimation.problem import Problem, prepare
+from pmkalman.estimation.problem import Problem, evaluated, prepare
 from pmkalman.graph.assembly import states_where
 from pmkalman.graph.loglik import loglik
 from pmkalman.system import System, parts_of
@@ -176,9 +178,19 @@ def fit_mle(
     ]
     bound = [label for label, stuck in zip(labels, found.at_bound) if stuck]
     message = found.message + (f" At a bound: {', '.join(bound)}." if bound else "")
+    diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in parts_of(symbolic))
+    system = _call(build, unpack(found.x))
+    with warnings.catch_warnings(action="ignore"):  # `loglik` has said it all
+        informative = (~np.isnan(evaluated(read_data(system, y)).values)).sum() - diffuse * series
+    if informative < len(x):
+        message = (
+            f"Not converged: the parameters are not identified. The diffuse start leaves "
+            f"{max(informative, 0)} observations for {len(x)} parameters. Use more data, or fix "
+            "some."
+        )
+        found = replace(found, converged=False, cov=np.nan * found.cov)
     if not found.converged:
         note(message)
-    diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in parts_of(symbolic))
     return MLEResult(
         params=unpack(found.x),
         std_errors=unpack(np.sqrt(found.cov.diagonal())),
@@ -188,5 +200,5 @@ def fit_mle(
         converged=found.converged,
         message=message,
         iterations=found.iterations,
-        system=_call(build, unpack(found.x)),
+        system=system,
     )

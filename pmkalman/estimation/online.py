@@ -9,6 +9,7 @@ import xarray as xr
 
 from pmkalman._support.aliases import Data, Parameter
 from pmkalman._support.machine import require_memory
+from pmkalman._support.notes import note
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import as_count, by_step
 from pmkalman.core.axes import Axis, take_along
@@ -24,6 +25,7 @@ from pmkalman.kernels.moments.single_step import online_step, online_words
 from pmkalman.system import System, parts_of
 
 _FORMAT = 1
+_MOST_LOSS = 1e9
 _LETTERS = {name: letter for letter, name in ARGUMENT_OF.items() if letter != "h"}
 
 
@@ -133,6 +135,7 @@ class OnlineFilter:
             np.zeros((1, m + m * m)) if state["moments"] is None else state["moments"].copy()
         )
         self._mean, self._cov = self._out[0, :m], self._out[0, m:].reshape(m, m)
+        self._lowest_precision = math.inf
         self._changed = set(_LETTERS)  # the slots that do not hold the system's own values
 
     def _matrix(self, name: str, given: dict[str, Any], step: int) -> np.ndarray:
@@ -228,9 +231,22 @@ class OnlineFilter:
                 )
         slot[...] = y
         term = self._step(matrices, self.steps, self._carried, self._out)
+        self._watch_digits()
         self.steps += 1
         self.loglik += term
         return OnlineStep(self._mean.copy(), self._cov.copy(), term)
+
+    def _watch_digits(self) -> None:
+        """Accuracy is lost by the factor by which the first output's variance falls."""
+        precision = self._scratch[0, 0]
+        if precision > 0:
+            if 0 < self._lowest_precision * _MOST_LOSS < precision:
+                note(
+                    "The variance fell so far, as after a long gap, that the filter has lost half "
+                    "its digits for some steps. pk.filter keeps them."
+                )
+                self._lowest_precision = precision
+            self._lowest_precision = min(self._lowest_precision, precision)
 
     def _latest(self, moment: np.ndarray) -> np.ndarray:
         if not self.steps:

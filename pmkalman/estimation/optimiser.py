@@ -11,6 +11,8 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # Converged means that a Newton step would gain less than this.
 _GAIN = 1e-7
 _ROUNDS = 8
+# On the scale of correlations, a direction is flat or clearly curved from these curvatures on.
+_FLAT, _CURVED = 1e-7, 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,15 +45,35 @@ def _hessian(
     return (hessian + hessian.T) / 2
 
 
-def _inverse(hessian: np.ndarray) -> np.ndarray | None:
+def _directions(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Curvatures on the scale of correlations, and their directions. None without that scale."""
     if not np.isfinite(hessian).all() or (hessian.diagonal() <= 0).any():
         return None
-    units = np.outer(*[np.sqrt(hessian.diagonal())] * 2)
-    return (
-        np.linalg.inv(hessian / units) / units
-        if (np.linalg.eigvalsh(hessian / units) > 1e-7).all()
-        else None
-    )
+    units = np.sqrt(hessian.diagonal())
+    curvatures, directions = np.linalg.eigh(hessian / np.outer(units, units))
+    return curvatures, directions / units[:, None]
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray | None:
+    if (found := _directions(hessian)) is None or (found[0] <= _FLAT).any():
+        return None
+    return found[1] / found[0] @ found[1].T
+
+
+def _polish(
+    objective: Objective, x: np.ndarray, hessian: np.ndarray, bounds: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """Newton steps in the clearly curved directions. Just beside a bent ridge it looks curved."""
+    if (found := _directions(hessian)) is None:
+        return x
+    curvatures, directions = found[0][found[0] > _CURVED], found[1][:, found[0] > _CURVED]
+    for _ in range(3):
+        value, gradient = objective(x)
+        moved = x.copy()
+        moved[free] -= directions / curvatures @ (gradient[free] @ directions)
+        moved = np.clip(moved, *bounds)
+        x = moved if objective(moved)[0] <= value + _GAIN / 1000 else x
+    return x
 
 
 def _descend(
@@ -83,8 +105,15 @@ def minimise(
         iterations += used
         value, gradient = objective(x)
         free = ~(((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0)))
+        steps = np.maximum(abs(x), 1e-3 * scale)
         with np.errstate(all="ignore"):
-            hessian = _hessian(objective, x, np.maximum(abs(x), 1e-3 * scale), bounds, free)
+            hessian = _hessian(objective, x, steps, bounds, free)
+            if (found := _directions(hessian)) is not None and (found[0] < _CURVED).any():
+                x = _polish(objective, x, hessian, bounds, free)
+                (value, gradient), hessian = (
+                    objective(x),
+                    _hessian(objective, x, steps, bounds, free),
+                )
         inverse, cov = _inverse(hessian), np.full((len(x),) * 2, np.nan)
         gain = np.inf
         if inverse is not None:
@@ -104,7 +133,7 @@ def minimise(
     elif inverse is None:
         message = (
             "Not converged: the likelihood is flat, not concave or impossible around the last "
-            "point. A parameter may be unidentified, or need bounds."
+            "point. Either the parameters are not identified by these data, or they need bounds."
         )
     else:
         message = (

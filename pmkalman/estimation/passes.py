@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmkalman._support.machine import require_memory
+from pmkalman._support.notes import note
 from pmkalman.estimation.problem import Problem, as_rows
 from pmkalman.estimation.threads import run
 from pmkalman.kernels.moments.deletion import leave_one_out
 from pmkalman.kernels.moments.filtered import filter_steps, smooth_lagged
 from pmkalman.kernels.moments.smoothed import smooth
+from pmkalman.kernels.tolerances import MOST_FILTER_LOSS, MOST_SMOOTHER_LOSS
 
 # How much is wanted of some moments. Each level includes those before it.
 NONE, MEAN, VAR, COV = range(4)
@@ -67,6 +69,17 @@ def _flat(array: np.ndarray | None, series: int) -> np.ndarray:
     return _EMPTY if array is None else array.reshape(series, -1)
 
 
+def _loglik(outcome: np.ndarray, bearable: float) -> np.ndarray:
+    """A kernel gives each series' log-likelihood, and the factor by which it lost accuracy."""
+    if (outcome[:, 1] > bearable).any():
+        note(
+            f"Some results have lost their digits: a variance falls by more than {bearable:.0e} in "
+            "a few steps, as it does after a long gap under an explosive transition, or the gap is "
+            "too long to be redone in more digits. Split the series at the gap."
+        )
+    return outcome[:, 0]
+
+
 class Filtered(NamedTuple):
     predicted: Moments
     expected: Moments  # of Z x, before the step's data
@@ -98,9 +111,10 @@ def run_filter(
     ]
     requests = tuple(map(out.request, moments, (None, Z, None, Z)))
     gains, terms = np.empty((*batch, n, m, p)) if gain else None, np.empty((*batch, n))
-    loglik = np.empty((series, 1))
-    after = (loglik, _flat(terms, series), requests, _flat(gains, series), information)
+    outcome = np.empty((series, 2))
+    after = (outcome, _flat(terms, series), requests, _flat(gains, series), information)
     run(filter_steps, problem.head(), after)
+    loglik = _loglik(outcome, MOST_FILTER_LOSS)
     if strict and not np.isfinite(loglik).all():
         raise _explain(terms)
     return Filtered._make([*moments, gains, terms])
@@ -162,13 +176,14 @@ def run_smoother(
         _flat(scores.mean, series),
         _flat(scores.var, series),
     )
-    loglik = np.empty((series, 1))
+    outcome = np.empty((series, 2))
     if lag is None or lag >= n - 1:
-        run(smooth, problem.head(), (loglik, requests, first, mark))
+        run(smooth, problem.head(), (outcome, requests, first, mark))
     else:
         tape = n * (3 * m + p) * (m + len(problem.diffuse) + 8)
         require_memory(tape, "The fixed-lag smoother", "Smooth without a lag, or a shorter series.")
-        run(smooth_lagged, problem.head(), (loglik, requests, lag))
+        run(smooth_lagged, problem.head(), (outcome, requests, lag))
+    loglik = _loglik(outcome, MOST_SMOOTHER_LOSS)
     if strict:
         _require_finite(problem, loglik)
     return Smoothed(of_states, of_signal, shocks, scores, loglik.reshape(batch))
@@ -177,9 +192,9 @@ def run_smoother(
 def run_deletion(problem: Problem) -> np.ndarray:
     """Each step's log-density given all others, shaped (batch..., n)."""
     series, terms = math.prod(problem.batch), np.zeros((*problem.batch, problem.sizes[0]))
-    loglik = np.empty((series, 1))
-    run(leave_one_out, problem.head(), (loglik, _flat(terms, series)))
-    _require_finite(problem, loglik)
+    outcome = np.empty((series, 2))
+    run(leave_one_out, problem.head(), (outcome, _flat(terms, series)))
+    _require_finite(problem, _loglik(outcome, MOST_FILTER_LOSS))
     return terms
 
 

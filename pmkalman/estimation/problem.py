@@ -14,7 +14,7 @@ from pmkalman.core.part import all_fields
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import assemble, first_state, states_where
-from pmkalman.graph.layout import core_shapes
+from pmkalman.graph.layout import core_shapes, starts_row
 from pmkalman.system import System, parts_of, require_system
 
 
@@ -40,12 +40,25 @@ class Problem:
     a1: np.ndarray
     y: np.ndarray
     diffuse: tuple[int, ...]
+    stationary: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, system: System, y: np.ndarray) -> "Problem":
         assembled = assemble(parts_of(system))
         T, Z, Q, h, P1, c, d, a1 = assembled.arrays
-        return cls(T, Z, Q, h, P1, c, d, a1, y[..., None], assembled.layout.diffuse)
+        return cls(
+            T,
+            Z,
+            Q,
+            h,
+            P1,
+            c,
+            d,
+            a1,
+            y[..., None],
+            assembled.layout.diffuse,
+            assembled.layout.stationary,
+        )
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
@@ -65,7 +78,7 @@ class Problem:
         T, Z, Q, h, P1, c, d, a1, y = (
             array[..., start:stop, :, :] if array.shape[-3] > 1 else array for array in self.arrays
         )
-        return Problem(T, Z, Q, h, P1, c, d, a1, y, self.diffuse)
+        return Problem(T, Z, Q, h, P1, c, d, a1, y, self.diffuse, () if start else self.stationary)
 
     def head(self) -> tuple[Any, ...]:
         """The first arguments of a kernel. The kernels trust these shapes, so they are checked."""
@@ -76,7 +89,7 @@ class Problem:
                     f"An array of the system has shape {array.shape}; expected {(n, *core)}."
                 )
         inputs = tuple(as_rows(array, self.batch) for array in self.arrays)
-        return inputs, np.array([self.diffuse], np.int64), n
+        return inputs, np.array([starts_row(self.diffuse, self.stationary)], np.int64), n
 
 
 def require_numbers(system: Any, instead: str) -> System:

@@ -9,7 +9,8 @@ import xarray as xr
 from pmkalman._support import compat
 from pmkalman.posterior.saving import load, write_whole
 
-# In format 1, a file has no attribute `format`, and `observed_data` holds the series as it was given.
+# In format 1, a file has no attribute `format`, and `observed_data` holds the series as it was
+# given.
 FORMAT = 2
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -153,15 +154,16 @@ def assemble(parts: Sequence[Part]) -> Assembled:
         ]
         return tuple((int(i), int(j)) for entries in found for i, j in entries)
 
+    def started(**how: Any) -> tuple[int, ...]:
+        pairs = zip(parts, offsets)
+        return tuple(int(first + i) for part, first in pairs for i in states_where(part, **how))
+
     layout = Layout(
         states=whole[0].rows,
         outputs=h.rows,
         varying=(*(field.varying for field in whole), True),
-        diffuse=tuple(
-            int(offset + i)
-            for part, offset in zip(parts, offsets)
-            for i in states_where(part, kind=DIFFUSE)
-        ),
+        diffuse=started(kind=DIFFUSE),
+        stationary=started(kind=STATIONARY, time=0),
         free_T=free_entries(T),
         free_Q=free_entries(Q),
     )

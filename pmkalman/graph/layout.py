@@ -14,6 +14,11 @@ def core_shapes(m: int, p: int) -> tuple[tuple[int, int], ...]:
     return (m, m), (p, m), (m, m), (p, 1), (m, m), (m, 1), (p, 1), (m, 1), (p, 1)
 
 
+def starts_row(diffuse: tuple[int, ...], stationary: tuple[int, ...]) -> list[int]:
+    """As the kernels read it."""
+    return [len(diffuse), *diffuse, *stationary]
+
+
 @dataclass(frozen=True)
 class Layout:
     """Flags come in the order T, Z, Q, h, P1, c, d, a1, y."""
@@ -24,6 +29,7 @@ class Layout:
     diffuse: tuple[int, ...]
     free_T: tuple[tuple[int, int], ...]  # the entries that depend on parameters
     free_Q: tuple[tuple[int, int], ...]
+    stationary: tuple[int, ...] = ()  # the states whose start is solved from T and Q
 
     def for_kernel(self, wanted: tuple[bool, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
         """The last two arguments of the likelihood kernel."""
@@ -35,4 +41,4 @@ class Layout:
             len(self.free_T),
         )
         entries = np.array(self.free_T + self.free_Q, np.int64).reshape(-1, 2)
-        return np.array([[*sizes, *self.diffuse]], np.int64), entries
+        return np.array([[*sizes, *starts_row(self.diffuse, self.stationary)]], np.int64), entries

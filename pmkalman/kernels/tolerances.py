@@ -16,6 +16,28 @@ REPEATED = 2e-15
 FORGOTTEN = 1e-80
 # The proper variance added to a diffuse state, as a share of the noise in the outputs it drives.
 PADDING = 1e-2
-# T is stable if this many squarings make it negligible: eigenvalues within 1 - 5e-13.
-SQUARINGS = 48
+# T is stable if so many squarings make it negligible: eigenvalues within 1 - 5e-13 in floats, and
+# within 1 - 3e-16 in wide numbers.
+SQUARINGS, WIDE_SQUARINGS = 48, 59
 NEGLIGIBLE = 1e-60
+# The stationary covariance is found again in wide numbers if floats may be off by this share.
+DOUBLING_ERROR = 1e-9
+
+# A step's loss is the ratio of its observation's variance to the smallest of that output. From
+# these losses on, the likelihood and the smoother use wide numbers, for all steps above a harmless
+# loss.
+LIKELIHOOD_LOSS, SMOOTHER_LOSS, HARMLESS_LOSS = 1e6, 1e4, 1e2
+# Beyond these, wide numbers lose their digits too, in the filter and in the smoother.
+MOST_FILTER_LOSS, MOST_SMOOTHER_LOSS = 1e44, 1e24
+# An observation also needs wide numbers if its variance is this many times that of its noise.
+SHARP_OBSERVATION = 1e9
+# As VANISHED, for wide numbers.
+WIDE_VANISHED = 1e-52
+# Wide steps find a stationary start again if its variance is this many times that of its shocks.
+PERSISTENT = 1e5
+# The floats of memory that a run with wide steps may take.
+MOST_WIDE_WORDS = 1 << 28
+
+# Diffuse states wait through a leading gap of this many steps. They also do if the logarithm of the
+# factor by which the gap shrinks them is more than mild, or for moments more than recoverable.
+LONG_WAIT, MILD_SHRINKAGE, RECOVERABLE_SHRINKAGE = 16, 2.0, 18.0

@@ -13,6 +13,9 @@ from pmkalman.kernels.native.simd import PACK, load, total, zeros
 NOTHING, STATES, EVERYTHING = 0, 1, 2
 # Entries of `Work.totals`.
 LOG_PRECISION, OBSERVED, RETIRED, RANK = 0, 1, 2, 3
+# Entries of `Work.plan`. The diffuse states wait until a step, which changes the log-likelihood by
+# a log-volume at the first observed step. A stretch of steps is made in wide numbers.
+WAIT_UNTIL, LOG_VOLUME, FIRST_SEEN, WIDE_BEGIN, WIDE_END, LOSS, REFINED = range(7)
 # The number of lanes that share a filter is capped, to keep them in cache.
 MOST_LANES, MOST_LANE_WORDS = 256, 1 << 21
 # Longer tapes are cut into segments, and recomputed from checkpoints.
@@ -41,6 +44,7 @@ class Arrays(NamedTuple):
 class Model(NamedTuple):
     arrays: Arrays
     diffuse: IntMatrix  # (k,) the diffuse states
+    stationary: IntMatrix  # the states whose P1 solves P = T P Tᵀ + Q at the first step
     series: int
     n: int
     m: int
@@ -106,6 +110,8 @@ class Work(NamedTuple):
     behind: Matrix  # [N | r] of the data from each step on
     scores: Matrix  # (span * p, width) [D z - N K | u] of each observation
     D: Matrix  # (span, p) variance of u
+    plan: Matrix  # which steps leave the plain route
+    extra: Matrix  # the memory after all of these
 
 
 @inline
@@ -197,10 +203,24 @@ def view_arrays(a: Any) -> Arrays:
     )
 
 
+@inline
+def model_of(arrays: Arrays, starts: IntMatrix, series: int, n: int, m: int, p: int) -> Model:
+    """`starts` holds the number of diffuse states, those states, and then the stationary ones."""
+    k = starts[0]
+    diffuse, stationary = window(starts, 1, 1, k), window(starts, 1 + k, 1, starts.cols - 1 - k)
+    return Model(arrays, diffuse, stationary, series, n, m, p)
+
+
 @linked
-def view_model(inputs: Inputs, diffuse: Indices, series: int, n: int) -> Model:
+def view_model(inputs: Inputs, starts: Indices, series: int, n: int) -> Model:
     arrays = view_arrays(inputs)
-    return Model(arrays, view(diffuse), series, n, arrays.a1.cols, arrays.y.cols // n)
+    return model_of(arrays, view(starts), series, n, arrays.a1.cols, arrays.y.cols // n)
+
+
+@inline
+def clear_plan(w: Work) -> None:
+    for i in range(w.plan.cols):
+        w.plan[i] = 0.0
 
 
 @inline
@@ -234,7 +254,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     row, used = _take(memory, used, 4, width)
     weights, used = _take(memory, used, 1, width)
     design, small = _take(memory, used, p, split)
-    ends, used = _take(memory, small, 1, m)
+    plan, used = _take(memory, small, 1, 8)
+    ends, used = _take(memory, used, 1, m)
     columns, used = _take(memory, used, 1, m * m)
     values, used = _take(memory, used, 1, m * m)
     slot, used = _take(memory, used, 1, n)
@@ -285,6 +306,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
         behind,
         scores,
         D,
+        plan,
+        shift(memory, 0, size),
     )
 
 

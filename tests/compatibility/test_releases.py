@@ -13,8 +13,10 @@ from typing import Any
 import arviz as az
 import pymc as pm
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
 
 import pmkalman as pk
+from pmkalman.fleet.identity import explains
 from tests.compatibility import stored
 from tests.reference import close
 
@@ -75,6 +77,19 @@ def test_a_fleet_resumes(folder, numbers, tmp_path):
     assert fleet.resumed == list(numbers["fleet"])
     for label, draws in numbers["fleet"].items():
         assert fleet[label].posterior["level"].values.ravel().tolist() == draws
+
+
+def test_a_stored_fit_is_recognised_by_its_logp(folder):
+    """The names of format 1 miss a change of transform, so the name alone is no proof."""
+    [fit] = [
+        fit
+        for fit in map(pk.load, (folder / "fleet").iterdir())
+        if fit.posterior.attrs["series"] == "north"
+    ]
+    model = stored.level_model(stored.FLEET["north"])
+    other = remove_value_transforms(model)
+    assert explains(model, fit.posterior, fit.sample_stats)
+    assert not explains(other, fit.posterior, fit.sample_stats)
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

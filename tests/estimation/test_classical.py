@@ -153,3 +153,20 @@ def test_the_convergence_report_is_honest():
     )
     with pytest.raises(ValueError, match="state_cov is not positive semidefinite"):
         pk.fit_mle(local_level, start | {"level": -1}, y)
+
+
+@pytest.mark.parametrize("steps", [14, 15, 17, 20])
+@pytest.mark.parametrize("bounds", [None, {"ma": (-1, 1), "slow": (-1, 1), "sigma": (1, None)}])
+def test_too_short_a_series_does_not_identify_the_airline_model(steps, bounds):
+    def airline(ma, slow, sigma):
+        return pk.ARIMA((), 1, [ma], sigma, (), 1, [slow], 12)
+
+    for start in [(-0.4, -0.6, 100), (0.1, 0.1, 300), (0.5, -0.2, 20)]:
+        with pytest.warns(UserWarning, match="not identified"):
+            fit = pk.fit_mle(
+                airline,
+                dict(zip(["ma", "slow", "sigma"], start)),
+                pk.datasets.nile().to_numpy()[:steps],
+                bounds,
+            )
+        assert not fit.converged and np.isnan(fit.std_errors["slow"])

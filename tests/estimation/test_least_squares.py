@@ -187,3 +187,18 @@ def test_dynamic_least_squares_with_a_varying_number_of_rows(rng):
     close(pk.dynamic_least_squares(A, b, F, dynamics_weights=4.0).path, wanted.reshape(5, 2))
     with pytest.raises(ValueError, match="do not determine the state"):
         pk.dynamic_least_squares([[1.0, 1.0]], rng.normal(size=9), np.eye(2))
+
+
+@pytest.mark.parametrize("step", ["late", "early"])
+def test_a_row_has_a_residual_whenever_earlier_rows_determine_its_prediction(step, rng):
+    dummy = (np.arange(192) >= 170) == (step == "late")
+    X, y = np.c_[np.ones(192), rng.normal(size=192), dummy], rng.normal(size=192)
+    found = pk.recursive_least_squares(pd.DataFrame(X), y)
+    assert np.flatnonzero(found.recursive_residual.isnull()).tolist() == [0, 1, 170]
+    close(
+        found.recursive_residual[2:170],
+        sm.RecursiveLS(y, X[:, :2]).fit().resid_recursive[2:170],
+        1e-7,
+    )
+    close((found.recursive_residual**2).sum(), np.linalg.lstsq(X, y)[1][0])
+    assert found.cusum[2:].notnull().all()

@@ -10,6 +10,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import pmkalman as pk
+from pmkalman.fleet import store
 from pmkalman.fleet.pool import LocalPool
 
 pytestmark = pytest.mark.slow
@@ -151,3 +152,47 @@ def test_mistakes_in_build_model_are_raised_at_once(data):
         pk.fit_many(lambda y: None, data)
     with pytest.raises(ValueError, match="does not use its argument"):
         pk.fit_many(lambda y: builder()(np.ones(5)), data)
+
+
+def scaled_by(scale):
+    def build_model(y):
+        with pm.Model() as model:
+            sigma = pm.HalfNormal("sigma", scale(y))
+            pm.Deterministic("standardised", y / sigma)
+            pk.StateSpace("y", pk.Level(0.1) + pk.Noise(sigma), observed=2 * y)
+        return model
+
+    return build_model
+
+
+@pytest.mark.parametrize("scale", [lambda y: y.std().eval(), lambda y: len(y.get_value())])
+def test_a_model_that_reads_the_placeholder_is_refused(scale, data):
+    with pytest.raises(ValueError, match=r"reads the values.*y\.std\(\)"):
+        pk.fit_many(scaled_by(scale), data)
+
+
+def test_a_deterministic_as_long_as_the_series(data, threads):
+    build_model, some = scaled_by(lambda y: y.std()), {key: data[key] for key in ("a/b", "../up")}
+    fleet = pk.fit_many(build_model, some, threads, **OPTIONS)
+    for label, y in some.items():
+        draws = fleet[label].posterior
+        np.testing.assert_allclose(draws["standardised"][0, 0] * draws["sigma"][0, 0], y)
+    pk.forecast(fleet["a/b"], 1, model=build_model(data["a/b"]), progressbar=False)
+    with pytest.warns(UserWarning, match="not those that this idata was fitted to"):
+        pk.forecast(fleet["a/b"], 1, model=build_model(data["../up"]), progressbar=False)
+
+
+def test_finished_fits_outlive_a_closed_client(data, tmp_path, monkeypatch):
+    many = {i: data[7] + i for i in range(40)}
+    options = {
+        "processes": False,
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options, host="127.0.0.1", local_directory=tmp_path) as cluster:
+        client, write = Client(cluster), store.write
+        monkeypatch.setattr(store, "write", lambda *args: (write(*args), client.close()))
+        with pytest.warns(UserWarning, match="of 40 series failed"):
+            fleet = pk.fit_many(builder(), many, client, output=tmp_path / "fits", **OPTIONS)
+    assert len(fleet) >= 1 and len(fleet) + len(fleet.failures) == 40

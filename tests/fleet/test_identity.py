@@ -36,3 +36,25 @@ def test_models_that_differ_only_in_their_start_data_or_an_inner_graph():
 def test_another_process_finds_the_same_fingerprint():
     code = "from tests.fleet.test_identity import fingerprint; print(fingerprint())"
     assert python(code, PYTHONHASHSEED="7").strip() == fingerprint()
+
+
+def test_models_that_differ_only_in_their_logp_starts_or_labels():
+    def model_with(start=None, coords="ab", **options):
+        def build_model(y):
+            with pm.Model(coords={"kind": list(coords)}) as model:
+                sigma = pm.HalfNormal("sigma", dims="kind", **options)
+                system = pk.Level(sigma[0], initial=start) + pk.Noise(sigma[1])
+                pm.Potential("y", pk.loglik(system, y))
+            return model
+
+        return model_digest(building.build(build_model, np.arange(2.0)).model)
+
+    changes = [
+        {},
+        {"transform": pm.distributions.transforms.ordered},
+        {"start": pk.Initial.known(0.0, 0.0, time=1)},
+        {"initval": [1.0, 2.0]},
+        {"coords": "ba"},
+    ]
+    assert len({model_with(**change) for change in changes}) == len(changes)
+    assert model_with() == model_with()

@@ -43,3 +43,12 @@ def test_slices_still_compile_where_no_cache_can_be_written():
         )
         == "True\n"
     )
+
+
+def test_a_numba_without_those_names_or_a_damaged_file_does_no_harm(tmp_path):
+    gone = "import numba.np.arrayobj as a; del a.ol_raise_with_shape_context_cpu"
+    for before in (gone, "", ""):
+        code = PROGRAM.format(path=numba_cache.__file__, before=before)
+        assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
+        for path in tmp_path.rglob("*.nbc"):
+            path.write_bytes(path.read_bytes()[:100])

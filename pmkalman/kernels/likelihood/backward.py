@@ -15,6 +15,7 @@ from pmkalman.kernels.likelihood.predict import (
 )
 from pmkalman.kernels.likelihood.settled import pull_settled, suits_registers
 from pmkalman.kernels.likelihood.update import load_design, pull_update
+from pmkalman.kernels.likelihood.waiting import forget_diffuse_scores
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.products import compress
@@ -22,6 +23,7 @@ from pmkalman.kernels.native.rows import copy_rows
 from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.workspace import (
     RETIRED,
+    WAIT_UNTIL,
     Gradients,
     Model,
     Step,
@@ -100,6 +102,8 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, recorded
             pull_narrow(w, dZ, dh, t, slot, share)
         else:
             pull_update(model, w, dZ, dh, step, share, recorded)
+        if t == w.plan[WAIT_UNTIL] and t > 0:
+            forget_diffuse_scores(model, w)
         if recorded:
             copy_rows(shift(w.behind, (t - origin) * m, 0), w.B, m, 0, w.width)
 

@@ -5,23 +5,27 @@ from typing import Annotated, Any
 import numpy as np
 from numba import types
 
-from pmkalman.kernels.likelihood.backward import backward
+from pmkalman.kernels.likelihood.routes import has_plan, pull_range
 from pmkalman.kernels.likelihood.scalar import backward_scalar, is_scalar
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
+from pmkalman.kernels.likelihood.waiting import add_volume_gradient, is_among, may_drive_others
 from pmkalman.kernels.native.background import BackgroundKernel
-from pmkalman.kernels.native.jit import Indices, keep_loops_plain, linked
+from pmkalman.kernels.native.jit import Indices, Vector, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, view, window
 from pmkalman.kernels.native.pages import prefer_huge_pages
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.workspace import (
     NOTHING,
+    REFINED,
     STATES,
+    WAIT_UNTIL,
     Arrays,
     Gradients,
     Model,
     Work,
     at_step,
     carve,
+    model_of,
     of_series,
     view_arrays,
     weighted_dot,
@@ -36,7 +40,6 @@ Contiguous = Annotated[Any, types.UniTuple(_CONTIGUOUS, 9)]
 Result = Annotated[np.ndarray, types.Array(types.float64, 4, "C")]
 Results = Annotated[Any, types.UniTuple(types.Array(types.float64, 4, "C"), 9)]
 Weights = Annotated[np.ndarray, types.Array(types.float64, 1, "A", readonly=True)]
-Vector = Annotated[np.ndarray, types.Array(types.float64, 1, "C")]
 
 ARGUMENTS = (
     "transition",
@@ -85,8 +88,13 @@ def _add_end_gradients(model: Model, w: Work, g: Arrays) -> None:
     dP1 = of_series(g.P1, model, w.first)
     for i in range(m if dP1.cols else 0):
         for j in range(m):
+            passed_on = (
+                w.plan[REFINED] and is_among(model.stationary, i) and is_among(model.stationary, j)
+            )
             outer = weighted_dot(w, shift(w.B, i, 0), shift(w.B, j, 0), w.width)
-            dP1[i * m + j] += 0.5 * (outer - weight * w.B[i, j])
+            dP1[i * m + j] += 0.0 if passed_on else 0.5 * (outer - weight * w.B[i, j])
+    if g.T.cols and w.plan[WAIT_UNTIL]:
+        add_volume_gradient(model, w, of_series(g.T, model, w.first))
 
 
 @linked
@@ -96,24 +104,27 @@ def _run(
     """Fill the first row of `lanes` with the log-likelihoods; the second holds the runs."""
     keep_loops_plain()
     first, loglik = 0, window(lanes, 0, model.series, 1)
+    may_wait = not may_drive_others(model, g)
     while first < model.series:
         w = carve(memory, model, first, as_integers(lanes)[1, first], keep, False)
-        if first_pass(model, w, loglik, window(memory, 0, 0, 0)) and weights.cols:
+        w, held, finite = first_pass(model, w, keep, may_wait, loglik, window(memory, 0, 0, 0))
+        if finite and weights.cols:
             weight = 0.0
             for lane in range(w.lanes):
                 w.weights[w.split + lane] = weights[first + lane]
                 weight += weights[first + lane]
             for j in range(model.diffuse.cols):
                 w.weights[w.split + w.lanes + j] = weight
-            if keep == NOTHING and is_scalar(model, w):
+            if keep == NOTHING and is_scalar(model, w) and not has_plan(w):
                 backward_scalar(model, w, g.arrays)
             else:
                 for segment in range(count_segments(model, w) - 1, -1, -1):
                     replay(model, w, segment)
                     end = min(model.n, (segment + 1) * w.span)
-                    backward(model, w, g, segment * w.span, end, False)
+                    pull_range(model, w, g, segment * w.span, end, False)
             _add_end_gradients(model, w, g.arrays)
         first += w.lanes
+        held[0] = 0.0  # keeps it alive until here
 
 
 @linked
@@ -153,7 +164,7 @@ def _evaluate(
     plan = view(layout)
     m, p, wanted, count_T = plan[0], plan[1], plan[3], plan[4]
     series, n = lanes.size // 3, arrays[8].shape[1]
-    model = Model(_view_arrays(arrays), window(plan, 5, 1, plan.cols - 5), series, n, m, p)
+    model = model_of(_view_arrays(arrays), window(plan, 5, 1, plan.cols - 5), series, n, m, p)
     a, none = arrays, np.empty((1, 0, 0, 0))
     results = (
         _allocate(a, wanted, 0, none),
@@ -188,7 +199,7 @@ def likelihood(
 
     `layout` is one row: m, p, a bit for each array that varies in time, a bit for each array whose
     gradient is wanted, the number of rows of `entries` that index T (the rest index Q), and then
-    the diffuse states. Impossible matrices give -inf.
+    the starts, as `model_of` reads them. Impossible matrices give -inf.
     """
     whole = np.ascontiguousarray
     arrays = (

@@ -105,9 +105,3 @@ def forward(model: Model, w: Work, begin: int, end: int, taped: bool, predicted:
             held = covariance_repeats(w, m)
         t += 1
     w.totals[LOG_PRECISION] += math.log(product)
-
-
-@inline
-def update_step(model: Model, w: Work, t: int) -> None:
-    """Take the observations of step t into its predicted W."""
-    forward(model, w, t, t + 1, False, True)

@@ -6,13 +6,19 @@ from typing import Annotated
 import numpy as np
 from numba import types
 
-from pmkalman.kernels.native.jit import entry, keep_loops_plain, linked
+from pmkalman.kernels.extended.algebra import solve_lyapunov, widen_all
+from pmkalman.kernels.native.jit import entry, inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, shift, view, window
 from pmkalman.kernels.native.rows import clear
-from pmkalman.kernels.tolerances import NEGLIGIBLE, SQUARINGS
+from pmkalman.kernels.native.wide import WORDS, as_wide, rounded
+from pmkalman.kernels.tolerances import DOUBLING_ERROR, NEGLIGIBLE, SQUARINGS
 
 Stack = Annotated[np.ndarray, types.Array(types.float64, 3, "A", readonly=True)]
 Solved = Annotated[np.ndarray, types.Array(types.float64, 3, "C")]
+
+_SOLVED, _UNSTABLE, _DOUBTFUL = range(3)
+_EPSILON = 2.0**-53
 
 
 @linked
@@ -25,13 +31,17 @@ def _add_product(out: Matrix, A: Matrix, B: Matrix) -> None:
 
 
 @linked
-def _double(X: Matrix, memory: Matrix) -> bool:
-    """Turn [Q | c] into [P | a]. `memory` starts with T. Return whether T is stable."""
+def _double(X: Matrix, memory: Matrix) -> int:
+    """Turn [Q | c] into [P | a]. `memory` starts with T."""
     keep_loops_plain()
     m = X.rows
     T, square = window(memory, 0, m, m), window(memory, m * m, m, m)
     TX, XT = window(memory, 2 * m * m, m, m + 1), window(memory, 3 * m * m + m, m, m + 1)
-    for _ in range(SQUARINGS):
+    size, growth, error = 0.0, 1.0, 0.0
+    for i in range(m * m):
+        size += abs(T[i])
+    for squarings in range(1, SQUARINGS + 1):
+        error = 2.0 * size * error + _EPSILON * size * size  # a bound, for the powers of T
         clear(square, m * m)
         clear(TX, m * m + m)
         _add_product(square, T, T)
@@ -45,12 +55,48 @@ def _double(X: Matrix, memory: Matrix) -> bool:
                 XT[i, j] = TX[j, i]
             XT[i, m] = X[i, m]
         _add_product(X, T, XT)
-        size = 0.0
+        size = trace = 0.0
         for i in range(m * m):
             T[i], size = square[i], size + abs(square[i])
-        if not NEGLIGIBLE < size < math.inf:
-            return size < math.inf
-    return False
+        for i in range(m):
+            trace, growth = trace + T[i, i], max(growth, abs(T[i, i]))
+        if abs(trace) > m + error or (squarings == 1 and not size < math.inf):
+            return _UNSTABLE
+        # A squaring doubles the relative error, and clustered roots make the powers grow and
+        # cancel.
+        if not _EPSILON * 2.0**squarings * growth**3 < DOUBLING_ERROR:
+            break
+        if size <= NEGLIGIBLE:
+            return _SOLVED
+    return _DOUBTFUL
+
+
+@lazy
+def _double_wide(X: Matrix, T: Matrix) -> bool:
+    keep_loops_plain()
+    m, words = X.rows, X.rows * X.cols
+    for i in range(words):
+        if not math.isfinite(X[i]):
+            return False
+    memory = np.empty(4 * WORDS * words)
+    wide = as_wide(view(memory))
+    solved, powers = window(wide, 0, m, m + 1), window(wide, words, m, m)
+    widen_all(solved, X, False)
+    widen_all(powers, T, False)
+    stable = solve_lyapunov(solved, powers, window(wide, 2 * words, 1, 2 * words))
+    for i in range(words):
+        X[i] = rounded(solved[i])
+    memory[0] = 0.0  # keeps the memory alive until here
+    return stable
+
+
+@inline
+def _load(X: Matrix, memory: Matrix, T: Stack, driving: Stack, series: int) -> None:
+    m = X.rows
+    for i in range(m):
+        X[i, m] = driving[series, i, m]
+        for j in range(m):
+            memory[i * m + j], X[i, j] = T[series, i, j], driving[series, i, j]
 
 
 @entry
@@ -62,11 +108,12 @@ def stationary(T: Stack, driving: Stack) -> Solved:
     solved, memory = np.empty((count, m, m + 1)), np.empty(4 * m * m + 2 * m)
     for series in range(count):
         X = window(shift(view(solved), series, 0), 0, m, m + 1)
-        for i in range(m):
-            X[i, m] = driving[series, i, m]
-            for j in range(m):
-                memory[i * m + j], X[i, j] = T[series, i, j], driving[series, i, j]
-        if not _double(X, view(memory)):
+        _load(X, view(memory), T, driving, series)
+        outcome = _double(X, view(memory))
+        if outcome == _DOUBTFUL:
+            _load(X, view(memory), T, driving, series)
+            outcome = _SOLVED if _double_wide(X, window(view(memory), 0, m, m)) else _UNSTABLE
+        if outcome == _UNSTABLE:
             for i in range(m * m + m):
                 X[i] = math.nan
         memory[0] = 0.0  # keeps the memory alive until here

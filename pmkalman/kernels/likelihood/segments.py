@@ -2,24 +2,37 @@
 
 import math
 
+import numpy as np
+
+from pmkalman.kernels.extended.stretch import widen_stretch
 from pmkalman.kernels.likelihood.diffuse import rebase, regress, sum_squares
-from pmkalman.kernels.likelihood.forward import forward
+from pmkalman.kernels.likelihood.routes import filter_range, has_plan, with_wide_memory
 from pmkalman.kernels.likelihood.scalar import forward_scalar, is_scalar
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
-from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.likelihood.waiting import plan_wait
+from pmkalman.kernels.native.jit import Vector, inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import copy_rows
+from pmkalman.kernels.tolerances import LIKELIHOOD_LOSS, RECOVERABLE_SHRINKAGE, SMOOTHER_LOSS
 from pmkalman.kernels.workspace import (
+    EVERYTHING,
     LOG_PRECISION,
+    LOG_VOLUME,
     OBSERVED,
     RETIRED,
+    WAIT_UNTIL,
     Model,
     Work,
+    clear_plan,
+    is_loose,
     of_series,
     squares,
 )
 
 LOG_2PI = math.log(2 * math.pi)
+# A pass that has lost its digits may misjudge where, so the wide steps can be planned again.
+ATTEMPTS = 3
+_NOT_RUN, _NOT_FINITE, _FINITE = range(3)
 
 
 @inline
@@ -33,26 +46,27 @@ def _checkpoint(w: Work, segment: int) -> Matrix:
 
 
 @linked
-def first_pass(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> bool:
-    """Filter, and write each series' log-likelihood. Return whether all are finite."""
+def _filter_run(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> int:
+    """Filter by the plan, and write each series' log-likelihood."""
     keep_loops_plain()
     k, rows, constant = model.diffuse.cols, model.n * model.p, math.nan
     sums = shift(squares(w), 0, w.split)
-    if start(model, w):
+    possible = start(model, w)
+    if possible:
         if k:
             pad_diffuse_start(model, w)
         last = count_segments(model, w) - 1
         for segment in range(last + 1):
             if halt.cols and halt[0]:
-                return False
+                return _NOT_RUN
             copy_rows(_checkpoint(w, segment), w.W, w.split + 2, 0, w.width)
             taped = w.tape.rows > 0 and segment == last and k == 0  # else `replay` tapes it
             begin, end = segment * w.span, min(model.n, (segment + 1) * w.span)
-            if is_scalar(model, w) and not taped:
+            if is_scalar(model, w) and not taped and not has_plan(w):
                 forward_scalar(model, w, begin, end)
             else:
-                forward(model, w, begin, end, taped, begin == 0)
-        constant = w.totals[LOG_PRECISION] - w.totals[OBSERVED] * LOG_2PI
+                filter_range(model, w, begin, end, taped, begin == 0)
+        constant = w.totals[LOG_PRECISION] - w.totals[OBSERVED] * LOG_2PI - 2 * w.plan[LOG_VOLUME]
         if k:
             active = int(min(model.n, w.totals[RETIRED])) * model.p
             constant -= regress(w, w.V, w.precision, active)
@@ -64,7 +78,35 @@ def first_pass(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> bool:
             value += 0.0 * w.W[i, w.split + lane]
         finite &= math.isfinite(value)
         of_series(loglik, model, w.first + lane)[0] = value if math.isfinite(value) else -math.inf
-    return finite
+    return _NOT_RUN if not possible else _FINITE if finite else _NOT_FINITE
+
+
+@linked
+def first_pass(
+    model: Model, w: Work, keep: int, may_wait: bool, loglik: Matrix, halt: Matrix
+) -> tuple[Work, Vector, bool]:
+    """Filter, and filter again with more care if that lost digits.
+
+    Returns the run, which may have moved into an array that the caller must hold, and whether all
+    log-likelihoods are finite. With `may_wait`, diffuse states may wait through a whole leading
+    gap.
+    """
+    keep_loops_plain()
+    clear_plan(w)
+    plan_wait(model, w, may_wait)
+    outcome, memory = _filter_run(model, w, loglik, halt), np.empty(1)
+    recoverable = abs(w.plan[LOG_VOLUME]) <= RECOVERABLE_SHRINKAGE
+    if may_wait and w.plan[WAIT_UNTIL] and recoverable and is_loose(model, w):
+        clear_plan(w)  # a pseudo-determinant depends on the step at which the prior is flat
+        outcome = _filter_run(model, w, loglik, halt)
+    variances = keep == EVERYTHING
+    limit = SMOOTHER_LOSS if variances else LIKELIHOOD_LOSS
+    for _ in range(ATTEMPTS):
+        if outcome == _NOT_RUN or not widen_stretch(model, w, limit, variances):
+            break
+        w, memory = with_wide_memory(model, w, keep, memory)
+        outcome = _filter_run(model, w, loglik, halt)
+    return w, memory, outcome == _FINITE
 
 
 @linked
@@ -78,4 +120,4 @@ def replay(model: Model, w: Work, segment: int) -> None:
         for j in range(k):
             squares(w)[w.split + w.lanes + j] = 1.0
         end = min(model.n, (segment + 1) * w.span)
-        forward(model, w, segment * w.span, end, True, segment == 0)
+        filter_range(model, w, segment * w.span, end, True, segment == 0)

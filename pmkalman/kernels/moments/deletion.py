@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pmkalman.kernels.likelihood.routes import report_loss
 from pmkalman.kernels.likelihood.segments import LOG_2PI, count_segments, first_pass, replay
 from pmkalman.kernels.moments.smoothed import record
 from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
@@ -72,17 +73,18 @@ def _deleted_density(model: Model, w: Work, D: Matrix, terms: Matrix, t: int) ->
 
 @entry
 def leave_one_out(
-    inputs: Inputs, diffuse: Indices, n: int, halt: Output, loglik: Output, terms: Output
+    inputs: Inputs, starts: Indices, n: int, halt: Output, loglik: Output, terms: Output
 ) -> None:
     """Add each step's log-density to `terms`."""
-    model = view_model(inputs, diffuse, loglik.shape[0], n)
+    model = view_model(inputs, starts, loglik.shape[0], n)
     runs, D, first = np.empty(model.series), np.empty((model.p, model.p)), 0
     lanes = as_integers(view(runs))
     memory = np.empty(words_needed(model, EVERYTHING, False, lanes))
     while first < model.series:
         w = carve(view(memory), model, first, lanes[first], EVERYTHING, False)
         first += w.lanes
-        finite = first_pass(model, w, view(loglik), view(halt))
+        w, held, finite = first_pass(model, w, EVERYTHING, True, view(loglik), view(halt))
+        report_loss(model, w, view(loglik))
         for segment in range(count_segments(model, w) - 1 if finite else -1, -1, -1):
             if halt[0, 0]:
                 return
@@ -91,4 +93,5 @@ def leave_one_out(
             record(model, w, lo, hi)
             for t in range(lo, hi):
                 _deleted_density(model, w, view(D), view(terms), t)
+        held[0] = 0.0  # keeps it alive until here
     memory[0] = runs[0] = D[0, 0]  # keeps them alive until here

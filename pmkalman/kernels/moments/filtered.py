@@ -1,18 +1,35 @@
 """The filter with every step's moments, and the fixed-lag smoother."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from pmkalman.kernels.extended.stretch import widen_stretch
 from pmkalman.kernels.likelihood.diffuse import rebase
-from pmkalman.kernels.likelihood.forward import forward, predict_step, update_step
+from pmkalman.kernels.likelihood.routes import (
+    filter_range,
+    is_wide,
+    predict_into,
+    report_loss,
+    with_wide_memory,
+)
+from pmkalman.kernels.likelihood.segments import ATTEMPTS, first_pass
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
-from pmkalman.kernels.moments.report import Request, mark_diffuse, move_reach, view_report
-from pmkalman.kernels.moments.smoothed import Requests, record, report_smoothed, view_smoothed
+from pmkalman.kernels.likelihood.waiting import plan_wait
+from pmkalman.kernels.moments.report import Report, Request, mark_diffuse, move_reach, view_report
+from pmkalman.kernels.moments.smoothed import (
+    Requests,
+    Smoothed,
+    record,
+    report_smoothed,
+    view_smoothed,
+)
 from pmkalman.kernels.moments.stepwise import account, collapse, identify, report_state
 from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, view, window
 from pmkalman.kernels.native.rows import clear, combine, copy_rows, dot
+from pmkalman.kernels.tolerances import LIKELIHOOD_LOSS
 from pmkalman.kernels.triangular.information import predict_root, update_root
 from pmkalman.kernels.workspace import (
     EVERYTHING,
@@ -23,6 +40,7 @@ from pmkalman.kernels.workspace import (
     Work,
     at_step,
     carve,
+    clear_plan,
     of_series,
     view_model,
 )
@@ -56,10 +74,53 @@ def _gain(model: Model, w: Work, gain: Matrix, t: int, information: bool) -> Non
                 gain[j, i] += w.X[j, col] * effect[col]
 
 
+class _Filtered(NamedTuple):
+    predicted: Report
+    expected: Report  # the signal, before the step's data
+    filtered: Report
+    fitted: Report  # the signal, after them
+    gains: Matrix
+    terms: Matrix
+
+
+@linked
+def _filter_series(model: Model, w: Work, out: _Filtered, information: bool, halt: Matrix) -> float:
+    """Report every step, and return the log-likelihood."""
+    keep_loops_plain()
+    m, p, series = model.m, model.p, w.first
+    loglik = 0.0 if start(model, w) else math.nan
+    if not information:
+        pad_diffuse_start(model, w)
+    penalty = identify(w)
+    for t in range(model.n):
+        if halt[0]:
+            return math.nan
+        active = t < w.totals[RETIRED]
+        if information:
+            predict_root(model, w, t)
+        elif t > 0:
+            predict_into(model, w, t)
+        if t > 0:
+            move_reach(model, w, t)
+        report_state(model, w, out.predicted, out.expected, t)
+        if information:
+            update_root(model, w, t)
+        else:
+            filter_range(model, w, t, t + 1, False, True)
+        out.terms[series, t], penalty = account(model, w, t, active, penalty)
+        loglik += out.terms[series, t]
+        report_state(model, w, out.filtered, out.fitted, t)
+        if out.gains.cols:
+            _gain(model, w, window(out.gains, (series * model.n + t) * m * p, m, p), t, information)
+        if not information and t < w.totals[RETIRED] and not is_wide(w, t + 1):
+            collapse(model, w)
+    return loglik
+
+
 @entry
 def filter_steps(
     inputs: Inputs,
-    diffuse: Indices,
+    starts: Indices,
     n: int,
     halt: Output,
     loglik: Output,
@@ -69,46 +130,63 @@ def filter_steps(
     information: bool,
 ) -> None:
     """`requests` are for the predicted state and signal, and the filtered state and signal."""
-    model = view_model(inputs, diffuse, loglik.shape[0], n)
-    m, p = model.m, model.p
-    predicted, expected = view_report(requests[0], n, 0), view_report(requests[1], n, 0)
-    filtered, fitted = view_report(requests[2], n, 0), view_report(requests[3], n, 0)
-    memory = np.empty(carve(model.arrays.y, model, 0, 1, NOTHING, True).size)
+    model = view_model(inputs, starts, loglik.shape[0], n)
+    out = _Filtered(
+        view_report(requests[0], n, 0),
+        view_report(requests[1], n, 0),
+        view_report(requests[2], n, 0),
+        view_report(requests[3], n, 0),
+        view(gains),
+        view(terms),
+    )
+    memory = held = np.empty(carve(model.arrays.y, model, 0, 1, NOTHING, True).size)
     for series in range(model.series):
-        w = carve(view(memory), model, series, 1, NOTHING, True)
-        loglik[series, 0] = 0.0 if start(model, w) else math.nan
+        w = carve(window(view(memory), 0, 1, memory.size), model, series, 1, NOTHING, True)
+        clear_plan(w)
         if not information:
-            pad_diffuse_start(model, w)
-        penalty = identify(w)
-        for t in range(n):
-            if halt[0, 0]:
-                return
-            active = t < w.totals[RETIRED]
-            if information:
-                predict_root(model, w, t)
-            elif t > 0:
-                predict_step(model, w, t)
+            plan_wait(model, w, False)
+        loglik[series, 0] = _filter_series(model, w, out, information, view(halt))
+        for _ in range(0 if information else ATTEMPTS):
+            if halt[0, 0] or not widen_stretch(model, w, LIKELIHOOD_LOSS, True):
+                break
+            w, held = with_wide_memory(model, w, NOTHING, held)
+            loglik[series, 0] = _filter_series(model, w, out, False, view(halt))
+        report_loss(model, w, view(loglik))
+    memory[0] = held[0]  # keeps both alive until here
+
+
+@linked
+def _smooth_with_lag(model: Model, w: Work, out: Smoothed, lag: int, halt: Matrix) -> None:
+    keep_loops_plain()
+    m, p, n = model.m, model.p, model.n
+    start(model, w)
+    pad_diffuse_start(model, w)
+    penalty = identify(w)
+    for end in range(1, n + 1):
+        if halt[0]:
+            return
+        active = end - 1 < w.totals[RETIRED]
+        filter_range(model, w, end - 1, end, True, end == 1)
+        _, penalty = account(model, w, end - 1, active, penalty)
+        if end <= lag:
+            continue
+        clear(w.B, w.split * w.width)
+        record(model, w, end - 1 - lag, end)
+        for t in range(end - 1 - lag, n if end == n else end - lag):
+            for recorded in (w.tape, w.ahead, w.behind):
+                rebase(w, shift(recorded, t * m, 0), m)
+            rebase(w, shift(w.scores, t * p, 0), p)
+            report_smoothed(model, w, out, t)
             if t > 0:
                 move_reach(model, w, t)
-            report_state(model, w, predicted, expected, t)
-            if information:
-                update_root(model, w, t)
-            else:
-                update_step(model, w, t)
-            terms[series, t], penalty = account(model, w, t, active, penalty)
-            loglik[series, 0] += terms[series, t]
-            report_state(model, w, filtered, fitted, t)
-            if gains.size:
-                _gain(model, w, window(view(gains), (series * n + t) * m * p, m, p), t, information)
-            if not information and t < w.totals[RETIRED]:
-                collapse(model, w)
-    memory[0] = 0.0  # keeps the memory alive until here
+            mark_diffuse(model, w, out.states, t)
+            mark_diffuse(model, w, out.signal, t)
 
 
 @entry
 def smooth_lagged(
     inputs: Inputs,
-    diffuse: Indices,
+    starts: Indices,
     n: int,
     halt: Output,
     loglik: Output,
@@ -116,32 +194,13 @@ def smooth_lagged(
     lag: int,
 ) -> None:
     """After each step of the filter, run the reverse pass over the last `lag` < n steps."""
-    model, out = view_model(inputs, diffuse, loglik.shape[0], n), view_smoothed(requests, n, 0)
-    m, p = model.m, model.p
+    model, out = view_model(inputs, starts, loglik.shape[0], n), view_smoothed(requests, n, 0)
     memory = np.empty(carve(model.arrays.y, model, 0, 1, EVERYTHING, True).size)
     for series in range(model.series):
         w = carve(view(memory), model, series, 1, EVERYTHING, True)
-        loglik[series, 0] = 0.0 if start(model, w) else math.nan
-        pad_diffuse_start(model, w)
-        penalty = identify(w)
-        for end in range(1, n + 1):
-            if halt[0, 0]:
-                return
-            active = end - 1 < w.totals[RETIRED]
-            forward(model, w, end - 1, end, True, end == 1)
-            term, penalty = account(model, w, end - 1, active, penalty)
-            loglik[series, 0] += term
-            if end <= lag:
-                continue
-            clear(w.B, w.split * w.width)
-            record(model, w, end - 1 - lag, end)
-            for t in range(end - 1 - lag, n if end == n else end - lag):
-                for recorded in (w.tape, w.ahead, w.behind):
-                    rebase(w, shift(recorded, t * m, 0), m)
-                rebase(w, shift(w.scores, t * p, 0), p)
-                report_smoothed(model, w, out, t)
-                if t > 0:
-                    move_reach(model, w, t)
-                mark_diffuse(model, w, out.states, t)
-                mark_diffuse(model, w, out.signal, t)
-    memory[0] = 0.0  # keeps the memory alive until here
+        w, held, finite = first_pass(model, w, EVERYTHING, False, view(loglik), view(halt))
+        report_loss(model, w, view(loglik))
+        if finite:
+            _smooth_with_lag(model, w, out, lag, view(halt))
+        held[0] = 0.0  # keeps it alive until here
+    memory[0] = 0.0

@@ -7,7 +7,7 @@ from pmkalman.kernels.native.jit import Input, Output, inline, keep_loops_plain,
 from pmkalman.kernels.native.matrix import Matrix, shift, view, window
 from pmkalman.kernels.native.rows import combine, copy_rows
 from pmkalman.kernels.tolerances import CANCELLED
-from pmkalman.kernels.workspace import RANK, Model, Work, at_step, is_loose, of_series
+from pmkalman.kernels.workspace import RANK, WAIT_UNTIL, Model, Work, at_step, is_loose, of_series
 
 Request = tuple[Input, Output, Output, Output]
 
@@ -91,7 +91,7 @@ def move_reach(model: Model, w: Work, t: int) -> None:
     keep_loops_plain()
     m, k = model.m, model.diffuse.cols
     T = at_step(of_series(model.arrays.T, model, w.first), t, m, m)
-    for j in range(k if is_loose(model, w) else 0):
+    for j in range(k if is_loose(model, w) and t > w.plan[WAIT_UNTIL] else 0):
         for i in range(m):
             w.row[i] = _clean_dot(shift(T, i, 0), shift(w.reach, 0, j), k, m)
         for i in range(m):
@@ -116,11 +116,13 @@ def mark_diffuse(model: Model, w: Work, out: Report, t: int) -> None:
     """Give a value that the data leave free a mean of NaN and an infinite variance."""
     keep_loops_plain()
     m, k, size, step = model.m, model.diffuse.cols, out.size, t - out.first
-    free, mine, theirs = k - int(w.totals[RANK]), w.row, shift(w.row, 1, 0)
+    waiting, mine, theirs = t < w.plan[WAIT_UNTIL], w.row, shift(w.row, 1, 0)
+    free = k if waiting else k - int(w.totals[RANK])
     Z = at_step(of_series(out.design, model, w.first), t, size, m)
     for j in range(free):
         for i in range(m):
-            w.Y[i, w.split + j] = _clean_dot(shift(w.reach, i, 0), shift(w.null, j, 0), 1, k)
+            effect = _clean_dot(shift(w.reach, i, 0), shift(w.null, j, 0), 1, k)
+            w.Y[i, w.split + j] = w.reach[i, j] if waiting else effect
     for i in range(size if free else 0):
         for lane in range(w.lanes if _freedom(w, out, Z, i, mine, free) else 0):
             _slot(out.mean, model, w.first + lane, step, 1, size)[i] = math.nan

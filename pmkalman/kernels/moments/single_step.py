@@ -9,7 +9,7 @@ from pmkalman.kernels.moments.stepwise import account, collapse, identify, repor
 from pmkalman.kernels.native.jit import Indices, Output, entry, inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, view, window
 from pmkalman.kernels.tolerances import VANISHED
-from pmkalman.kernels.workspace import NOTHING, RETIRED, Arrays, Model, carve
+from pmkalman.kernels.workspace import NOTHING, RETIRED, Arrays, Model, carve, clear_plan
 
 
 @inline
@@ -29,7 +29,8 @@ def _view_step(given: Matrix, sizes: Matrix) -> tuple[Model, Matrix]:
         window(given, c + m + p, 1, m),
         window(given, c + 2 * m + p, 1, p),
     )
-    return Model(arrays, window(sizes, 2, 1, sizes.cols - 2), 1, 1, m, p), window(given, H, p, p)
+    diffuse, none = window(sizes, 2, 1, sizes.cols - 2), window(sizes, 0, 1, 0)
+    return Model(arrays, diffuse, none, 1, 1, m, p), window(given, H, p, p)
 
 
 @linked
@@ -66,7 +67,8 @@ def online_step(
 ) -> float:
     """Return the log-likelihood term. Only if it is finite does `carried` change.
 
-    `out` gets the mean and covariance of the state, and then, if it has room, of ``Z x``.
+    `out` gets the mean and covariance of the state, and then, if it has room, of ``Z x``. `scratch`
+    is left with the precision of each output at its start.
     """
     memory, source, state, target = view(scratch), view(given), view(carried), view(out)
     for i in range(given.size):
@@ -78,6 +80,7 @@ def online_step(
         return math.nan
     original, original_H = _view_step(source, view(sizes))
     _decorrelate(model, H, original_H)
+    clear_plan(w)
     if not start(model, w):
         return math.nan
     if resumed:
@@ -87,7 +90,7 @@ def online_step(
     else:  # any output may come later, so none counts as missing
         T, Z, Q, h, P1, c, d, a1, _ = model.arrays
         seen = Arrays(T, Z, Q, h, P1, c, d, a1, h)
-        pad_diffuse_start(Model(seen, model.diffuse, 1, 1, m, p), w)
+        pad_diffuse_start(Model(seen, model.diffuse, model.stationary, 1, 1, m, p), w)
     active = w.totals[RETIRED] > 0.0
     penalty = identify(w) if active else 0.0
     forward(model, w, 0, 1, False, not resumed)
@@ -100,4 +103,6 @@ def online_step(
         collapse(model, w)
         for i in range(w.carried.cols):
             state[i] = w.carried[i]
+        for i in range(p):
+            memory[i] = w.precision[0, i]
     return term

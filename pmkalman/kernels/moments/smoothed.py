@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmkalman.kernels.likelihood.backward import backward
+from pmkalman.kernels.likelihood.routes import pull_range, report_loss
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
 from pmkalman.kernels.moments.report import (
     Report,
@@ -28,6 +28,7 @@ from pmkalman.kernels.native.products import multiply_dense
 from pmkalman.kernels.native.rows import dot
 from pmkalman.kernels.workspace import (
     EVERYTHING,
+    WAIT_UNTIL,
     Arrays,
     Gradients,
     Inputs,
@@ -70,7 +71,7 @@ def record(model: Model, w: Work, begin: int, end: int) -> None:
     """Run the reverse pass for its record alone."""
     none = window(w.W, 0, 1, 0)
     nothing = Arrays(none, none, none, none, none, none, none, none, none)
-    backward(model, w, Gradients(nothing, as_integers(none), as_integers(none)), begin, end, True)
+    pull_range(model, w, Gradients(nothing, as_integers(none), as_integers(none)), begin, end, True)
 
 
 @inline
@@ -128,7 +129,9 @@ def _run(
     while first < model.series:
         w = carve(memory, model, first, lanes[first], EVERYTHING, False)
         first += w.lanes
-        if not first_pass(model, w, loglik, halt):
+        w, held, finite = first_pass(model, w, EVERYTHING, False, loglik, halt)
+        report_loss(model, w, loglik)
+        if not finite:
             continue
         for segment in range(count_segments(model, w) - 1, begin // w.span - 1, -1):
             if halt[0]:
@@ -138,18 +141,19 @@ def _run(
             record(model, w, lo, hi)
             for t in range(lo, hi):
                 report_smoothed(model, w, out, t)
-        for t in range(model.n if mark and is_loose(model, w) else 0):
+        for t in range(model.n if mark and (is_loose(model, w) or w.plan[WAIT_UNTIL]) else 0):
             if t > 0:
                 move_reach(model, w, t)
             if t >= begin:
                 mark_diffuse(model, w, out.states, t)
                 mark_diffuse(model, w, out.signal, t)
+        held[0] = 0.0  # keeps it alive until here
 
 
 @entry
 def smooth(
     inputs: Inputs,
-    diffuse: Indices,
+    starts: Indices,
     n: int,
     halt: Output,
     loglik: Output,
@@ -158,7 +162,7 @@ def smooth(
     mark: bool,
 ) -> None:
     """Report the steps from `first` on. Without `mark`, what the data leave free is put at zero."""
-    model = view_model(inputs, diffuse, loglik.shape[0], n)
+    model = view_model(inputs, starts, loglik.shape[0], n)
     runs = np.empty(model.series)
     lanes = as_integers(view(runs))
     memory = np.empty(words_needed(model, EVERYTHING, False, lanes))

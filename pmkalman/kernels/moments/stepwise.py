@@ -8,7 +8,16 @@ from pmkalman.kernels.moments.report import Report, mark_diffuse, report
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import shift, window
 from pmkalman.kernels.native.rows import absorb, copy_rows
-from pmkalman.kernels.workspace import LOG_PRECISION, OBSERVED, RETIRED, Model, Work, is_loose
+from pmkalman.kernels.workspace import (
+    FIRST_SEEN,
+    LOG_PRECISION,
+    LOG_VOLUME,
+    OBSERVED,
+    RETIRED,
+    Model,
+    Work,
+    is_loose,
+)
 
 
 @linked
@@ -32,6 +41,7 @@ def account(model: Model, w: Work, t: int, active: bool, penalty: float) -> tupl
     keep_loops_plain()
     k, tail, p = w.factor.rows, w.factor.cols, model.p
     total = w.totals[OBSERVED] * LOG_2PI - w.totals[LOG_PRECISION]
+    total += 2 * w.plan[LOG_VOLUME] if t == w.plan[FIRST_SEEN] else 0.0
     w.totals[OBSERVED] = w.totals[LOG_PRECISION] = 0.0
     for i in range(p):
         scale = math.sqrt(w.precision[t, i])

@@ -30,6 +30,7 @@ from pmkalman.kernels.native.cache import cache_files, drop_damaged
 
 Input = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
 Output = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
+Vector = Annotated[np.ndarray, types.Array(types.float64, 1, "C")]
 Indices = Annotated[np.ndarray, types.Array(types.int64, 2, "C", readonly=True)]
 
 _OPTIONS: dict[str, Any] = {
@@ -96,8 +97,18 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+def require_jit() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "pmkalman's kernels exist only in compiled form, and NUMBA_DISABLE_JIT is set. Unset "
+            "it, and start Python again."
+        )
+
+
 class Kernel:
     """A function compiled on first use, for the types in its annotations."""
+
+    loads_with_callers = True
 
     def __init__(self, function: Any, from_python: bool) -> None:
         hints = typing.get_type_hints(function, include_extras=True)
@@ -119,11 +130,7 @@ class Kernel:
     def load(self) -> Any:
         """Compile this kernel and those it calls, or read them from the disk cache."""
         if self._dispatcher is None:
-            if numba.config.DISABLE_JIT:
-                raise RuntimeError(
-                    "pmkalman's kernels exist only in compiled form, and NUMBA_DISABLE_JIT is set. "
-                    "Unset it, and start Python again."
-                )
+            require_jit()
             with global_compiler_lock, _without_garbage_collection():
                 self._dispatcher = self._dispatcher or self._compile()
         return self._dispatcher
@@ -166,7 +173,7 @@ class Kernel:
 def _callees(function: python_types.FunctionType) -> Iterator[Kernel]:
     for name in function.__code__.co_names:
         value = function.__globals__.get(name)
-        if isinstance(value, Kernel):
+        if isinstance(value, Kernel) and value.loads_with_callers:
             yield value
         elif isinstance(value, numba.core.dispatcher.Dispatcher):
             yield from _callees(value.py_func)

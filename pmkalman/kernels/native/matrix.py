@@ -138,13 +138,19 @@ def window(context: Any, matrix: Any, offset: Any, rows: Any, cols: Any) -> Any:
     return matrix(matrix, types.int64, types.int64, types.int64), generate
 
 
+def retyped(builder: Any, matrix: Any, kind: Any, words: int = 1) -> Any:
+    """Emit the same view, of entries that take so many floats' room."""
+    data, rows, cols, *extent = cgutils.unpack_tuple(builder, matrix, 3 + _CHECKED)
+    extent = [builder.sdiv(size, _INT(words)) for size in extent]
+    data = builder.bitcast(data, kind.as_pointer())
+    return cgutils.make_anonymous_struct(builder, [data, rows, cols, *extent])
+
+
 @intrinsic
 def as_integers(context: Any, matrix: Any) -> Any:
     """The same memory, to hold integers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, *sizes = cgutils.unpack_tuple(builder, args[0], 3 + _CHECKED)
-        data = builder.bitcast(data, _INT.as_pointer())
-        return cgutils.make_anonymous_struct(builder, [data, *sizes])
+        return retyped(builder, args[0], _INT)
 
     return MatrixType(types.int64)(matrix), generate

@@ -29,7 +29,7 @@ def _scale(target: Matrix, source: Matrix, words: int, factor: float) -> None:
 
 @linked
 def _add_row(R: Matrix, x: Matrix, k: int, count: int) -> bool:
-    """Rotate x into the first `count` rows of R. Return whether R already determined its prediction.
+    """Rotate x into the first `count` rows of R. Return whether R determined its prediction.
 
     It did unless x opens a new direction among the first k columns. Where a column has no pivot
     yet, what is left of x there may be only rounding, which opens none.

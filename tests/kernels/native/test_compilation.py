@@ -71,3 +71,49 @@ def test_no_kernel_reads_out_of_bounds():
     )
     code = f"import pytest, sys; sys.exit(pytest.main(['-qx', '-k', {chosen!r}]))"
     assert "passed" in python(code, NUMBA_BOUNDSCHECK="1")
+
+
+def test_a_truncated_cache_is_compiled_again():
+    from pmkalman.kernels.native import cache, jit
+
+    def kernel():
+        def halve(x: float) -> float:
+            return x / 2
+
+        return jit.entry(halve)
+
+    for suffix in (".nbi", ".nbc"):
+        assert (first := kernel())(3.0) == 1.5
+        for path in cache.cache_files(first._function):
+            if path.suffix == suffix:
+                path.write_bytes(path.read_bytes()[:40])
+        assert kernel()(3.0) == 1.5
+        assert kernel().load().stats.cache_hits
+
+
+def test_a_kernel_that_cannot_be_compiled_is_tried_once(capfd):
+    import numba
+
+    from pmkalman.kernels.native.lazy import lazy
+
+    def broken(x: float) -> float:
+        return x.no_such_attribute
+
+    kernel = lazy(broken)
+    caller = numba.njit("float64(float64)")(lambda x: kernel(x))
+    for _ in range(5):
+        with pytest.raises(RuntimeError, match="could not be compiled"):
+            caller(1.0)
+    assert capfd.readouterr().err.count("could not be compiled") == 1
+
+
+def test_without_jit_there_is_one_clear_error():
+    code = """
+import pymc as pm, pmkalman as pk
+for call in (lambda: pk.filter(pk.Level(1.0), [1.0]), lambda: pk.StateSpace.dist(pk.Level(1.0), 3)):
+    try:
+        call()
+    except RuntimeError as error:
+        print(error)
+"""
+    assert python(code, NUMBA_DISABLE_JIT="1").count("NUMBA_DISABLE_JIT is set") == 2

@@ -1,0 +1,1 @@
+"""Steps in numbers of 57 digits, for the stretches of a series where floats would lose theirs."""
