@@ -186,6 +186,7 @@ def test_finished_fits_outlive_a_closed_client(data, tmp_path, monkeypatch):
     many = {i: data[7] + i for i in range(40)}
     options = {
         "processes": False,
+        "protocol": "tcp://",
         "n_workers": 1,
         "threads_per_worker": 1,
         "dashboard_address": None,
