@@ -7,19 +7,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 from numpy.polynomial import polynomial
 
 from pmkalman._support.aliases import Parameter, Times
 from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
-from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic, lengths, library
+from pmkalman.core.arrays import Array, broadcast_leading, choose, lengths, library
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
+from pmkalman.graph.repeat import repeat
 from pmkalman.graph.stacks import product
 from pmkalman.system import System
 
@@ -53,13 +52,7 @@ def _general(template: Part, gaps: Field) -> Part:
     state = broadcast_leading(
         [f.value for f in (A + 0.5 * A @ A, S + 0.5 * (AS + AS.T), b + 0.5 * A @ b)], 2
     )
-    if is_symbolic(*state):
-        state = [pt.as_tensor_variable(value) for value in state]
-        steps = pytensor.scan(_double, outputs_info=state, n_steps=_HALVINGS, return_updates=False)
-        state = [pt.specify_shape(s[-1], first.type.shape) for s, first in zip(steps, state)]
-    else:
-        for _ in range(_HALVINGS):
-            state = list(_double(*state))
+    state = repeat(_double, state, _HALVINGS)
     E, Q, c = (
         Field(value, True, np.ones((m, cols), bool)) for value, cols in zip(state, (m, m, 1))
     )

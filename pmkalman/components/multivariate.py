@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pmkalman._support.aliases import (
     Parameter,
@@ -12,9 +11,10 @@ from pmkalman._support.aliases import (
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, current_length, static_shape
-from pmkalman.core.axes import Axis
+from pmkalman.core.axes import Axis, LeadingLabels
 from pmkalman.core.field import Field, place, side_by_side, stacked
 from pmkalman.core.initial import Initial, read_initial
+from pmkalman.core.lengths import expect_length
 from pmkalman.core.part import Part
 from pmkalman.system import System, system_of
 
@@ -35,10 +35,12 @@ def _lag_matrices(value: Any, name: str, k: Axis) -> list[Field]:
         raise ValueError(
             f"The number of lags in {name} is unknown. Give the tensor a static shape."
         )
-    stack = value if isinstance(value, xr.DataArray) else array
-    return [
-        arguments.matrix(stack[..., lag, :, :], f"Each lag of {name}", k, k) for lag in range(lags)
-    ]
+    stack = arguments.matrix(value, f"Each lag of {name}", k, k)  # the lags are its last batch axis
+    values = expect_length(
+        stack.value, -4, lags, f"{name} has {{found}} lags; expected {{wanted}}."
+    )
+    labels = LeadingLabels(tuple((axis + 1, x) for axis, x in stack.labels.by_axis if axis < -4))
+    return [replace(stack, value=values[..., lag, :, :, :], labels=labels) for lag in range(lags)]
 
 
 def _companion(

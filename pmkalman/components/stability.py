@@ -7,7 +7,8 @@ from pmkalman._support.aliases import (
     Parameter,
 )
 from pmkalman.core import arguments
-from pmkalman.core.arrays import Array, as_array, current_length, library, static_shape
+from pmkalman.core.arrays import Array, as_array, current_length, library, mark_map, static_shape
+from pmkalman.core.lengths import expect_length
 
 
 def stationary_ar(pacf: Parameter) -> np.ndarray | TensorVariable:
@@ -27,7 +28,7 @@ def stationary_ar(pacf: Parameter) -> np.ndarray | TensorVariable:
     for lag in range(1, lags):  # Durbin-Levinson
         last = partial[..., lag : lag + 1]
         coef = library(coef).concatenate([coef - last * coef[..., ::-1], last], axis=-1)
-    return coef
+    return mark_map(coef)
 
 
 def invertible_ma(pacf: Parameter) -> np.ndarray | TensorVariable:
@@ -35,7 +36,7 @@ def invertible_ma(pacf: Parameter) -> np.ndarray | TensorVariable:
 
     They are the negatives of `stationary_ar`, as MA terms enter with a plus sign.
     """
-    return -stationary_ar(pacf)
+    return mark_map(-stationary_ar(pacf))
 
 
 def stationary_var(
@@ -66,6 +67,8 @@ def stationary_var(
     if not lags or not k or sizes[2] != k:
         shape = static_shape(free)
         raise ValueError(f"free has shape {shape}; expected a known shape (..., lags, k, k).")
+    for axis, length in zip((-3, -2, -1), (lags, k, k)):
+        free = expect_length(free, axis, length, "free has an axis of {found}; expected {wanted}.")
     scale = arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", k)
     xp = library(free, scale.value)
     inverse, root = xp.linalg.inv, xp.linalg.cholesky
@@ -86,4 +89,4 @@ def stationary_var(
         L = xp.matmul(L, shrink)
         L_back = xp.matmul(L_back, inverse(root(np.eye(k) + A.mT @ A)).mT)
     change = xp.matmul(root(scale.value[..., 0, :, :]), inverse(L))
-    return xp.stack([change @ a @ inverse(change) for a in ahead], axis=-3)
+    return mark_map(xp.stack([change @ a @ inverse(change) for a in ahead], axis=-3))

@@ -43,6 +43,25 @@ def holds_symbols(value: Any) -> bool:
     return is_symbolic(value)
 
 
+def mark_argument(value: Array) -> Array:
+    """Note that a user gave this tensor. It stays in the graph, so it can be replaced or varied."""
+    value.tag.is_pmkalman_argument = True
+    return value
+
+
+def mark_map(value: Array) -> Array:
+    """Note that this tensor is the result of one of our own maps, such as `stationary_ar`."""
+    if is_symbolic(value):
+        value.tag.is_pmkalman_map = True
+    return value
+
+
+def is_argument(value: Array, sees_through_maps: bool = False) -> bool:
+    tag = vars(value.tag)
+    is_own = sees_through_maps and tag.get("is_pmkalman_map") and not value.name
+    return bool(tag.get("is_pmkalman_argument")) and not is_own
+
+
 def as_array(value: Any, name: str) -> Array:
     """A read-only float copy of numbers, or one tensor from expressions in nested lists."""
     if isinstance(value, Constant):
@@ -71,9 +90,9 @@ def _stack(value: Any) -> Array:
         return _stack(items) if is_symbolic(items) else pt.stack([_stack(item) for item in items])
     if is_symbolic(value) and hasattr(value.type, "dims"):
         value = value.values
-    return pt.as_tensor_variable(value if is_symbolic(value) else np.asarray(value, float)).astype(
-        "float64"
-    )
+    if not is_symbolic(value):
+        return pt.as_tensor_variable(np.asarray(value, float))
+    return mark_argument(pt.as_tensor_variable(value).astype("float64"))
 
 
 def current_length(value: Array, axis: int) -> int | None:

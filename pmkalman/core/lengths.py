@@ -24,8 +24,10 @@ class ExpectLength(Op):
     __props__ = ("message",)
     view_map = {0: [0]}
 
-    def __init__(self, message: str) -> None:
-        self.message = message
+    axis: int | None = None  # whose length is found
+
+    def __init__(self, message: str, axis: int) -> None:
+        self.message, self.axis = message, axis
 
     def make_node(self, value: Any, found: Any, wanted: Any) -> Apply:
         value, found, wanted = map(pt.as_tensor_variable, (value, found, wanted))
@@ -54,7 +56,7 @@ def expect_length(value: Array, axis: int, wanted: Any, message: str) -> Array:
         if found != wanted:
             raise LengthError(message, found, wanted)
         return value
-    value = ExpectLength(message)(value, found, wanted)
+    value = ExpectLength(message, axis)(value, found, wanted)
     if is_symbolic(wanted):
         return value
     return pt.specify_shape(

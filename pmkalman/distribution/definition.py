@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from pmkalman.core.arrays import Array
 from pmkalman.data.observations import Observations
-from pmkalman.graph.layout import Layout
+from pmkalman.graph.blueprint import Blueprint
 from pmkalman.system import System
 
 
@@ -11,7 +12,8 @@ from pmkalman.system import System
 class Definition:
     system: System  # aligned with the data
     data: Observations  # NaN if the variable is not observed
-    layout: Layout
+    blueprint: Blueprint
+    arrays: tuple[Array, ...]  # those of `Assembled`, in the model that it was made in
     engine: str
     labelled: bool = False  # the labels of the data are final; else the model may supply them
     by_position: bool = False  # a parameter has an entry for each series, but no labels

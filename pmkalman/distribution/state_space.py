@@ -45,9 +45,9 @@ from pmkalman.data.tables import read_table
 from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model, register_dims
 from pmkalman.distribution.definition import Definition
 from pmkalman.distribution.variable import StateSpaceRV
-from pmkalman.graph.assembly import assemble
+from pmkalman.graph.blueprint import draw_up
 from pmkalman.graph.loglik import ENGINES
-from pmkalman.kernels.likelihood.batch import likelihood
+from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.system import System, parts_of, require_system
 
 
@@ -162,7 +162,9 @@ class StateSpace(Continuous):
                 and all(dim in model.dim_lengths for dim in dims)
             ):
                 kwargs["shape"] = shape_from_dims(dims, model)
-            return super().__new__(cls, name, system, steps, dims=dims, _dims=dims, **kwargs)
+            return super().__new__(
+                cls, name, system, steps, dims=dims, _dims=dims, _in_model=True, **kwargs
+            )
         data = read_data(system, observed, "observed")
         _require_room(system, static_shape(data.values)[:-2], "observed")
         if steps is not None and not is_symbolic(steps, data.steps) and steps != data.given_steps:
@@ -180,7 +182,15 @@ class StateSpace(Continuous):
         dims = register_dims(data, model, model.name_for(name), dims)
         kwargs.pop("shape", None)
         return super().__new__(
-            cls, name, system, _data=data, observed=observed, dims=dims, shape=(), **kwargs
+            cls,
+            name,
+            system,
+            _data=data,
+            _in_model=True,
+            observed=observed,
+            dims=dims,
+            shape=(),
+            **kwargs,
         )
 
     @classmethod
@@ -195,6 +205,7 @@ class StateSpace(Continuous):
         rng: Variable | None = None,
         _data: Observations | None = None,
         _dims: Any = None,
+        _in_model: bool = False,
     ) -> TensorVariable:
         """The distribution outside a model, of series shaped ``(..., steps, p)``."""
         choose(engine, "engine", ENGINES)
@@ -217,8 +228,10 @@ class StateSpace(Continuous):
             _check_present_values(aligned, data)
         if engine == "compiled":
             likelihood.anticipate()
-        assembled = assemble(parts_of(aligned))
+        blueprint, inputs, assembled = draw_up(parts_of(aligned), sees_through_maps=_in_model)
         labelled = not is_symbolic(data.values) and (data.index is not None or _data is not None)
         by_position = _has_unlabelled_series(system)
-        definition = Definition(aligned, data, assembled.layout, engine, labelled, by_position)
-        return StateSpaceRV.build(definition, *assembled.arrays, data.values, size=size, rng=rng)
+        definition = Definition(
+            aligned, data, blueprint, assembled.arrays, engine, labelled, by_position
+        )
+        return StateSpaceRV.build(definition, *inputs, data.values, size=size, rng=rng)

@@ -32,15 +32,16 @@ from pmkalman.distribution.random_paths import NO_NOISE, RandomPaths
 from pmkalman.graph.loglik import loglik_graph
 
 
-def _paths(definition: Definition, seed: Any, size: Any, arrays: Any, y: Array) -> Array:
+def _paths(definition: Definition, seed: Any, size: Any, inputs: Any, y: Array) -> Array:
+    arrays = definition.blueprint.arrays_from(inputs)
     batch = leading_shape([*arrays, y[..., None]], 3) if rv_size_is_none(size) else tuple(size)
     shaped = pt.broadcast_to(y, (*batch, *lengths(y)[-2:]))
-    paths = RandomPaths(definition.layout.diffuse)(seed, *arrays, shaped)
+    paths = RandomPaths(definition.blueprint.layout.diffuse)(seed, *arrays, shaped)
     return paths[..., 0] if definition.data.flat else paths
 
 
 class StateSpaceRV(SymbolicRandomVariable):
-    """Its parameters are the arrays of `Assembled`, and the data that anchor a diffuse start."""
+    """Its parameters are the inputs of its blueprint, and the data that anchor a diffuse start."""
 
     _print_name = ("StateSpace", "\\operatorname{StateSpace}")
     definition: Definition
@@ -51,14 +52,18 @@ class StateSpaceRV(SymbolicRandomVariable):
     ) -> Array:
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         given = [rng, normalize_size_param(size), *map(pt.as_tensor_variable, parameters)]
-        inner_rng, inner_size, *arrays, y = inner = [value.type() for value in given]
+        inner_rng, inner_size, *inputs, y = inner = [value.type() for value in given]
         next_rng, seed = compat.draw(pt.random.integers, 0, 2**62, rng=inner_rng)
         size = given[1] if rv_size_is_none(given[1]) else inner_size
-        paths = _paths(definition, seed, size, arrays, y)
+        paths = _paths(definition, seed, size, inputs, y)
         paths = pt.specify_shape(
             paths, _paths(definition, 0, given[1], given[2:-1], given[-1]).type.shape
         )
-        cores = "(i,m,m),(j,p,m),(k,m,m),(l,p,o),(o,m,m),(q,m,o),(r,p,o),(o,m,o),(n,p)"
+        axes = (
+            ",".join(f"x{i}_{axis}" for axis in range(x.ndim))
+            for i, x in enumerate(definition.blueprint.free)
+        )
+        cores = ",".join(f"({names})" for names in (*axes, "n,p"))
         signature = f"[rng],[size],{cores}->[rng],{'(n)' if definition.data.flat else '(n,p)'}"
         op = cls(inputs=inner, outputs=[next_rng, paths], extended_signature=signature)
         op.definition = definition
@@ -91,8 +96,10 @@ def definition_of(rv: Array) -> Definition:
 def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Array:
     [value], definition = values, op.definition
     y = value[..., None] if definition.data.flat or value.ndim == 1 else value
-    y = require_outputs(Table(y.astype("float64")), definition.layout.outputs, "The value")
-    return loglik_graph(definition.layout, parameters[:-1], y, definition.engine)
+    y = require_outputs(
+        Table(y.astype("float64")), definition.blueprint.layout.outputs, "The value"
+    )
+    return loglik_graph(definition.blueprint, parameters[:-1], y, definition.engine)
 
 
 @_support_point.register(StateSpaceRV)
@@ -116,8 +123,8 @@ def _anchor_on(rv: Array, value: Array) -> None:
             return
     elif value in ancestors([anchor]):
         return
-    rng, size, *arrays = others
-    node = rv.owner.op.rebuild_rv(*arrays, y, size=size, rng=rng).owner
+    rng, size, *inputs = others
+    node = rv.owner.op.rebuild_rv(*inputs, y, size=size, rng=rng).owner
     rv.owner.op, rv.owner.inputs = node.op, node.inputs
 
 

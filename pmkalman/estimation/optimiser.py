@@ -133,7 +133,8 @@ def minimise(
     elif inverse is None:
         message = (
             "Not converged: the likelihood is flat, not concave or impossible around the last "
-            "point. Either the parameters are not identified by these data, or they need bounds."
+            "point. Either the parameters are not identified by these data, or they need bounds. "
+            "Fix an unidentified one at a number."
         )
     else:
         message = (

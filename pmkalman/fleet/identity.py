@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
@@ -29,7 +30,7 @@ def _content(leaf: Any) -> bytes:
     return value.tobytes() if isinstance(value, np.ndarray | np.number) else b""
 
 
-def _graphs_digest(graphs: Iterable[Any], describe: Describe) -> str:
+def _graphs_digest(graphs: Iterable[Any], describe: Describe, inputs: Describe) -> str:
     """`describe` gives what an Op's name leaves out."""
     seen: dict[Any, str] = {}
 
@@ -38,7 +39,7 @@ def _graphs_digest(graphs: Iterable[Any], describe: Describe) -> str:
             parts: list[Any] = [_content(variable)]
             if node := variable.owner:
                 own = [visit(x) if isinstance(x, Variable) else x for x in describe(node.op)]
-                parts = [str(node.op), *own, variable.index, *map(visit, node.inputs)]
+                parts = [str(node.op), *own, variable.index, *map(visit, inputs(node))]
             seen[variable] = digest(variable.name, *parts)
         return seen[variable]
 
@@ -47,7 +48,7 @@ def _graphs_digest(graphs: Iterable[Any], describe: Describe) -> str:
 
 def _inner_graph(op: Any) -> list[Any]:
     if isinstance(op, StateSpaceRV):
-        return [op.definition.layout.diffuse]
+        return [op.definition.blueprint.layout.diffuse]
     return list(getattr(op, "inner_outputs", ()))
 
 
@@ -67,12 +68,23 @@ def model_digest(model: Any) -> str:
     graphs = [*_model_graphs(model), model.logp(), *(x for x in starts if isinstance(x, Variable))]
     plain = [np.asarray(x).tolist() for x in starts if not isinstance(x, Variable)]
     labels = (dict(model.coords), dict(model.named_vars_to_dims))
-    return digest(_graphs_digest(graphs, _settings), plain, labels)
+    return digest(_graphs_digest(graphs, _settings, lambda node: node.inputs), plain, labels)
+
+
+def _format_1_inputs(node: Any) -> list[Any]:
+    """In that format a variable's parameters are its assembled arrays."""
+    if not isinstance(node.op, StateSpaceRV):
+        return node.inputs
+    return [
+        *node.inputs[:2],
+        *map(pt.as_tensor_variable, node.op.definition.arrays),
+        node.inputs[-1],
+    ]
 
 
 def format_1_digest(model: Any) -> str:
     """What names the files of format 1. It misses transforms, so see `explains`."""
-    return _graphs_digest(_model_graphs(model), _inner_graph)
+    return _graphs_digest(_model_graphs(model), _inner_graph, _format_1_inputs)
 
 
 def explains(model: Any, posterior: xr.Dataset, stats: xr.Dataset) -> bool:

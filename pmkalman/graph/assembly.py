@@ -1,14 +1,14 @@
 """A system as the engines take it: one set of matrices, diagonal noise, and a start at step 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pmkalman.core.arrays import Array, broadcast_leading, lengths, library
 from pmkalman.core.field import Field, block_diagonal, place, sandwich, side_by_side, stacked
-from pmkalman.core.initial import DIFFUSE, STATIONARY
+from pmkalman.core.initial import DIFFUSE, STATIONARY, Start
 from pmkalman.core.part import Part, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import guarded
@@ -20,6 +20,9 @@ from pmkalman.graph.stationary import solve_stationary
 class Assembled:
     arrays: tuple[Array, ...]  # T, Z, Q, h, P1, c, d and a1, each (batch..., steps, rows, cols)
     layout: Layout
+    unsolved: Any = (
+        None  # P1 and a1 with zeros for some blocks of stationary states, and those blocks
+    )
 
 
 def states_where(part: Part, *, kind: str | None = None, time: int | None = None) -> list[int]:
@@ -97,6 +100,25 @@ def first_state(part: Part, shock_cov: Field | None = None) -> tuple[Field, Fiel
     return place(m, 1, means[1]), place(m, m, covs[1])
 
 
+def _left_to_the_kernel(part: Part, start: Field) -> list[int]:
+    """The states whose stationary start depends on parameters, and on no other states."""
+    still = states_where(part, kind=STATIONARY, time=0)
+    others = [i for i in range(part.size) if i not in still]
+    closed = not part.T.pattern[np.ix_(still, others)].any()
+    return still if start.symbolic and closed and states_where(part, time=0) == still else []
+
+
+def _unsolved(parts: Sequence[Part], a1: list[Field], P1: list[Field]) -> Any:
+    a1, P1, blocks, offset = list(a1), list(P1), [], 0
+    for i, part in enumerate(parts):
+        if still := _left_to_the_kernel(part, P1[i]):
+            starts = (Start(DIFFUSE, s.size) if s.time == 0 else s for s in part.start)
+            a1[i], P1[i] = first_state(replace(part, start=tuple(starts)))
+            blocks.append(tuple(offset + state for state in still))
+        offset += part.size
+    return (block_diagonal(P1).value, stacked(a1).value, tuple(blocks)) if blocks else None
+
+
 def _without_first_step(field: Field) -> Field:
     """Nothing reads the first step of the dynamics once the start is set, so it may be NaN."""
     if field.symbolic or not field.varying or np.isfinite(field.value[..., 0, :, :]).all():
@@ -167,4 +189,5 @@ def assemble(parts: Sequence[Part]) -> Assembled:
         free_T=free_entries(T),
         free_Q=free_entries(Q),
     )
-    return Assembled(tuple(field.value for field in whole), layout)
+    unsolved = _unsolved(parts, a1, P1) or (whole[4].value, whole[7].value, ())
+    return Assembled(tuple(field.value for field in whole), layout, unsolved)

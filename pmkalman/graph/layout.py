@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-
-def as_bits(flags: tuple[bool, ...]) -> int:
-    return sum(flag << i for i, flag in enumerate(flags))
+ARGUMENTS = (
+    "transition",
+    "design",
+    "state_cov",
+    "obs_cov",
+    "the initial cov",
+    "state_intercept",
+    "obs_intercept",
+    "the initial mean",
+)
 
 
 def core_shapes(m: int, p: int) -> tuple[tuple[int, int], ...]:
@@ -30,15 +35,3 @@ class Layout:
     free_T: tuple[tuple[int, int], ...]  # the entries that depend on parameters
     free_Q: tuple[tuple[int, int], ...]
     stationary: tuple[int, ...] = ()  # the states whose start is solved from T and Q
-
-    def for_kernel(self, wanted: tuple[bool, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
-        """The last two arguments of the likelihood kernel."""
-        sizes = (
-            self.states,
-            self.outputs,
-            as_bits(self.varying),
-            as_bits(wanted),
-            len(self.free_T),
-        )
-        entries = np.array(self.free_T + self.free_Q, np.int64).reshape(-1, 2)
-        return np.array([[*sizes, *starts_row(self.diffuse, self.stationary)]], np.int64), entries

@@ -1,50 +1,48 @@
 """The log-likelihood as a differentiable tensor."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmkalman._support.aliases import (
-    Data,
-)
+from pmkalman._support.aliases import Data
 from pmkalman.binding.alignment import bind
-from pmkalman.core.arrays import Array, choose, leading_shape, lengths, static_shape
+from pmkalman.core.arrays import Array, choose, leading_shape, lengths
 from pmkalman.core.lengths import expect_length
 from pmkalman.core.validity import warn_of_huge_prior
-from pmkalman.graph.assembly import assemble
+from pmkalman.graph.blueprint import Blueprint, draw_up, flattened, one_batch_axis
 from pmkalman.graph.compiled import KalmanLoglik
-from pmkalman.graph.layout import Layout
+from pmkalman.graph.layout import ARGUMENTS
 from pmkalman.graph.scan import scan_loglik
-from pmkalman.kernels.likelihood.batch import ARGUMENTS
 from pmkalman.system import System, parts_of
 
 ENGINES = ("compiled", "scan")
 
 
-def _one_batch_axis(array: Array, batch: tuple[Any, ...]) -> Array:
-    core, own = lengths(array)[-3:], static_shape(array)[:-3]
-    if all(length == 1 for length in own):
-        return array[(0,) * len(own)][None]
-    if len(batch) == 1:
-        return array
-    return pt.broadcast_to(array, (*batch, *core)).reshape((math.prod(batch), *core))
-
-
-def loglik_graph(layout: Layout, arrays: Sequence[Array], y: Array, engine: str) -> Array:
-    """`arrays` are those of `Assembled`, and y is shaped (batch..., n, p)."""
-    arrays = [pt.as_tensor_variable(array) for array in (*arrays, y[..., None])]
+def _by_scan(blueprint: Blueprint, inputs: Sequence[Array], y: Array) -> tuple[Array, tuple]:
+    arrays = [*blueprint.arrays_from(inputs), y[..., None]]
     batch = leading_shape(arrays, 3)
-    arrays = [_one_batch_axis(array, batch) for array in arrays]
-    if engine == "compiled":
-        loglik = KalmanLoglik(layout)(*arrays)
-    else:  # a scan would silently stop at its shortest sequence
-        for i in (i for i, varying in enumerate(layout.varying[:8]) if varying):
-            message = f"{ARGUMENTS[i]} has {{found}} time steps; expected {{wanted}}."
-            arrays[i] = expect_length(arrays[i], 1, lengths(y)[-2], message)
-        loglik = scan_loglik(layout, *arrays)
+    arrays = [one_batch_axis(array, batch) for array in arrays]
+    for i in (i for i, varying in enumerate(blueprint.layout.varying[:8]) if varying):
+        # A scan would silently stop at its shortest sequence.
+        message = f"{ARGUMENTS[i]} has {{found}} time steps; expected {{wanted}}."
+        arrays[i] = expect_length(arrays[i], 1, lengths(y)[-2], message)
+    return scan_loglik(blueprint.layout, *arrays), batch
+
+
+def _by_kernel(blueprint: Blueprint, inputs: Sequence[Array], y: Array) -> tuple[Array, tuple]:
+    own_axes = max(array.ndim for array in blueprint.arrays) - 3
+    if blueprint.program is None or not blueprint.fits(inputs) or (own_axes and y.ndim > 3):
+        blueprint, inputs, batch = flattened(blueprint, inputs, y)
+    else:
+        batch = lengths(y)[:-2] if y.ndim > 2 else (None,) * own_axes
+    return KalmanLoglik(blueprint)(one_batch_axis(y, batch, 2), *inputs), batch
+
+
+def loglik_graph(blueprint: Blueprint, inputs: Sequence[Array], y: Array, engine: str) -> Array:
+    """y is shaped (batch..., n, p)."""
+    route = _by_kernel if engine == "compiled" else _by_scan
+    loglik, batch = route(blueprint, inputs, pt.as_tensor_variable(y))
     return loglik if len(batch) == 1 else loglik.reshape(batch) if batch else loglik[0]
 
 
@@ -69,5 +67,5 @@ def loglik(system: System, y: Data, engine: str = "compiled") -> TensorVariable:
     choose(engine, "engine", ENGINES)
     system, data = bind(system, y)
     warn_of_huge_prior(parts_of(system))
-    assembled = assemble(parts_of(system))
-    return loglik_graph(assembled.layout, assembled.arrays, data.values, engine)
+    blueprint, inputs, _ = draw_up(parts_of(system))
+    return loglik_graph(blueprint, inputs, data.values, engine)

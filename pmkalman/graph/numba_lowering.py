@@ -1,50 +1,60 @@
 """The Ops in PyTensor's Numba backend. Each returns its function and a version for the cache."""
 
+import hashlib
 import warnings
-import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
     numba_funcify,
     numba_njit,
+    register_funcify_and_cache_key,
     register_funcify_default_op_cache_key,
 )
 
 from pmkalman.core.lengths import ExpectLength, LengthError
-from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
+from pmkalman.graph.compiled import KalmanCurvature, KalmanLoglik
 from pmkalman.graph.numba_cache import cache_slice_error
 from pmkalman.graph.stationary import Stationary
-from pmkalman.kernels.likelihood.batch import likelihood
-from pmkalman.kernels.likelihood.lyapunov import stationary
+from pmkalman.kernels.evaluation.evaluate import likelihood
+from pmkalman.kernels.evaluation.lyapunov import stationary
+from pmkalman.kernels.native.descriptors import COLUMNS, describe
 from pmkalman.kernels.native.jit import digest_of
 
 # PyTensor caches the functions below, which hold the kernels' symbols and a layout's constants.
-_VERSION = int(digest_of(__name__), 16) ^ zlib.crc32(
-    Path(__file__).with_name("layout.py").read_bytes()
-)
+_VERSION = int(digest_of(__name__), 16)
 
 
-@register_funcify_default_op_cache_key(KalmanLoglik)
+def _caller(op: KalmanLoglik) -> str:
+    """The source of `KalmanLoglik.run`, for this Op's number of inputs."""
+    count, wanted = op.count, np.flatnonzero(op.wanted).tolist()
+    inputs = [f"x{i}" for i in range(1 + len(op.blueprint.free))] + ["weights"] * bool(op.wanted)
+    lines = [f"table = np.zeros(({2 * count + 1}, {COLUMNS}), np.int64)"]
+    lines += [f"describe(table, {i}, x{i})" for i in range(count)]
+    for i in wanted:
+        lines += [f"g{i} = np.empty(x{i}.shape)", f"describe(table, {count + i}, g{i})"]
+    if wanted:
+        lines.append(f"describe(table, {2 * count}, weights)")
+    lines.append(
+        ", ".join(["return likelihood(table, program, constants)", *(f"g{i}" for i in wanted)])
+    )
+    return "\n    ".join([f"def kalman({', '.join(inputs)}):", *lines])
+
+
+@register_funcify_and_cache_key(KalmanLoglik)
 def _loglik(op: KalmanLoglik, **_: Any) -> Any:
     cache_slice_error()
     if not likelihood.anticipate():
         likelihood.load()
-    layout, entries = op.constants
-    no_weights = np.zeros(1)
-
-    def kalman_loglik(*arrays: Any) -> Any:
-        return likelihood(arrays, no_weights, layout, entries)[0]
-
-    def kalman_gradient(*inputs: Any) -> Any:
-        loglik, gradients = likelihood(inputs[:9], inputs[9], layout, entries)
-        return (loglik,) + gradients
-
-    return numba_njit(
-        kalman_gradient if isinstance(op, KalmanGradient) else kalman_loglik
-    ), _VERSION
+    (program, constants), source = op.constants, _caller(op)
+    names = {"np": np, "describe": describe, "likelihood": likelihood}
+    function = compile_numba_function_src(
+        source, "kalman", names | {"program": program, "constants": constants}
+    )
+    pieces = (source.encode(), program.tobytes(), constants.tobytes(), str(_VERSION).encode())
+    return numba_njit(function), hashlib.sha256(b"".join(pieces)).hexdigest()
 
 
 @register_funcify_default_op_cache_key(Stationary)

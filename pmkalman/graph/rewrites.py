@@ -14,11 +14,15 @@ from pmkalman.graph.stationary import Stationary
 
 @node_rewriter([KalmanGradient])
 def drop_unused_gradients(fgraph: Any, node: Any) -> Any:
-    used = tuple(bool(fgraph.clients[output]) for output in node.outputs[1:])
+    clients = iter(fgraph.clients[output] for output in node.outputs[1:])
+    used = tuple(wanted and bool(next(clients)) for wanted in node.op.wanted)
     if used == node.op.wanted:
         return None
-    outputs = KalmanGradient(node.op.layout, used)(*node.inputs)
-    return {old: new for old, new in zip(node.outputs, outputs) if fgraph.clients[old]}
+    value, *gradients = KalmanGradient(node.op.blueprint, used)(*node.inputs, return_list=True)
+    kept = [output for output in node.outputs[1:] if fgraph.clients[output]]
+    return dict(zip(kept, gradients)) | (
+        {node.outputs[0]: value} if fgraph.clients[node.outputs[0]] else {}
+    )
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -30,9 +34,9 @@ def reuse_gradient_run(fgraph: Any, node: Any) -> Any:
     for other in () if isinstance(node.op, KalmanGradient) else fgraph.apply_nodes:
         if (
             isinstance(other.op, KalmanGradient)
-            and other.op.layout == node.op.layout
+            and other.op.blueprint == node.op.blueprint
             and all(map(_same, node.inputs, other.inputs))
-            and node.outputs[0] not in ancestors(other.inputs[9:])
+            and node.outputs[0] not in ancestors(other.inputs[-1:])
         ):
             return other.outputs[:1]
     return None

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pmkalman._support.compat import Op
 from pmkalman.core.arrays import Array, is_symbolic
 from pmkalman.graph.stacks import product
-from pmkalman.kernels.likelihood.lyapunov import stationary
+from pmkalman.kernels.evaluation.lyapunov import stationary
 from pmkalman.kernels.tolerances import NEGLIGIBLE, SQUARINGS
 
 

@@ -41,3 +41,10 @@ MOST_WIDE_WORDS = 1 << 28
 # Diffuse states wait through a leading gap of this many steps. They also do if the logarithm of the
 # factor by which the gap shrinks them is more than mild, or for moments more than recoverable.
 LONG_WAIT, MILD_SHRINKAGE, RECOVERABLE_SHRINKAGE = 16, 2.0, 18.0
+
+# The shortcuts leave it to the filter where less than this share of a regressor or a shock is its
+# own.
+SEPARABLE = 1e-6
+# And where rounding in the start of Schur's recursion would move its result by this many times as
+# much.
+MOST_SCHUR_SENSITIVITY = 1e6

@@ -46,18 +46,19 @@ class InModel:
         self.inputs: dict[str, Any] = {}  # a tensor for one draw of each variable that is needed
 
     def __call__(self, values: list[Any]) -> list[Any]:
-        return without_minibatches(self._translate(values, intervened=True))
+        return without_minibatches(self._translate(values, foreign=True))
 
-    def _translate(self, values: list[Any], intervened: bool = False) -> list[Any]:
-        named = [v for v in ancestors(values) if v.name in self._model.named_vars]
+    def _translate(self, values: list[Any], foreign: bool = False) -> list[Any]:
+        known = self._model.named_vars  # within the model, a copy may share its original's name
+        named = [
+            v for v in ancestors(values) if v.name in known and (foreign or known[v.name] is v)
+        ]
         nearest = set(named).intersection(ancestors(values, blockers=named))
-        return clone_replace(values, {v: _like(self._stand_in(v, intervened), v) for v in nearest})
+        return clone_replace(values, {v: _like(self._stand_in(v, foreign), v) for v in nearest})
 
-    def _stand_in(self, variable: Any, intervened: bool) -> Any:
+    def _stand_in(self, variable: Any, foreign: bool) -> Any:
         model, name = self._model, variable.name
-        if (
-            intervened and f"do_{name}" in model.named_vars
-        ):  # an intervention that uses the variable
+        if foreign and f"do_{name}" in model.named_vars:  # an intervention that uses the variable
             name = f"do_{name}"
         current = model.named_vars[name]
         if current in model.observed_RVs:

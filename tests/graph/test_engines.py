@@ -180,7 +180,7 @@ def test_value_and_gradient_run_one_filter_for_only_the_gradients_in_use(shape, 
     outputs = [loglik, pt.grad(loglik, theta)]
     function = pytensor.function([theta], outputs, mode="NUMBA")
     [op] = filters_in(function)
-    assert isinstance(op, KalmanGradient) and np.flatnonzero(op.wanted).tolist() == [2, 3]
+    assert isinstance(op, KalmanGradient) and op.wanted == (False, True, True)
     for fast, slow in zip(function([0.5, 1.5]), interpret([theta], outputs)([0.5, 1.5])):
         close(fast, slow, 1e-13)
 
@@ -271,4 +271,4 @@ def test_diagonal_noise_is_recognised_in_the_graph(build, dense, rng):
     loglik, H = function(point)
     close(H, interpret([x], pt.as_tensor(pk.core.arrays.as_array(build(x), "H")))(point))
     close(loglik, Joint(spec.but(H=H)).loglik(y))
-    assert filters_in(function)[0].layout.states == (5 if dense else 2)
+    assert filters_in(function)[0].blueprint.layout.states == (5 if dense else 2)

@@ -91,7 +91,8 @@ def move_reach(model: Model, w: Work, t: int) -> None:
     keep_loops_plain()
     m, k = model.m, model.diffuse.cols
     T = at_step(of_series(model.arrays.T, model, w.first), t, m, m)
-    for j in range(k if is_loose(model, w) and t > w.plan[WAIT_UNTIL] else 0):
+    waiting = 0 < t <= w.plan[WAIT_UNTIL]
+    for j in range(k if is_loose(model, w) and not waiting else 0):
         for i in range(m):
             w.row[i] = _clean_dot(shift(T, i, 0), shift(w.reach, 0, j), k, m)
         for i in range(m):

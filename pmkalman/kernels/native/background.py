@@ -21,9 +21,10 @@ _PROGRAM = """
 import sys, types
 sys.modules["pmkalman"] = types.ModuleType("pmkalman")
 sys.modules["pmkalman"].__path__ = [sys.argv[1]]
-from pmkalman.kernels.likelihood import backward, batch
+from pmkalman.kernels.evaluation import evaluate
+from pmkalman.kernels.likelihood import backward
 from pmkalman.kernels.moments import smoothed
-for kernel in (backward.backward, batch.likelihood, smoothed.smooth):
+for kernel in (backward.backward, evaluate.likelihood, smoothed.smooth):
     kernel.load()
 """
 

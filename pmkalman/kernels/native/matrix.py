@@ -154,3 +154,9 @@ def as_integers(context: Any, matrix: Any) -> Any:
         return retyped(builder, args[0], _INT)
 
     return MatrixType(types.int64)(matrix), generate
+
+
+def at_address(builder: Any, address: Any, rows: Any, cols: Any) -> Any:
+    """Emit a view of floats from an address on."""
+    data = builder.inttoptr(address, ir.DoubleType().as_pointer())
+    return _build(builder, data, rows, cols, builder.mul(rows, cols))

@@ -29,6 +29,32 @@ def clear(X: Matrix, size: int) -> None:
         X[i] = 0.0
 
 
+@linked
+def add_multiple(out: Matrix, factor: float, x: Matrix, count: int) -> None:
+    """``out += factor x``, for rows of any length that do not overlap."""
+    keep_loops_plain()
+    whole = count & -PACK if factor != 0.0 else 0
+    for pack in range(whole // PACK):
+        store(out, 0, PACK * pack, load(out, 0, PACK * pack) + factor * load(x, 0, PACK * pack))
+    for t in range(whole, count if factor != 0.0 else 0):
+        out[t] += factor * x[t]
+
+
+@linked
+def long_dot(x: Matrix, y: Matrix, count: int) -> float:
+    """For rows of any length. Two running sums hide the wait for each addition."""
+    keep_loops_plain()
+    first, second, at = zeros(PACK), zeros(PACK), 0
+    while at + 2 * PACK <= count:
+        first += load(x, 0, at) * load(y, 0, at)
+        second += load(x, 0, at + PACK) * load(y, 0, at + PACK)
+        at += 2 * PACK
+    rest = total(first + second)
+    for t in range(at, count):
+        rest += x[t] * y[t]
+    return rest
+
+
 @inline
 def copy_rows(target: Matrix, source: Matrix, rows: int, lo: int, hi: int) -> None:
     keep_loops_plain()

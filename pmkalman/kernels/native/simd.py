@@ -133,6 +133,18 @@ def exchange(context: Any, pack: Any, k: Any) -> Any:
     return pack(pack, k), generate
 
 
+@intrinsic(prefer_literal=True)
+def slide(context: Any, low: Any, high: Any, k: Any) -> Any:
+    """The pack that starts at entry k of two adjacent packs. k must be a constant."""
+    if not isinstance(k, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[1], [k.literal_value + i for i in range(PACK)])
+
+    return low(low, high, k), generate
+
+
 @intrinsic
 def transpose_tile(context: Any, target: Any, source: Any, i: Any, j: Any) -> Any:
     """Write the transpose of the 4-by-4 tile at ``source[i, j]`` to ``target[j, i]``."""

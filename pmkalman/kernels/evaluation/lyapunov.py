@@ -91,30 +91,42 @@ def _double_wide(X: Matrix, T: Matrix) -> bool:
 
 
 @inline
-def _load(X: Matrix, memory: Matrix, T: Stack, driving: Stack, series: int) -> None:
+def words_to_solve(m: int) -> int:
+    return 5 * m * m + 3 * m
+
+
+@linked
+def solve_block(X: Matrix, T: Matrix, memory: Matrix) -> None:
+    """Turn [Q | c] into the [P | a] with ``P = T P Tᵀ + Q`` and ``a = T a + c``, or into NaN."""
+    keep_loops_plain()
     m = X.rows
-    for i in range(m):
-        X[i, m] = driving[series, i, m]
-        for j in range(m):
-            memory[i * m + j], X[i, j] = T[series, i, j], driving[series, i, j]
+    given = window(memory, 4 * m * m + 2 * m, m, m + 1)
+    for i in range(m * m):
+        memory[i] = T[i]
+    for i in range(m * m + m):
+        given[i] = X[i]
+    outcome = _double(X, memory)
+    if outcome == _DOUBTFUL:
+        for i in range(m * m + m):
+            X[i] = given[i]
+        outcome = _SOLVED if _double_wide(X, T) else _UNSTABLE
+    for i in range(m * m + m if outcome == _UNSTABLE else 0):
+        X[i] = math.nan
 
 
 @entry
 def stationary(T: Stack, driving: Stack) -> Solved:
-    """For each ``[Q | c]`` the ``[P | a]`` with ``P = T P Tᵀ + Q`` and ``a = T a + c``, or NaN."""
+    """`solve_block` for each of a stack."""
     count, m = driving.shape[0], driving.shape[1]
     if T.shape != (count, m, m) or driving.shape[2] != m + 1:
         raise ValueError("transition and state_cov differ in shape under a stationary start.")
-    solved, memory = np.empty((count, m, m + 1)), np.empty(4 * m * m + 2 * m)
+    solved, memory = np.empty((count, m, m + 1)), np.empty(m * m + words_to_solve(m))
     for series in range(count):
-        X = window(shift(view(solved), series, 0), 0, m, m + 1)
-        _load(X, view(memory), T, driving, series)
-        outcome = _double(X, view(memory))
-        if outcome == _DOUBTFUL:
-            _load(X, view(memory), T, driving, series)
-            outcome = _SOLVED if _double_wide(X, window(view(memory), 0, m, m)) else _UNSTABLE
-        if outcome == _UNSTABLE:
-            for i in range(m * m + m):
-                X[i] = math.nan
+        X, own = window(shift(view(solved), series, 0), 0, m, m + 1), window(view(memory), 0, m, m)
+        for i in range(m):
+            X[i, m] = driving[series, i, m]
+            for j in range(m):
+                own[i, j], X[i, j] = T[series, i, j], driving[series, i, j]
+        solve_block(X, own, window(view(memory), m * m, 1, words_to_solve(m)))
         memory[0] = 0.0  # keeps the memory alive until here
     return solved
