@@ -107,7 +107,8 @@ def align(system: System, data: Observations) -> System:
             return replace(in_steps(field, label, data, letter in OUTPUT_LETTERS), labels=NO_LABELS)
 
         if part.source is None:
-            return part.map(ordered)
+            changes = any(field.varying or field.labels.by_axis for _, field in part.fields())
+            return part.map(ordered) if changes else part
         return part.source.with_parameters(ordered).aligned(part, data)
 
     _warn_of_forgotten_time_axis(system, data)

@@ -7,13 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.polynomial import polynomial
+from scipy import special
 
 from pmkalman._support.aliases import Parameter, Times
 from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
-from pmkalman.core.arrays import Array, broadcast_leading, choose, lengths, library
+from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic, lengths, library
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
@@ -180,16 +182,13 @@ def _matern_terms(m: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     return A, [term / np.sum(B, axis=0)[0, 0] for term in B]
 
 
-def _incomplete_gammas(xp: Any, z: Array, count: int) -> list[Array]:
-    """P(1, z) to P(count, z)."""
-    terms = [xp.exp(-z)]
-    for k in range(1, count + 1):
-        terms.append(terms[-1] * z / k)
-    small, series = xp.minimum(z, 0.5), 1.0
-    for k in range(count + 13, count, -1):
-        series = 1.0 + series * small / k
-    values = [xp.where(z < 0.5, terms[-1] * series, 1.0 - sum(terms[:-1]))]
-    for term in terms[-2:0:-1]:
+def _incomplete_gammas(x: Array, decay: Array, count: int) -> list[Array]:
+    """P(1, 2x) to P(count, 2x). `decay` is exp(-x). Each adds a positive term to the next."""
+    terms = [decay * decay]
+    for k in range(1, count):
+        terms.append(terms[-1] * (x * (2 / k)))
+    values = [(pt if is_symbolic(x) else special).gammainc(float(count), 2 * x)]
+    for term in terms[:0:-1]:
         values.append(values[-1] + term)
     return values[::-1]
 
@@ -197,16 +196,15 @@ def _incomplete_gammas(xp: Any, z: Array, count: int) -> list[Array]:
 def _matern(template: Part, variance: Field, rate: Field, gaps: Field) -> Part:
     A, B = _matern_terms(template.size)
     x = rate * gaps
-    xp = library(x.value)
-    T = sum(
-        (x.holding(x.value**k * xp.exp(-x.value)) * A[k] for k in range(1, len(A))),
-        x.holding(xp.exp(-x.value)) * A[0],
+    decay = library(x.value).exp(-x.value)
+    T = functools.reduce(
+        Field.__add__, (x.holding(x.value**k * decay) * A[k] for k in range(len(A)))
     )
-    gammas = (
-        [-xp.expm1(-2 * x.value)] if len(B) == 1 else _incomplete_gammas(xp, 2 * x.value, len(B))
+    gammas = _incomplete_gammas(x.value, decay, len(B))
+    Q = functools.reduce(
+        Field.__add__, (x.holding(gamma) * (variance * term) for gamma, term in zip(gammas, B))
     )
-    Q = functools.reduce(Field.__add__, (x.holding(gamma) * term for gamma, term in zip(gammas, B)))
-    return replace(template, T=T, Q=variance * Q)
+    return replace(template, T=T, Q=Q)
 
 
 def _stationary_process(

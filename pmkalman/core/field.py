@@ -45,7 +45,7 @@ class Field:
 
     @classmethod
     def zeros(cls, rows: int, cols: int) -> "Field":
-        return cls.of(np.zeros((rows, cols)))
+        return cls(np.zeros((1, rows, cols)), False, np.zeros((rows, cols), bool))
 
     @property
     def rows(self) -> int:
@@ -183,6 +183,15 @@ def _together(fields: list[Field]) -> tuple[list[Array], _Frame]:
     return values, _Frame(bool(varying), labels)
 
 
+def _place_constants(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Field:
+    result, pattern = np.zeros((1, rows, cols)), np.zeros((rows, cols), bool)
+    for row, col, field in blocks:
+        where = (..., slice(row, row + field.rows), slice(col, col + field.cols))
+        result[where] += field.value
+        pattern[where] |= field.pattern
+    return Field(result, False, pattern)
+
+
 def place(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Field:
     """A matrix that is the sum of blocks, each given with its top left corner."""
     blocks = [(row, col, field) for row, col, field in blocks if field.pattern.any()]
@@ -190,6 +199,10 @@ def place(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Fie
         return Field.zeros(rows, cols)
     if len(blocks) == 1 and blocks[0][2].pattern.shape == (rows, cols):
         return blocks[0][2]
+    if all(
+        isinstance(f.value, np.ndarray) and f.value.ndim == 3 and not f.varying for *_, f in blocks
+    ):
+        return _place_constants(rows, cols, blocks)
     values, frame = _together([field for _, _, field in blocks])
     numbers = [value for value in values if not is_symbolic(value)]
     result = np.zeros((*leading_shape([np.zeros((1, 1, 1)), *numbers], 2), rows, cols))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from pmkalman._support.notes import note
 from pmkalman.data.observations import Observations
@@ -25,6 +26,8 @@ def batch_dims(data: Observations | None, count: int) -> tuple[str, ...]:
 
 
 def as_labels(names: Sequence[Any] | pd.Index) -> pd.Index:
+    if isinstance(names, tuple) and all(isinstance(name, str) for name in names):
+        return pd.Index(names, dtype=object)
     index = pd.Index(list(names), tupleize_cols=False)
     return index if index.dtype.kind in "iufM" else index.astype(object)
 
@@ -47,23 +50,21 @@ def dataset(
             )
             arrays[name] = xr.Variable(dims, values)
     outputs = range(system.n_outputs) if data is None or data.columns is None else data.columns
-    known = {
-        "state": as_labels(system.states),
-        "shock": as_labels(system.shocks),
-        "output": as_labels(outputs),
-    }
-    known |= {f"other_{dim}": index for dim, index in known.items()}
-    if data is not None:
-        known |= {dim: as_labels(index) for dim, index in data.series.items()} | {"time": data.time}
-    known |= {**leading, **coords}
-    result = xr.Dataset(arrays)
-    return result.assign_coords(
-        {
-            dim: (dim, known[dim] if len(known.get(dim, ())) == size else np.arange(size))
-            for dim, size in result.sizes.items()
-            if isinstance(dim, str)
-        }
-    )
+    known: dict[str, Any] = {"state": system.states, "shock": system.shocks, "output": outputs}
+    known |= {f"other_{dim}": labels for dim, labels in known.items()}
+    known |= {} if data is None else data.series
+    final = {**({} if data is None else {"time": data.time}), **leading, **coords}
+    indexes: dict[Any, Any] = {}
+    for dim, size in {
+        dim: n for array in arrays.values() for dim, n in array.sizes.items()
+    }.items():
+        labels = final[dim] if dim in final else as_labels(known.get(str(dim), ()))
+        index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+        indexes[dim] = PandasIndex(
+            index.rename(dim) if len(index) == size else np.arange(size), dim
+        )
+    axes = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    return xr.Dataset(arrays, xr.Coordinates(axes, indexes))
 
 
 def warn_of_unidentified(system: System, mean: np.ndarray) -> None:

@@ -113,7 +113,7 @@ def run_filter(
     gains, terms = np.empty((*batch, n, m, p)) if gain else None, np.empty((*batch, n))
     outcome = np.empty((series, 2))
     after = (outcome, _flat(terms, series), requests, _flat(gains, series), information)
-    run(filter_steps, problem.head(), after)
+    run(filter_steps, problem.head(), after, problem.is_brief)
     loglik = _loglik(outcome, MOST_FILTER_LOSS)
     if strict and not np.isfinite(loglik).all():
         raise _explain(terms)
@@ -178,7 +178,7 @@ def run_smoother(
     )
     outcome = np.empty((series, 2))
     if lag is None or lag >= n - 1:
-        run(smooth, problem.head(), (outcome, requests, first, mark))
+        run(smooth, problem.head(), (outcome, requests, first, mark), problem.is_brief)
     else:
         tape = n * (3 * m + p) * (m + len(problem.diffuse) + 8)
         require_memory(tape, "The fixed-lag smoother", "Smooth without a lag, or a shorter series.")

@@ -1,7 +1,9 @@
 """A system of numbers with its data, laid out for the kernels."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from pmkalman.binding.alignment import align, read_data
 from pmkalman.core.arguments import locate
 from pmkalman.core.arrays import INTERPRETED, is_symbolic
 from pmkalman.core.initial import STATIONARY
-from pmkalman.core.part import all_fields
+from pmkalman.core.part import Part, all_fields
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import assemble, first_state, states_where
@@ -22,8 +24,26 @@ def as_rows(array: np.ndarray, batch: tuple[int, ...], core: int = 3) -> np.ndar
     """One row a series. Trailing batch axes that the array lacks are left to the repeat rule."""
     own = (1,) * (len(batch) + core - array.ndim) + array.shape[: array.ndim - core]
     used = max((axis + 1 for axis, length in enumerate(own) if length != 1), default=0)
+    if not used:
+        return np.ascontiguousarray(array).reshape(1, -1)
     shape = (*batch[:used], *own[used:], *array.shape[array.ndim - core :])
     return np.ascontiguousarray(np.broadcast_to(array, shape)).reshape(math.prod(batch[:used]), -1)
+
+
+def _once_if_plain(function: Callable[[tuple[Part, ...]], Any]) -> Callable[..., Any]:
+    """Keep the results for the last few small systems, which often serve many series in turn."""
+    cached = lru_cache(maxsize=4)(function)
+
+    def either(parts: tuple[Part, ...]) -> Any:
+        small = all(
+            field.value.size == field.pattern.size < 10_000 for _, field in all_fields(parts)
+        )
+        return (cached if small else function)(parts)
+
+    return either
+
+
+_assembled = _once_if_plain(assemble)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +64,7 @@ class Problem:
 
     @classmethod
     def of(cls, system: System, y: np.ndarray) -> "Problem":
-        assembled = assemble(parts_of(system))
+        assembled = _assembled(parts_of(system))
         T, Z, Q, h, P1, c, d, a1 = assembled.arrays
         return cls(
             T,
@@ -64,7 +84,7 @@ class Problem:
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self.T, self.Z, self.Q, self.h, self.P1, self.c, self.d, self.a1, self.y
 
-    @property
+    @cached_property
     def batch(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(array.shape[:-3] for array in self.arrays))
 
@@ -72,6 +92,12 @@ class Problem:
     def sizes(self) -> tuple[int, int, int]:
         """n, m and p."""
         return self.y.shape[-3], self.T.shape[-1], self.y.shape[-2]
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether a pass takes a fraction of a second."""
+        n, m, p = self.sizes
+        return math.prod(self.batch) * n * (m + p + 4) ** 3 < 1e7
 
     def steps(self, start: int, stop: int) -> "Problem":
         """Some of the steps, with the start as it is."""
@@ -102,8 +128,13 @@ def require_numbers(system: Any, instead: str) -> System:
 
 
 def require_possible(system: System) -> None:
-    require_covariances(parts_of(system))
-    for part in parts_of(system):
+    _require_possible(parts_of(system))
+
+
+@_once_if_plain
+def _require_possible(parts: tuple[Part, ...]) -> None:
+    require_covariances(parts)
+    for part in parts:
         mean, cov = first_state(part)
         if not (bad := ~np.isfinite(cov.value + mean.value).all(axis=(-1, -2))).any():
             continue

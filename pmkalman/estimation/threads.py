@@ -38,8 +38,15 @@ class Halted(Exception):
     """Ends a worker whose caller has gone."""
 
 
-def run(kernel: Kernel, before: tuple[Any, ...], after: tuple[Any, ...]) -> Any:
-    """Call a kernel, with the flag that stops it early between two groups of arguments."""
+def run(
+    kernel: Kernel, before: tuple[Any, ...], after: tuple[Any, ...], brief: bool = False
+) -> Any:
+    """Call a kernel, with the flag that stops it early between two groups of arguments.
+
+    A `brief` call is over before Ctrl-C could matter, so it needs no thread.
+    """
+    if brief:
+        return kernel(*before, np.zeros((1, 1)), *after)
     if (halt := getattr(_local, "halt", None)) is None:
         kernel.load()
         [result] = in_threads(lambda _: run(kernel, before, after), [None])

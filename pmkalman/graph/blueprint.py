@@ -81,8 +81,10 @@ def draw_up(
 
 def one_batch_axis(array: Array, batch: tuple[Any, ...], core: int = 3) -> Array:
     own = static_shape(array)[:-core]
+    if len(own) < 2 and all(length == 1 for length in own):
+        return array if own else array[None]
     if all(length == 1 for length in own):
-        return array if len(own) == 1 else array[(0,) * len(own)][None]
+        return array[(0,) * len(own)][None]
     if len(batch) == 1:
         return array
     shape = lengths(array)[-core:]

@@ -16,6 +16,8 @@ REPEATED = 2e-15
 FORGOTTEN = 1e-80
 # The proper variance added to a diffuse state, as a share of the noise in the outputs it drives.
 PADDING = 1e-2
+# The filter folds the diffuse start into P once it adds at most this many times that variance.
+TAME = 1e5
 # T is stable if so many squarings make it negligible: eigenvalues within 1 - 5e-13 in floats, and
 # within 1 - 3e-16 in wide numbers.
 SQUARINGS, WIDE_SQUARINGS = 48, 59

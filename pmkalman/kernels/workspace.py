@@ -10,12 +10,14 @@ from pmkalman.kernels.native.rows import padded
 from pmkalman.kernels.native.simd import PACK, load, total, zeros
 
 # What a run keeps of each step.
-NOTHING, STATES, EVERYTHING = 0, 1, 2
+NOTHING, STATES, EVERYTHING, LAST_STEP = range(4)
 # Entries of `Work.totals`.
 LOG_PRECISION, OBSERVED, RETIRED, RANK = 0, 1, 2, 3
 # Entries of `Work.plan`. The diffuse states wait until a step, which changes the log-likelihood by
 # a log-volume at the first observed step. A stretch of steps is made in wide numbers.
 WAIT_UNTIL, LOG_VOLUME, FIRST_SEEN, WIDE_BEGIN, WIDE_END, LOSS, REFINED = range(7)
+# And the form of the constant T that is loaded: negative for its transpose, or 0 for none.
+LOADED = 7
 # The number of lanes that share a filter is capped, to keep them in cache.
 MOST_LANES, MOST_LANE_WORDS = 256, 1 << 21
 # Longer tapes are cut into segments, and recomputed from checkpoints.
@@ -97,6 +99,8 @@ class Work(NamedTuple):
     before: Matrix
     row: Matrix  # (4, width) scratch
     weights: Matrix  # (width,) of each lane in a gradient
+    bands: Matrix  # of a T that consists of pairs
+    padding: Matrix  # (split,) the proper variance that each diffuse state was given
     design: Matrix  # (p, split)
     sparse: Sparse
     slot: IntMatrix  # (n,) the step whose covariances and gains stand for this one
@@ -235,10 +239,12 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     split, tail = max(padded(m), PACK), padded(lanes + k)
     width = split + tail
     span = n
-    if keep != NOTHING and not whole:
+    if keep == LAST_STEP:
+        span = 1
+    elif keep != NOTHING and not whole:
         rows = m if keep == STATES else 3 * m + p
         span = min(n, max(int(math.sqrt(n)), MOST_TAPE_WORDS // (rows * width)))
-    taped, recorded = span * (keep != NOTHING), span * (keep == EVERYTHING)
+    taped, recorded = span * (keep != NOTHING), span * (keep >= EVERYTHING)
 
     W, used = _take(memory, 0, split + 2, width)
     totals, used = _take(memory, used, 1, 4)
@@ -253,6 +259,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     before, used = _take(memory, used, split, width)
     row, used = _take(memory, used, 4, width)
     weights, used = _take(memory, used, 1, width)
+    bands, used = _take(memory, used, 3, split)
+    padding, used = _take(memory, used, 1, split)
     design, small = _take(memory, used, p, split)
     plan, used = _take(memory, small, 1, 8)
     ends, used = _take(memory, used, 1, m)
@@ -263,7 +271,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     V, used = _take(memory, used, n * p, tail)
     K, used = _take(memory, used, n * p, split)
     column, used = _take(memory, used, 2, max(n * p, k) * (k > 0))
-    checkpoints, used = _take(memory, used, (n + span - 1) // span * (split + 2), width)
+    segments = 0 if keep == LAST_STEP else (n + span - 1) // span
+    checkpoints, used = _take(memory, used, segments * (split + 2), width)
     tape, used = _take(memory, used, taped * m, width)
     ahead, used = _take(memory, used, recorded * m, width)
     behind, used = _take(memory, used, recorded * m, width)
@@ -293,6 +302,8 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
         before,
         row,
         weights,
+        bands,
+        padding,
         design,
         sparse,
         as_integers(slot),

@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pmkalman.kernels.evaluation import instructions as codes
 from pmkalman.kernels.evaluation.filling import EACH_SERIES, EACH_STEP
+from pmkalman.kernels.native.functions import MOST_GAMMA_ORDER
 
 LOAD = -1
 _births = itertools.count()
@@ -90,6 +92,12 @@ sqrt, sin, cos = (
     _folded(codes.COS, np.cos),
 )
 exp, expm1 = _folded(codes.EXP, np.exp), _folded(codes.EXPM1, np.expm1)
+
+
+def gammainc(order: Any, z: Any) -> Any:
+    if isinstance(order, Expr) or order not in range(1, MOST_GAMMA_ORDER + 1):
+        raise NotImplementedError
+    return Expr(codes.GAMMA, z, order) if isinstance(z, Expr) else float(special.gammainc(order, z))
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:

@@ -133,7 +133,8 @@ def _differenced(builder: _Builder, parts: Sequence[Part], targets: list[Target]
     if states < 3 and not targets[_T].inputs:  # the filter keeps so few in registers
         return {}
     try:
-        found = reduce_to_arma(parts, builder.of_field)
+        with np.errstate(all="ignore"):  # a unit root divides by zero, and the kernel falls back
+            found = reduce_to_arma(parts, builder.of_field)
     except Unsuited:
         return {}
     X = side_by_side([part.Z for part in found.regressions] or [Field.zeros(1, 0)])

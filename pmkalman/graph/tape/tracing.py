@@ -60,6 +60,7 @@ _SCALAR_RULES: dict[str, Callable[..., Any]] = {
     "Sqrt": ex.sqrt,
     "Exp": ex.exp,
     "Expm1": ex.expm1,
+    "GammaInc": ex.gammainc,
     "Sin": ex.sin,
     "Cos": ex.cos,
 }

@@ -5,6 +5,7 @@ import numpy as np
 from pmkalman.kernels.likelihood.routes import has_plan, pull_range
 from pmkalman.kernels.likelihood.scalar import backward_scalar, is_scalar
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
+from pmkalman.kernels.likelihood.small import backward_small, is_small
 from pmkalman.kernels.likelihood.waiting import add_volume_gradient, is_among, may_drive_others
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
@@ -81,10 +82,18 @@ def _run(
             if keep == NOTHING and is_scalar(model, w) and not has_plan(w):
                 backward_scalar(model, w, g.arrays)
             else:
+                small = (
+                    g.arrays.Z.cols + g.arrays.c.cols == 0
+                    and is_small(model, w)
+                    and not has_plan(w)
+                )
                 for segment in range(count_segments(model, w) - 1, -1, -1):
                     replay(model, w, segment)
                     end = min(model.n, (segment + 1) * w.span)
-                    pull_range(model, w, g, segment * w.span, end, False)
+                    if small:
+                        backward_small(model, w, g, segment * w.span, end)
+                    else:
+                        pull_range(model, w, g, segment * w.span, end, False)
             _add_end_gradients(model, w, g.arrays)
         first += w.lanes
         held[0] = 0.0  # keeps it alive until here

@@ -6,11 +6,13 @@ writes the next free slot. In reverse it adds to the adjoints of those slots.
 
 import math
 
+from pmkalman.kernels.native.functions import exp, gamma_density, incomplete_gamma
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, WHERE, LESS, AT_MOST, EQUAL = range(8)
 ABS, SQRT, EXP, EXPM1, SIN, COS = range(8, 14)
+GAMMA = 14  # the regularised incomplete gamma function of a, with the order b
 
 
 @inline
@@ -20,7 +22,7 @@ def _function(code: int, a: float) -> float:
     if code == SQRT:
         return math.sqrt(a)
     if code == EXP:
-        return math.exp(a)
+        return exp(a)
     if code == EXPM1:
         return math.expm1(a)
     return math.sin(a) if code == SIN else math.cos(a)
@@ -60,6 +62,8 @@ def run_numbers(tape: IntMatrix, x: Matrix, first: int) -> None:
             result = a / b
         elif code == WHERE:
             result = b if a != 0.0 else x[tape[i, 3]]
+        elif code == GAMMA:
+            result = incomplete_gamma(b, a)
         else:
             result = _compare(code, a, b) if code < ABS else _function(code, a)
         x[first + i] = result
@@ -84,6 +88,8 @@ def pull_numbers(tape: IntMatrix, x: Matrix, adjoint: Matrix, first: int) -> Non
             adjoint[b] -= bar / x[b] * x[first + i]
         elif code == WHERE:
             adjoint[b if x[a] != 0.0 else tape[i, 3]] += bar
+        elif code == GAMMA:
+            adjoint[a] += bar * gamma_density(x[b], x[a])
         elif code >= ABS:
             adjoint[a] += bar * _slope(code, x[a], x[first + i])
 
@@ -108,6 +114,13 @@ def run_rows(tape: IntMatrix, x: Matrix, first: int, count: int) -> None:
             for t in range(count):
                 chosen, other = b[t], c[t]
                 out[t] = chosen if a[t] != 0.0 else other
+        elif code == EXP:
+            for t in range(count):
+                out[t] = exp(a[t])
+        elif code == GAMMA:
+            order = b[0]
+            for t in range(count):
+                out[t] = incomplete_gamma(order, a[t])
         elif code < ABS:
             for t in range(count):
                 out[t] = _compare(code, a[t], b[t])
@@ -152,6 +165,13 @@ def pull_rows(tape: IntMatrix, x: Matrix, adjoint: Matrix, first: int, count: in
             elif code == DIVIDE:
                 for t in range(count):
                     spare[t] = (-result[t] if operand else 1.0) / b[t]
+                _add_products(target, bar, spare, count)
+            elif code == EXP:
+                _add_products(target, bar, result, count)
+            elif code == GAMMA:
+                order = b[0]
+                for t in range(count):
+                    spare[t] = gamma_density(order, a[t])
                 _add_products(target, bar, spare, count)
             else:
                 for t in range(count):

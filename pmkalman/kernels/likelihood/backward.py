@@ -11,6 +11,7 @@ from pmkalman.kernels.likelihood.predict import (
     add_intercept_gradient,
     add_shock_gradient,
     add_transition_gradient,
+    load_transpose,
     pull_predict,
 )
 from pmkalman.kernels.likelihood.settled import pull_settled, suits_registers
@@ -18,7 +19,6 @@ from pmkalman.kernels.likelihood.update import load_design, pull_update
 from pmkalman.kernels.likelihood.waiting import forget_diffuse_scores
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
-from pmkalman.kernels.native.products import compress
 from pmkalman.kernels.native.rows import copy_rows
 from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.workspace import (
@@ -68,13 +68,13 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, recorded
     m, p, own = model.m, model.p, own_arrays(model.arrays, model, w)
     out, weight = own_arrays(g.arrays, model, w), total_weight(w)
     needs_states, origin = out.T.cols + out.Z.cols > 0, begin - begin % w.span
-    identity, converged, seen = False, False, m
+    form, converged, seen = 0, False, m
     held_from = t = end  # N does not move from this step on
     while t > begin:
         t -= 1
         fresh, slot, share = t == end - 1, w.slot[t], weight
         if fresh or own.T.cols > m * m:
-            identity = compress(w.sparse, at_step(own.T, min(t + 1, model.n - 1), m, m), True)
+            form = load_transpose(model, w, own, t)
         if fresh or own.Z.cols > p * m:
             seen = load_design(w, at_step(own.Z, t, p, m), own.Z.cols == p * m)
 
@@ -89,7 +89,7 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, recorded
         if watched:
             remember(w, w.B, m)
 
-        pull_predict(w, m, step, identity, out.T.cols > 0)
+        pull_predict(w, m, step, form, out.T.cols > 0)
         if needs_states:
             _load_smoothed_state(w, m, step, origin, share)
         if out.T.cols and t + 1 < model.n:
@@ -104,7 +104,7 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, recorded
             pull_update(model, w, dZ, dh, step, share, recorded)
         if t == w.plan[WAIT_UNTIL] and t > 0:
             forget_diffuse_scores(model, w)
-        if recorded:
+        if recorded and w.checkpoints.rows:  # a run that keeps only the last step reads B itself
             copy_rows(shift(w.behind, (t - origin) * m, 0), w.B, m, 0, w.width)
 
         if out.Q.cols and t > 0:

@@ -58,8 +58,8 @@ def _take_in(
 def predict_step(model: Model, w: Work, t: int) -> None:
     """Take W into step t."""
     keep_loops_plain()
-    identity = load_dynamics(model, w, own_arrays(model.arrays, model, w), t, True, False)
-    predict(w, model.m, step_at(w, t, t, False, model.m), identity)
+    form = load_dynamics(model, w, own_arrays(model.arrays, model, w), t)
+    predict(w, model.m, step_at(w, t, t, False, model.m), form)
 
 
 @linked
@@ -71,11 +71,13 @@ def forward(model: Model, w: Work, begin: int, end: int, taped: bool, predicted:
     keep_loops_plain()
     m, p, own = model.m, model.p, own_arrays(model.arrays, model, w)
     load_data(model, w, begin, end)
-    identity = held = noiseless = False
-    product, slot, seen, t = 1.0, 0, m, begin
+    held = noiseless = False
+    product, slot, seen, form, t = 1.0, 0, m, 0, begin
+    varying = max(own.T.cols, own.Q.cols) > m * m or own.c.cols > m
     while t < end:
         fresh, h = t == begin, at_step(own.H, t, 1, p)
-        identity = load_dynamics(model, w, own, t, fresh, identity)
+        if fresh or varying:
+            form = load_dynamics(model, w, own, t)
         if fresh or own.Z.cols > p * m:
             seen = load_design(w, at_step(own.Z, t, p, m), own.Z.cols == p * m)
         if fresh or own.H.cols > p:
@@ -92,12 +94,12 @@ def forward(model: Model, w: Work, begin: int, end: int, taped: bool, predicted:
             remember(w, w.W, m)
 
         if not (fresh and predicted):
-            predict(w, m, step, identity)
+            predict(w, m, step, form)
         if watched:
             keep_spread(w, m)
         product = _take_in(model, w, shift(own.y, 0, t * p), h, step, noiseless, product)
 
-        if t < w.totals[RETIRED] and (t & 15 == 15 or t == end - 1):
+        if t < w.totals[RETIRED] and (t & 15 == 15 or t == model.n - 1):
             retire_diffuse_lanes(model, w, t)
         if taped:
             copy_rows(shift(w.tape, t % w.span * m, 0), w.W, m, step.lo, w.width)

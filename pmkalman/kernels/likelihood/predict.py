@@ -12,11 +12,13 @@ Reverse, on ``B = [N | r]``. The gradients use the smoothed state x of the step 
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift
+from pmkalman.kernels.native.pairs import find_pairs, mix_columns, mix_rows
 from pmkalman.kernels.native.products import LARGE, compress, multiply, multiply_dense
 from pmkalman.kernels.native.rows import copy_rows, dot, symmetrise, transpose
 from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.tolerances import VANISHED
 from pmkalman.kernels.workspace import (
+    LOADED,
     Arrays,
     Model,
     Step,
@@ -28,17 +30,25 @@ from pmkalman.kernels.workspace import (
     weighted_dot,
 )
 
+# The forms of T. Each has its own way to predict.
+GENERAL, IDENTITY, PAIRS = 1, 2, 3
+
+
+@linked
+def _load_transition(w: Work, T: Matrix, transposed: bool) -> int:
+    """Put T, or its transpose, into ``w.sparse``, and return its form."""
+    if compress(w.sparse, T, transposed):
+        return IDENTITY
+    return PAIRS if T.rows >= LARGE and find_pairs(w.bands, T, transposed) else GENERAL
+
 
 @inline
-def load_dynamics(model: Model, w: Work, own: Arrays, t: int, fresh: bool, identity: bool) -> bool:
-    """Put T into ``w.sparse`` and [Q | c] into ``w.base``. Return whether T is the identity.
-
-    Unless the load is `fresh`, constant arrays are there already.
-    """
+def load_dynamics(model: Model, w: Work, own: Arrays, t: int) -> int:
+    """Load T, put [Q | c] into ``w.base``, and return the form of T. What is constant stays."""
     keep_loops_plain()
-    m = model.m
+    m, fresh = model.m, w.plan[LOADED] <= 0
     if fresh or own.T.cols > m * m:
-        identity = compress(w.sparse, at_step(own.T, t, m, m), False)
+        w.plan[LOADED] = _load_transition(w, at_step(own.T, t, m, m), False)
     if fresh or own.Q.cols > m * m:
         Q = at_step(own.Q, t, m, m)
         for i in range(m):
@@ -49,7 +59,28 @@ def load_dynamics(model: Model, w: Work, own: Arrays, t: int, fresh: bool, ident
             c = at_step(of_series(model.arrays.c, model, w.first + lane), t, 1, m)
             for i in range(m):
                 w.base[i, w.split + lane] = c[i]
-    return identity
+    return int(w.plan[LOADED])
+
+
+@inline
+def load_transpose(model: Model, w: Work, own: Arrays, t: int) -> int:
+    """The same for the Tᵀ that leads from the next step back into step t."""
+    m = model.m
+    if w.plan[LOADED] >= 0 or own.T.cols > m * m:
+        w.plan[LOADED] = -_load_transition(w, at_step(own.T, min(t + 1, model.n - 1), m, m), True)
+    return -int(w.plan[LOADED])
+
+
+@inline
+def _propagate_pairs(w: Work, X: Matrix, base: Matrix, m: int, step: Step) -> None:
+    """As `_propagate`, in place."""
+    keep_loops_plain()
+    mix_rows(X, w.bands, m, step.lo, step.hi)
+    if not step.held:
+        mix_columns(X, base, w.bands, m)
+    for lane in range(w.split, w.split + w.lanes * (base.rows > 0)):
+        for i in range(m):
+            X[i, lane] += base[i, lane]
 
 
 @inline
@@ -90,39 +121,43 @@ def _zero_known_states(w: Work, m: int) -> None:
 
 
 @inline
-def _phase(t: int, identity: bool) -> int:
+def _phase(t: int, form: int) -> int:
     """Symmetry is restored once in a cycle of steps. Only T amplifies its loss."""
-    return t & (31 if identity else 3)
+    return t & (3 if form == GENERAL else 31 if form == IDENTITY else 7)
 
 
 @inline
-def predict(w: Work, m: int, step: Step, identity: bool) -> None:
+def predict(w: Work, m: int, step: Step, form: int) -> None:
     """After `load_dynamics`, take W into this step."""
     keep_loops_plain()
-    if identity:
+    if form == IDENTITY:
         _add_shocks(w, m, step)
+    elif form == PAIRS:
+        _propagate_pairs(w, w.W, w.base, m, step)
     else:
         _propagate(w, w.W, w.base, m, step)
     if not step.held:
         after_noiseless_output = squares(w)[0]
         if after_noiseless_output:
             _zero_known_states(w, m)
-        if _phase(step.t, identity) == 0:
+        if _phase(step.t, form) == 0:
             symmetrise(w.W, w.X, w.split)
 
 
 @inline
-def pull_predict(w: Work, m: int, step: Step, identity: bool, for_gradient: bool) -> None:
-    """With Tᵀ in ``w.sparse``, take B from the next step back into this one.
+def pull_predict(w: Work, m: int, step: Step, form: int, for_gradient: bool) -> None:
+    """After `load_transpose`, take B from the next step back into this one.
 
     `for_gradient` asks for ``[N T | r]`` in ``w.Y``, which `add_transition_gradient` reads.
     """
     keep_loops_plain()
-    if not identity:
+    if form == PAIRS and not for_gradient:
+        _propagate_pairs(w, w.B, w.no_base, m, step)
+    elif form != IDENTITY:
         _propagate(w, w.B, w.no_base, m, step)
     elif for_gradient:
         copy_rows(w.Y, w.B, m, step.lo, step.hi)
-    if not step.held and _phase(step.t, identity) == 2:
+    if not step.held and _phase(step.t, form) == 2:
         symmetrise(w.B, w.X, w.split)
 
 

@@ -8,7 +8,9 @@ from pmkalman.kernels.extended.stretch import widen_stretch
 from pmkalman.kernels.likelihood.diffuse import rebase, regress, sum_squares
 from pmkalman.kernels.likelihood.routes import filter_range, has_plan, with_wide_memory
 from pmkalman.kernels.likelihood.scalar import forward_scalar, is_scalar
+from pmkalman.kernels.likelihood.small import forward_small, is_small
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
+from pmkalman.kernels.likelihood.update import load_data
 from pmkalman.kernels.likelihood.waiting import plan_wait
 from pmkalman.kernels.native.jit import Vector, inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
@@ -46,39 +48,54 @@ def _checkpoint(w: Work, segment: int) -> Matrix:
 
 
 @linked
-def _filter_run(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> int:
-    """Filter by the plan, and write each series' log-likelihood."""
+def finish_run(model: Model, w: Work, loglik: Matrix, possible: bool) -> bool:
+    """Integrate the diffuse start out, write the log-likelihoods, and say if all are finite."""
     keep_loops_plain()
-    k, rows, constant = model.diffuse.cols, model.n * model.p, math.nan
-    sums = shift(squares(w), 0, w.split)
-    possible = start(model, w)
+    sums, constant, finite = shift(squares(w), 0, w.split), math.nan, True
     if possible:
-        if k:
-            pad_diffuse_start(model, w)
-        last = count_segments(model, w) - 1
-        for segment in range(last + 1):
-            if halt.cols and halt[0]:
-                return _NOT_RUN
-            copy_rows(_checkpoint(w, segment), w.W, w.split + 2, 0, w.width)
-            taped = w.tape.rows > 0 and segment == last and k == 0  # else `replay` tapes it
-            begin, end = segment * w.span, min(model.n, (segment + 1) * w.span)
-            if is_scalar(model, w) and not taped and not has_plan(w):
-                forward_scalar(model, w, begin, end)
-            else:
-                filter_range(model, w, begin, end, taped, begin == 0)
         constant = w.totals[LOG_PRECISION] - w.totals[OBSERVED] * LOG_2PI - 2 * w.plan[LOG_VOLUME]
-        if k:
-            active = int(min(model.n, w.totals[RETIRED])) * model.p
-            constant -= regress(w, w.V, w.precision, active)
-            sum_squares(sums, w.V, w.precision, rows)
-    finite = True
+    if possible and model.diffuse.cols:
+        active = int(min(model.n, w.totals[RETIRED])) * model.p
+        constant -= regress(w, w.V, w.precision, active)
+        sum_squares(sums, w.V, w.precision, model.n * model.p)
     for lane in range(w.lanes):
         value = 0.5 * (constant - sums[lane])
         for i in range(model.m):  # a mean that is not finite may never have met an observation
             value += 0.0 * w.W[i, w.split + lane]
         finite &= math.isfinite(value)
         of_series(loglik, model, w.first + lane)[0] = value if math.isfinite(value) else -math.inf
-    return _NOT_RUN if not possible else _FINITE if finite else _NOT_FINITE
+    return finite
+
+
+@linked
+def _filter_segment(model: Model, w: Work, segment: int, taped: bool) -> None:
+    begin, end = segment * w.span, min(model.n, (segment + 1) * w.span)
+    if not has_plan(w) and is_scalar(model, w) and not taped:
+        forward_scalar(model, w, begin, end)
+    elif not has_plan(w) and is_small(model, w):
+        load_data(model, w, begin, end)
+        forward_small(model, w, begin, end, taped)
+    else:
+        filter_range(model, w, begin, end, taped, begin == 0)
+
+
+@linked
+def _filter_run(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> int:
+    """Filter by the plan, and write each series' log-likelihood."""
+    keep_loops_plain()
+    k, last = model.diffuse.cols, count_segments(model, w) - 1
+    if not start(model, w):
+        finish_run(model, w, loglik, False)
+        return _NOT_RUN
+    if k:
+        pad_diffuse_start(model, w)
+    for segment in range(last + 1):
+        if halt.cols and halt[0]:
+            return _NOT_RUN
+        copy_rows(_checkpoint(w, segment), w.W, w.split + 2, 0, w.width)
+        # With a diffuse start, `replay` makes the tape.
+        _filter_segment(model, w, segment, w.tape.rows > 0 and segment == last and k == 0)
+    return _FINITE if finish_run(model, w, loglik, True) else _NOT_FINITE
 
 
 @linked
@@ -119,5 +136,4 @@ def replay(model: Model, w: Work, segment: int) -> None:
         rebase(w, w.W, model.m)
         for j in range(k):
             squares(w)[w.split + w.lanes + j] = 1.0
-        end = min(model.n, (segment + 1) * w.span)
-        filter_range(model, w, segment * w.span, end, True, segment == 0)
+        _filter_segment(model, w, segment, True)

@@ -4,15 +4,27 @@ import math
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
-from pmkalman.kernels.native.rows import clear
+from pmkalman.kernels.native.rows import are_finite, clear
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK, PADDING
-from pmkalman.kernels.workspace import RETIRED, Model, Work, at_step, of_series
+from pmkalman.kernels.workspace import LOADED, RETIRED, Model, Work, at_step, of_series
+
+
+@linked
+def _are_pairs_plainly_so(steps: Matrix) -> bool:
+    """A test for 2-by-2 covariances that takes no root. What it passes, the full one does."""
+    plain = True
+    for t in range(steps.cols // 4):
+        a, b, c, d = steps[4 * t], steps[4 * t + 1], steps[4 * t + 2], steps[4 * t + 3]
+        plain &= (a > 0.0) & (b == c) & (b * b < a * d) & (a * d < math.inf)
+    return plain
 
 
 @linked
 def are_covariances(steps: Matrix, m: int, L: Matrix) -> bool:
     """Whether each m-by-m matrix is symmetric and semidefinite, up to rounding."""
     keep_loops_plain()
+    if m == 2 and _are_pairs_plainly_so(steps):
+        return True
     for t in range(steps.cols // max(m * m, 1)):
         A, diagonal = window(steps, t * m * m, m, m), True
         for i in range(m):
@@ -40,6 +52,7 @@ def start(model: Model, w: Work) -> bool:
     keep_loops_plain()
     a, m = model.arrays, model.m
     clear(w.small, w.small.cols)
+    w.plan[LOADED] = 0.0
     w.totals[RETIRED] = math.inf if model.diffuse.cols else 0.0
     P1 = window(of_series(a.P1, model, w.first), 0, m, m)
     for i in range(m):
@@ -55,8 +68,7 @@ def start(model: Model, w: Work) -> bool:
         of_series(a.P1, model, w.first), m, w.X
     )
     T, H = of_series(a.T, model, w.first), of_series(a.H, model, w.first)
-    for i in range(T.cols):
-        possible &= abs(T[i]) < math.inf
+    possible &= are_finite(T)
     for i in range(H.cols):  # NaN passes: it does harm only where there is an observation
         possible &= not H[i] < 0.0
     clear(w.X, w.split * w.width)
@@ -119,7 +131,8 @@ def pad_diffuse_start(model: Model, w: Work) -> None:
     for j in range(model.diffuse.cols):
         state = model.diffuse[j]
         if padding[state] > 0.0:
-            w.W[state, state] += PADDING / padding[state]
+            w.padding[state] = PADDING / padding[state]
+            w.W[state, state] += w.padding[state]
     for scratch in (w.X, w.Y):
         clear(scratch, w.split * w.width)
     clear(w.row, 4 * w.width)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pmkalman.kernels.likelihood.routes import report_loss
 from pmkalman.kernels.likelihood.segments import LOG_2PI, count_segments, first_pass, replay
-from pmkalman.kernels.moments.smoothed import record
+from pmkalman.kernels.moments.report import record
 from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, view
 from pmkalman.kernels.native.rows import copy_rows, dot

@@ -17,11 +17,23 @@ from pmkalman.kernels.likelihood.routes import (
 from pmkalman.kernels.likelihood.segments import ATTEMPTS, first_pass
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
 from pmkalman.kernels.likelihood.waiting import plan_wait
-from pmkalman.kernels.moments.report import Report, Request, mark_diffuse, move_reach, view_report
+from pmkalman.kernels.moments.identification import (
+    account_quickly,
+    begin_identification,
+    rebase_if_tame,
+    report_quickly,
+)
+from pmkalman.kernels.moments.report import (
+    Report,
+    Request,
+    Smoothed,
+    mark_diffuse,
+    move_reach,
+    record,
+    view_report,
+)
 from pmkalman.kernels.moments.smoothed import (
     Requests,
-    Smoothed,
-    record,
     report_smoothed,
     view_smoothed,
 )
@@ -34,6 +46,7 @@ from pmkalman.kernels.triangular.information import predict_root, update_root
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     NOTHING,
+    RANK,
     RETIRED,
     Inputs,
     Model,
@@ -41,6 +54,7 @@ from pmkalman.kernels.workspace import (
     at_step,
     carve,
     clear_plan,
+    is_loose,
     of_series,
     view_model,
 )
@@ -117,6 +131,50 @@ def _filter_series(model: Model, w: Work, out: _Filtered, information: bool, hal
     return loglik
 
 
+@linked
+def _filter_variances(model: Model, w: Work, out: _Filtered, halt: Matrix) -> float:
+    """As `_filter_series`, where no covariance or gain is wanted."""
+    keep_loops_plain()
+    terms, possible, log_determinant, last_opened = (
+        shift(out.terms, w.first, 0),
+        start(model, w),
+        0.0,
+        0,
+    )
+    pad_diffuse_start(model, w)
+    begin_identification(w)
+    for t in range(model.n):
+        if halt[0]:
+            return math.nan
+        active, rank = t < w.totals[RETIRED], w.totals[RANK]
+        if t > 0:
+            predict_into(model, w, t)
+            move_reach(model, w, t)
+        report_quickly(model, w, out.predicted, out.expected, t)
+        filter_range(model, w, t, t + 1, False, True)
+        terms[t], log_determinant = account_quickly(model, w, t, active, log_determinant)
+        last_opened = t if w.totals[RANK] > rank else last_opened
+        report_quickly(model, w, out.filtered, out.fitted, t)
+        if t < w.totals[RETIRED] and not is_wide(w, t + 1) and rebase_if_tame(model, w):
+            collapse(model, w)
+    if is_loose(model, w):  # the whole regression has no rounding from the sum
+        terms[last_opened] -= 0.5 * (identify(w) - log_determinant)
+    loglik = 0.0 if possible else math.nan
+    for t in range(model.n):
+        loglik += terms[t]
+    return loglik
+
+
+@linked
+def _filter(model: Model, w: Work, out: _Filtered, information: bool, halt: Matrix) -> float:
+    covariances = (
+        out.predicted.cov.cols + out.expected.cov.cols + out.filtered.cov.cols + out.fitted.cov.cols
+    )
+    if information or covariances or out.gains.cols:
+        return _filter_series(model, w, out, information, halt)
+    return _filter_variances(model, w, out, halt)
+
+
 @entry
 def filter_steps(
     inputs: Inputs,
@@ -145,12 +203,12 @@ def filter_steps(
         clear_plan(w)
         if not information:
             plan_wait(model, w, False)
-        loglik[series, 0] = _filter_series(model, w, out, information, view(halt))
+        loglik[series, 0] = _filter(model, w, out, information, view(halt))
         for _ in range(0 if information else ATTEMPTS):
             if halt[0, 0] or not widen_stretch(model, w, LIKELIHOOD_LOSS, True):
                 break
             w, held = with_wide_memory(model, w, NOTHING, held)
-            loglik[series, 0] = _filter_series(model, w, out, False, view(halt))
+            loglik[series, 0] = _filter(model, w, out, False, view(halt))
         report_loss(model, w, view(loglik))
     memory[0] = held[0]  # keeps both alive until here
 

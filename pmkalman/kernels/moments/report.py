@@ -3,11 +3,22 @@
 import math
 from typing import NamedTuple
 
+from pmkalman.kernels.likelihood.routes import pull_range
 from pmkalman.kernels.native.jit import Input, Output, inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, shift, view, window
-from pmkalman.kernels.native.rows import combine, copy_rows
+from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.rows import clear, combine, copy_rows
 from pmkalman.kernels.tolerances import CANCELLED
-from pmkalman.kernels.workspace import RANK, WAIT_UNTIL, Model, Work, at_step, is_loose, of_series
+from pmkalman.kernels.workspace import (
+    RANK,
+    WAIT_UNTIL,
+    Arrays,
+    Gradients,
+    Model,
+    Work,
+    at_step,
+    is_loose,
+    of_series,
+)
 
 Request = tuple[Input, Output, Output, Output]
 
@@ -26,6 +37,37 @@ class Report(NamedTuple):
     first: int  # the first step reported
 
 
+class Smoothed(NamedTuple):
+    states: Report
+    signal: Report
+    shocks: Report  # its design is Q Rᵀ, and its variance the part that the data explain
+    first_shocks: Matrix  # that design at the first step
+    u: Matrix  # (p,) a step: the gradient of the log-likelihood in d
+    D: Matrix  # (p,) a step: the variance of u
+
+
+@linked
+def record(model: Model, w: Work, begin: int, end: int) -> None:
+    """Run the reverse pass for its record alone."""
+    none = window(w.W, 0, 1, 0)
+    nothing = Arrays(none, none, none, none, none, none, none, none, none)
+    pull_range(model, w, Gradients(nothing, as_integers(none), as_integers(none)), begin, end, True)
+
+
+@linked
+def report_scores(model: Model, w: Work, out: Smoothed, t: int) -> None:
+    keep_loops_plain()
+    p, at = model.p, t % w.span
+    for i in range(p if out.u.cols else 0):
+        u, D = shift(w.scores, at * p + i, w.split), w.D[at, i]
+        for j in range(model.diffuse.cols):
+            D -= u[w.lanes + j] ** 2
+        for lane in range(w.lanes):
+            seen = w.precision[t, i] != 0.0
+            of_series(out.u, model, w.first + lane)[t * p + i] = u[lane] if seen else 0.0
+            of_series(out.D, model, w.first + lane)[t * p + i] = max(D, 0.0) if seen else 0.0
+
+
 @linked
 def view_report(request: Request, n: int, first: int) -> Report:
     design, mean, var, cov = request
@@ -34,7 +76,7 @@ def view_report(request: Request, n: int, first: int) -> Report:
 
 
 @inline
-def _slot(array: Matrix, model: Model, series: int, step: int, rows: int, cols: int) -> Matrix:
+def slot_of(array: Matrix, model: Model, series: int, step: int, rows: int, cols: int) -> Matrix:
     return window(of_series(array, model, series), step * rows * cols, rows, cols)
 
 
@@ -60,10 +102,10 @@ def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -
                 row[j] += sign * row[col] * X[j, col]
         variance = 0.0 if variance < 0.0 else variance
         for series in range(w.first, w.first + w.lanes):
-            _slot(out.mean, model, series, step, 1, size)[i] = row[w.split + series - w.first]
+            slot_of(out.mean, model, series, step, 1, size)[i] = row[w.split + series - w.first]
             if out.var.cols:
-                _slot(out.var, model, series, step, 1, size)[i] = variance
-            cov = _slot(out.cov, model, series, step, size, size)
+                slot_of(out.var, model, series, step, 1, size)[i] = variance
+            cov = slot_of(out.cov, model, series, step, size, size)
             for other in range(i + 1 if out.cov.cols else 0):
                 value = row[other] if plain else 0.0
                 for j in range(0 if plain else m):
@@ -76,7 +118,7 @@ def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -
 
 
 @linked
-def _clean_dot(x: Matrix, y: Matrix, stride: int, count: int) -> float:
+def clean_dot(x: Matrix, y: Matrix, stride: int, count: int) -> float:
     """The sum of ``x[i] * y[i * stride]``, or zero if only rounding is left of it."""
     keep_loops_plain()
     value = size = 0.0
@@ -88,15 +130,24 @@ def _clean_dot(x: Matrix, y: Matrix, stride: int, count: int) -> float:
 @linked
 def move_reach(model: Model, w: Work, t: int) -> None:
     """Carry the effect of the diffuse start into step t."""
-    keep_loops_plain()
     m, k = model.m, model.diffuse.cols
     T = at_step(of_series(model.arrays.T, model, w.first), t, m, m)
     waiting = 0 < t <= w.plan[WAIT_UNTIL]
-    for j in range(k if is_loose(model, w) and not waiting else 0):
-        for i in range(m):
-            w.row[i] = _clean_dot(shift(T, i, 0), shift(w.reach, 0, j), k, m)
-        for i in range(m):
-            w.reach[i, j] = w.row[i]
+    if waiting or not is_loose(model, w):
+        return
+    for i in range(m):
+        moved, sizes = shift(w.X, i, 0), w.row
+        clear(moved, k)
+        clear(sizes, k)
+        for inner in range(m):
+            for j in range(k if T[i, inner] != 0.0 else 0):
+                term = T[i, inner] * w.reach[inner, j]
+                moved[j], sizes[j] = moved[j] + term, sizes[j] + abs(term)
+        for j in range(k):
+            moved[j] = 0.0 if abs(moved[j]) <= CANCELLED * sizes[j] else moved[j]
+    for i in range(m):
+        for j in range(k):
+            w.reach[i, j] = w.X[i, j]
 
 
 @linked
@@ -105,7 +156,7 @@ def _freedom(w: Work, out: Report, Z: Matrix, i: int, target: Matrix, free: int)
     loose, effects = False, shift(w.Y, 0, w.split)
     for j in range(free):
         if out.design.cols:
-            target[j] = _clean_dot(shift(Z, i, 0), shift(effects, 0, j), w.width, Z.cols)
+            target[j] = clean_dot(shift(Z, i, 0), shift(effects, 0, j), w.width, Z.cols)
         else:
             target[j] = effects[i, j]
         loose |= target[j] != 0.0
@@ -122,15 +173,15 @@ def mark_diffuse(model: Model, w: Work, out: Report, t: int) -> None:
     Z = at_step(of_series(out.design, model, w.first), t, size, m)
     for j in range(free):
         for i in range(m):
-            effect = _clean_dot(shift(w.reach, i, 0), shift(w.null, j, 0), 1, k)
+            effect = clean_dot(shift(w.reach, i, 0), shift(w.null, j, 0), 1, k)
             w.Y[i, w.split + j] = w.reach[i, j] if waiting else effect
     for i in range(size if free else 0):
         for lane in range(w.lanes if _freedom(w, out, Z, i, mine, free) else 0):
-            _slot(out.mean, model, w.first + lane, step, 1, size)[i] = math.nan
+            slot_of(out.mean, model, w.first + lane, step, 1, size)[i] = math.nan
             if out.var.cols:
-                _slot(out.var, model, w.first + lane, step, 1, size)[i] = math.inf
-            cov = _slot(out.cov, model, w.first + lane, step, size, size)
+                slot_of(out.var, model, w.first + lane, step, 1, size)[i] = math.inf
+            cov = slot_of(out.cov, model, w.first + lane, step, size, size)
             for other in range(size if out.cov.cols else 0):
                 _freedom(w, out, Z, other, theirs, free)
-                shared = _clean_dot(mine, theirs, 1, free)
+                shared = clean_dot(mine, theirs, 1, free)
                 cov[i, other] = cov[other, i] = shared * math.inf if shared else 0.0

@@ -1,17 +1,19 @@
 """The smoother: moments of states and disturbances, read off the recorded reverse pass."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from pmkalman.kernels.likelihood.routes import pull_range, report_loss
+from pmkalman.kernels.likelihood.routes import report_loss
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
+from pmkalman.kernels.moments.probes import smooth_by_probes, suits_probes
 from pmkalman.kernels.moments.report import (
     Report,
     Request,
+    Smoothed,
     mark_diffuse,
     move_reach,
+    record,
     report,
+    report_scores,
     view_report,
 )
 from pmkalman.kernels.native.jit import (
@@ -23,34 +25,23 @@ from pmkalman.kernels.native.jit import (
     keep_loops_plain,
     linked,
 )
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view
 from pmkalman.kernels.native.products import multiply_dense
 from pmkalman.kernels.native.rows import dot
 from pmkalman.kernels.workspace import (
     EVERYTHING,
+    LAST_STEP,
     WAIT_UNTIL,
-    Arrays,
-    Gradients,
     Inputs,
     Model,
     Work,
     carve,
     is_loose,
-    of_series,
     view_model,
     words_needed,
 )
 
 Requests = tuple[Request, Request, Request, Input, Output, Output]
-
-
-class Smoothed(NamedTuple):
-    states: Report
-    signal: Report
-    shocks: Report  # its design is Q Rᵀ, and its variance the part that the data explain
-    first_shocks: Matrix  # that design at the first step
-    u: Matrix  # (p,) a step: the gradient of the log-likelihood in d
-    D: Matrix  # (p,) a step: the variance of u
 
 
 @linked
@@ -64,14 +55,6 @@ def view_smoothed(requests: Requests, n: int, first: int) -> Smoothed:
         view(u),
         view(D),
     )
-
-
-@linked
-def record(model: Model, w: Work, begin: int, end: int) -> None:
-    """Run the reverse pass for its record alone."""
-    none = window(w.W, 0, 1, 0)
-    nothing = Arrays(none, none, none, none, none, none, none, none, none)
-    pull_range(model, w, Gradients(nothing, as_integers(none), as_integers(none)), begin, end, True)
 
 
 @inline
@@ -93,7 +76,7 @@ def _smooth_state(w: Work, P: Matrix, a: Matrix, B: Matrix, m: int, diagonal: bo
 @linked
 def report_smoothed(model: Model, w: Work, out: Smoothed, t: int) -> None:
     keep_loops_plain()
-    m, p, at, origin = model.m, model.p, t % w.span, t - t % w.span
+    m, at, origin = model.m, t % w.span, t - t % w.span
     if out.states.size or out.signal.size:
         P, a = shift(w.tape, (w.slot[t] - origin) * m, 0), shift(w.tape, at * m, 0)
         diagonal = out.states.cov.cols + out.signal.var.cols == 0
@@ -104,14 +87,32 @@ def report_smoothed(model: Model, w: Work, out: Smoothed, t: int) -> None:
         design, mean, var, cov, size, first = out.shocks
         shocks = Report(design if t else out.first_shocks, mean, var, cov, size, first)
         report(model, w, shift(w.behind, at * m, 0), -1.0, shocks, t)
-    for i in range(p if out.u.cols else 0):
-        u, D = shift(w.scores, at * p + i, w.split), w.D[at, i]
-        for j in range(model.diffuse.cols):
-            D -= u[w.lanes + j] ** 2
-        for lane in range(w.lanes):
-            seen = w.precision[t, i] != 0.0
-            of_series(out.u, model, w.first + lane)[t * p + i] = u[lane] if seen else 0.0
-            of_series(out.D, model, w.first + lane)[t * p + i] = max(D, 0.0) if seen else 0.0
+    report_scores(model, w, out, t)
+
+
+@linked
+def _smooth_whole(model: Model, w: Work, out: Smoothed, halt: Matrix) -> None:
+    keep_loops_plain()
+    begin = out.states.first
+    for segment in range(count_segments(model, w) - 1, begin // w.span - 1, -1):
+        if halt[0]:
+            return
+        lo, hi = max(begin, segment * w.span), min(model.n, (segment + 1) * w.span)
+        replay(model, w, segment)
+        record(model, w, lo, hi)
+        for t in range(lo, hi):
+            report_smoothed(model, w, out, t)
+
+
+@linked
+def _mark_all(model: Model, w: Work, out: Smoothed) -> None:
+    keep_loops_plain()
+    for t in range(model.n if is_loose(model, w) or w.plan[WAIT_UNTIL] else 0):
+        if t > 0:
+            move_reach(model, w, t)
+        if t >= out.states.first:
+            mark_diffuse(model, w, out.states, t)
+            mark_diffuse(model, w, out.signal, t)
 
 
 @linked
@@ -125,29 +126,19 @@ def _run(
     memory: Matrix,
 ) -> None:
     keep_loops_plain()
-    first, begin = 0, out.states.first
-    while first < model.series:
-        w = carve(memory, model, first, lanes[first], EVERYTHING, False)
-        first += w.lanes
-        w, held, finite = first_pass(model, w, EVERYTHING, False, loglik, halt)
-        report_loss(model, w, loglik)
+    first, held = 0, np.empty(1)
+    while first < model.series and not halt[0]:
+        w = carve(memory, model, first, lanes[first], LAST_STEP, False)
+        finite = suits_probes(model, out) and smooth_by_probes(model, w, out, loglik, halt)
         if not finite:
-            continue
-        for segment in range(count_segments(model, w) - 1, begin // w.span - 1, -1):
-            if halt[0]:
-                return
-            lo, hi = max(begin, segment * w.span), min(model.n, (segment + 1) * w.span)
-            replay(model, w, segment)
-            record(model, w, lo, hi)
-            for t in range(lo, hi):
-                report_smoothed(model, w, out, t)
-        for t in range(model.n if mark and (is_loose(model, w) or w.plan[WAIT_UNTIL]) else 0):
-            if t > 0:
-                move_reach(model, w, t)
-            if t >= begin:
-                mark_diffuse(model, w, out.states, t)
-                mark_diffuse(model, w, out.signal, t)
-        held[0] = 0.0  # keeps it alive until here
+            w = carve(memory, model, first, lanes[first], EVERYTHING, False)
+            w, held, finite = first_pass(model, w, EVERYTHING, False, loglik, halt)
+            if finite:
+                _smooth_whole(model, w, out, halt)
+        report_loss(model, w, loglik)
+        if finite and mark and not halt[0]:
+            _mark_all(model, w, out)
+        held[0], first = 0.0, first + w.lanes  # keeps it alive until here
 
 
 @entry

@@ -5,9 +5,10 @@ import math
 from pmkalman.kernels.likelihood.diffuse import rebase, regress
 from pmkalman.kernels.likelihood.segments import LOG_2PI
 from pmkalman.kernels.moments.report import Report, mark_diffuse, report
-from pmkalman.kernels.native.jit import keep_loops_plain, linked
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import shift, window
-from pmkalman.kernels.native.rows import absorb, copy_rows
+from pmkalman.kernels.native.rows import absorb, clear, copy_rows, long_dot
+from pmkalman.kernels.tolerances import TAME
 from pmkalman.kernels.workspace import (
     FIRST_SEEN,
     LOG_PRECISION,
@@ -68,6 +69,12 @@ def report_state(model: Model, w: Work, states: Report, signal: Report, t: int) 
                 mark_diffuse(model, w, out, t)
 
 
+@inline
+def is_tame(w: Work, i: int, variance: float) -> bool:
+    """Whether P can take in what the diffuse start adds to a variance, and keep its digits."""
+    return variance <= max(w.W[i, i], TAME * w.padding[i], 0.0)
+
+
 @linked
 def collapse(model: Model, w: Work) -> None:
     """Fold the diffuse lanes of ``w.X`` into P, once they are too small to cost it accuracy."""
@@ -79,12 +86,11 @@ def collapse(model: Model, w: Work) -> None:
         variance = 0.0
         for col in range(k):
             variance += A[i, col] ** 2
-        if variance > max(w.W[i, i], 0.0):
+        if not is_tame(w, i, variance):
             return
     for i in range(m):
+        clear(shift(w.W, i, w.split), 1 + k)
         w.W[i, w.split] = w.X[i, w.split]
-        for col in range(k):
-            w.W[i, w.split + 1 + col] = 0.0
-            for j in range(m):
-                w.W[i, j] += A[i, col] * A[j, col]
+        for j in range(m):
+            w.W[i, j] += long_dot(shift(A, i, 0), shift(A, j, 0), k)
     w.totals[RETIRED] = 0.0

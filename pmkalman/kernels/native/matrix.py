@@ -160,3 +160,18 @@ def at_address(builder: Any, address: Any, rows: Any, cols: Any) -> Any:
     """Emit a view of floats from an address on."""
     data = builder.inttoptr(address, ir.DoubleType().as_pointer())
     return _build(builder, data, rows, cols, builder.mul(rows, cols))
+
+
+@intrinsic(prefer_literal=True)
+def local(context: Any, rows: Any, cols: Any) -> Any:
+    """A small matrix on the stack, which LLVM can keep in registers. Its size must be constant."""
+    if not isinstance(rows, types.IntegerLiteral) or not isinstance(cols, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = rows.literal_value * cols.literal_value
+        data = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), size))
+        data = builder.bitcast(data, ir.DoubleType().as_pointer())
+        return _build(builder, data, _INT(rows.literal_value), _INT(cols.literal_value), _INT(size))
+
+    return MatrixType(types.float64)(rows, cols), generate

@@ -55,6 +55,14 @@ def long_dot(x: Matrix, y: Matrix, count: int) -> float:
     return rest
 
 
+@linked
+def are_finite(x: Matrix) -> bool:
+    finite = True
+    for i in range(x.cols):
+        finite &= abs(x[i]) < math.inf
+    return finite
+
+
 @inline
 def copy_rows(target: Matrix, source: Matrix, rows: int, lo: int, hi: int) -> None:
     keep_loops_plain()
@@ -92,6 +100,17 @@ def combine(out: Matrix, x: Matrix, X: Matrix, rows: int, lo: int, hi: int) -> N
     while lo < hi:
         _combine(out, x, X, rows, lo, zeros(PACK))
         lo += PACK
+
+
+@linked
+def add_rows(out: Matrix, x: Matrix, X: Matrix, rows: int) -> None:
+    """As `combine` over all columns, for an x that is mostly zero."""
+    keep_loops_plain()
+    for pack in range(X.cols // PACK):
+        store(out, 0, PACK * pack, zeros(PACK))
+    for i in range(rows):
+        for pack in range(X.cols // PACK if x[i] != 0.0 else 0):
+            store(out, 0, PACK * pack, load(out, 0, PACK * pack) + x[i] * load(X, i, PACK * pack))
 
 
 @inline

@@ -159,4 +159,4 @@ def test_the_likelihood_is_one_node_on_the_arguments_themselves():
     )
     node = pk.loglik(system, times).owner.inputs[0].owner
     assert isinstance(node.op, KalmanLoglik)
-    assert {x for x in node.inputs if x.owner or x.name} == {a, b}
+    assert {x for x in node.inputs[1:] if x.owner or x.name} == {a, b}
