@@ -87,3 +87,12 @@ def _psislw_sign() -> float:
     """ArviZ 1 takes log-likelihoods and negates them itself, which it does not document."""
     weights = _psislw(np.linspace(0, 1, 100))[0]
     return float(np.sign(weights[-1] - weights[0]))
+
+
+def checked_dataset(
+    arrays: dict[Any, Any], axes: dict[Any, Any], indexes: dict[Any, Any]
+) -> xr.Dataset:
+    """A Dataset of variables that already agree. Merging them costs more than a short filter."""
+    if (construct := getattr(xr.Dataset, "_construct_direct", None)) is None:
+        return xr.Dataset(arrays, xr.Coordinates(axes, indexes))
+    return construct(arrays | axes, set(axes), indexes=indexes)

@@ -1,5 +1,6 @@
 """Fitting a system to data: a row of each time-varying array for each step."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -112,7 +113,8 @@ def align(system: System, data: Observations) -> System:
         return part.source.with_parameters(ordered).aligned(part, data)
 
     _warn_of_forgotten_time_axis(system, data)
-    system = system_of(*map(aligned, parts_of(system)))
+    parts = tuple(map(aligned, parts_of(system)))
+    system = system if all(map(operator.is_, parts, parts_of(system))) else system_of(*parts)
     broadcast_batches(
         [("the system", system.batch_shape), ("the data", static_shape(data.values)[:-2])]
     )
@@ -187,11 +189,11 @@ def require_known_where_observed(system: System, data: Observations) -> None:
 
 
 def _require_known_where_observed(part: Part, data: Observations) -> None:
-    seen = ~np.isnan(data.values)
     for letter in OUTPUT_LETTERS:
         field = getattr(part, letter)
         if field is None or field.symbolic or not field.varying:
             continue
+        seen = ~np.isnan(data.values)
         bad = np.isnan(field.value) & seen[..., None]
         if (bad := bad & seen[..., None, :] if letter == "H" else bad).any():
             *_, step, row, col = np.argwhere(bad)[0]

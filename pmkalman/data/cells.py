@@ -53,6 +53,8 @@ def _as_float(cell: Any) -> float | None:
 
 
 def array_cells(data: Any, name: str) -> np.ndarray:
+    if type(data) is np.ndarray and data.dtype.kind in "fiub":
+        return np.array(data, float, order="C")
     try:
         array = np.ma.asarray(data)
     except ValueError:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from pmkalman._support.compat import checked_dataset
 from pmkalman._support.notes import note
 from pmkalman.data.observations import Observations
 from pmkalman.estimation.passes import Moments
@@ -26,8 +27,10 @@ def batch_dims(data: Observations | None, count: int) -> tuple[str, ...]:
 
 
 def as_labels(names: Sequence[Any] | pd.Index) -> pd.Index:
+    if isinstance(names, range):
+        return pd.Index(np.arange(names.start, names.stop, names.step))
     if isinstance(names, tuple) and all(isinstance(name, str) for name in names):
-        return pd.Index(names, dtype=object)
+        return pd.Index(np.array(names, object), dtype=object, copy=False)
     index = pd.Index(list(names), tupleize_cols=False)
     return index if index.dtype.kind in "iufM" else index.astype(object)
 
@@ -64,12 +67,14 @@ def dataset(
             index.rename(dim) if len(index) == size else np.arange(size), dim
         )
     axes = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
-    return xr.Dataset(arrays, xr.Coordinates(axes, indexes))
+    return checked_dataset(arrays, axes, indexes)
 
 
 def warn_of_unidentified(system: System, mean: np.ndarray) -> None:
     """`mean` has the states on its last axis, and NaN for those that stay diffuse."""
-    loose = np.isnan(mean).any(axis=tuple(range(mean.ndim - 1)))
+    if not (unknown := np.isnan(mean)).any():
+        return
+    loose = unknown.any(axis=tuple(range(mean.ndim - 1)))
     if names := [repr(name) for name, free in zip(system.states, loose) if free]:
         note(
             f"The data do not identify the state{'s' * (len(names) > 1)} {', '.join(names)}: the "

@@ -174,7 +174,7 @@ def run_smoother(
         out.request(shocks, general),
         out.request(shocks, opening)[0],
         _flat(scores.mean, series),
-        _flat(scores.var, series),
+        _flat(scores.var, math.prod(batch[: len(batch) - paired])),
     )
     outcome = np.empty((series, 2))
     if lag is None or lag >= n - 1:

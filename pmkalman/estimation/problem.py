@@ -30,7 +30,7 @@ def as_rows(array: np.ndarray, batch: tuple[int, ...], core: int = 3) -> np.ndar
     return np.ascontiguousarray(np.broadcast_to(array, shape)).reshape(math.prod(batch[:used]), -1)
 
 
-def _once_if_plain(function: Callable[[tuple[Part, ...]], Any]) -> Callable[..., Any]:
+def once_if_plain(function: Callable[[tuple[Part, ...]], Any]) -> Callable[..., Any]:
     """Keep the results for the last few small systems, which often serve many series in turn."""
     cached = lru_cache(maxsize=4)(function)
 
@@ -43,7 +43,7 @@ def _once_if_plain(function: Callable[[tuple[Part, ...]], Any]) -> Callable[...,
     return either
 
 
-_assembled = _once_if_plain(assemble)
+_assembled = once_if_plain(assemble)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +99,14 @@ class Problem:
         n, m, p = self.sizes
         return math.prod(self.batch) * n * (m + p + 4) ** 3 < 1e7
 
+    @property
+    def shares_covariances(self) -> bool:
+        """Whether there are several series, with the same gaps and the same T, Z, Q, h and P1."""
+        if math.prod(self.batch) == 1 or any(math.prod(a.shape[:-3]) > 1 for a in self.arrays[:5]):
+            return False
+        gaps = np.isnan(self.y).reshape(-1, *self.y.shape[-3:])
+        return bool((gaps == gaps[0]).all())
+
     def steps(self, start: int, stop: int) -> "Problem":
         """Some of the steps, with the start as it is."""
         T, Z, Q, h, P1, c, d, a1, y = (
@@ -131,7 +139,7 @@ def require_possible(system: System) -> None:
     _require_possible(parts_of(system))
 
 
-@_once_if_plain
+@once_if_plain
 def _require_possible(parts: tuple[Part, ...]) -> None:
     require_covariances(parts)
     for part in parts:

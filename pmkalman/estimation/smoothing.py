@@ -1,12 +1,14 @@
 """`smooth`."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
-from pmkalman.core.part import has_correlated_noise
+from pmkalman.core.part import Part, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.estimation.labels import (
@@ -16,23 +18,40 @@ from pmkalman.estimation.labels import (
     warn_of_unidentified,
 )
 from pmkalman.estimation.passes import COV, VAR, Moments, run_smoother
-from pmkalman.estimation.problem import Problem, prepare
+from pmkalman.estimation.problem import Problem, once_if_plain, prepare
 from pmkalman.graph.assembly import states_where
 from pmkalman.system import System, parts_of
 
 
-def shock_loadings(system: System, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Q Rᵀ for an engine with `size` states, and the same for the first step.
+def shock_loadings(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """Q Rᵀ over the engine's states, and the same for the first step.
 
     There a shock only reaches the states whose start is at time 0.
     """
-    parts = parts_of(system)
+    return _shock_loadings(parts_of(system))
+
+
+@once_if_plain
+def _shock_loadings(parts: tuple[Part, ...]) -> tuple[np.ndarray, np.ndarray]:
     loading = total(parts, "Q") @ total(parts, "R").T
+    size = loading.cols + parts[0].Z.rows * has_correlated_noise(parts)
     loading = loading @ Field.of(np.eye(loading.cols, size))
     early = [i in states_where(part, time=0) for part in parts for i in range(part.size)]
-    return loading.value, np.where(
-        np.pad(early, (0, size - len(early))), loading.first().value, 0.0
-    )
+    opening = np.where(np.pad(early, (0, size - len(early))), loading.first().value, 0.0)
+    return loading.value, opening
+
+
+@once_if_plain
+def _shock_variances(parts: tuple[Part, ...]) -> np.ndarray:
+    return total(parts, "Q").diagonal().value[..., 0]
+
+
+def _for_each_series(name: str, dims: tuple[str, ...], values: Any, problem: Problem) -> Any:
+    """A variance that was found once, with the last batch axis that it lacks."""
+    if values is None or not name.endswith(("_var", "_cov")):
+        return dims, values
+    core = values.shape[-len(dims) :]
+    return dims, np.broadcast_to(values.reshape(-1, *core)[0], (*problem.batch, *core)).copy()
 
 
 def smooth(
@@ -62,18 +81,17 @@ def smooth(
     warn_of_huge_prior(parts_of(system))
     problem, m = Problem.of(system, data.values), len(system.states)
     size, h = problem.sizes[1], problem.h[..., 0]
-    result = run_smoother(
-        problem, COV if covariances else VAR, VAR, loadings=shock_loadings(system, size), lag=lag
-    )
+    level, shared = COV if covariances else VAR, problem.shares_covariances
+    options: dict[str, Any] = {"lag": lag, "paired": shared}
+    result = run_smoother(problem, level, VAR, loadings=shock_loadings(system), **options)
     signal, noise = result.signal, Moments(h * result.scores.mean, h - h**2 * result.scores.var)
     if has_correlated_noise(parts_of(system)):  # the noise is among the engine's states
         noise = Moments(result.states.mean[..., m:], result.states.var[..., m:])
-        signal = run_smoother(
-            problem, signal=VAR, design=problem.Z * (np.arange(size) < m), lag=lag
-        ).signal
+        design = problem.Z * (np.arange(size) < m)
+        signal = run_smoother(problem, signal=VAR, design=design, **options).signal
     warn_of_unidentified(system, result.states.mean[..., 0 if lag is None else -1 :, :m])
-    shock_var = total(parts_of(system), "Q").diagonal().value[..., 0] - result.shocks.var
-    variables = {
+    shock_var = _shock_variances(parts_of(system)) - result.shocks.var
+    variables: dict[str, tuple[tuple[str, ...], Any]] = {
         **state_moments("smoothed", result.states, m),
         "signal": (OUTPUT, signal.mean + problem.d[..., 0]),
         "signal_var": (OUTPUT, signal.var),
@@ -82,4 +100,6 @@ def smooth(
         "obs_disturbance": (OUTPUT, noise.mean),
         "obs_disturbance_var": (OUTPUT, np.maximum(noise.var, 0.0)),
     }
+    if shared:
+        variables = {name: _for_each_series(name, *variables[name], problem) for name in variables}
     return dataset(variables, system, data)

@@ -99,7 +99,7 @@ class Work(NamedTuple):
     before: Matrix
     row: Matrix  # (4, width) scratch
     weights: Matrix  # (width,) of each lane in a gradient
-    bands: Matrix  # of a T that consists of pairs
+    bands: Matrix  # of a T that consists mostly of pairs
     padding: Matrix  # (split,) the proper variance that each diffuse state was given
     design: Matrix  # (p, split)
     sparse: Sparse
@@ -259,7 +259,7 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
     before, used = _take(memory, used, split, width)
     row, used = _take(memory, used, 4, width)
     weights, used = _take(memory, used, 1, width)
-    bands, used = _take(memory, used, 3, split)
+    bands, used = _take(memory, used, 4, split)
     padding, used = _take(memory, used, 1, split)
     design, small = _take(memory, used, p, split)
     plan, used = _take(memory, small, 1, 8)

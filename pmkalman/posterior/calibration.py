@@ -19,7 +19,7 @@ from pmkalman.system import System
 
 def _deleted(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
     """Given all other values, the error of one is u / D, and its variance is 1 / D."""
-    scores = run_smoother(problem, loadings=shock_loadings(system, problem.sizes[1])).scores
+    scores = run_smoother(problem, loadings=shock_loadings(system)).scores
     z = standardized(scores.mean, scores.var)
     return {"z": z, "log_density": 0.5 * (np.log(np.where(np.isnan(z), 1.0, scores.var)) - z**2)}
 

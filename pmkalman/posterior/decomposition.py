@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Fit, Model, Seed
+from pmkalman.core.part import has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.estimation.labels import OUTPUT, as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import MEAN, VAR, run_smoother
@@ -12,6 +13,13 @@ from pmkalman.estimation.simulation import mean_and_draw, observation_noise, wit
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System, parts_of
+
+
+def _loose_states(problem: Problem, components: np.ndarray) -> np.ndarray:
+    """NaN for the states that the data leave free, if that leaves a component free."""
+    if np.isnan(components).any():
+        return run_smoother(problem, MEAN).states.mean.sum(axis=-2)
+    return np.zeros((*problem.batch, problem.sizes[1]))
 
 
 def decompose(
@@ -38,18 +46,23 @@ def decompose(
     fitted = load(idata, model, var_name, y)
     parts, p = parts_of(fitted.system), fitted.system.n_outputs
     shown = [i for i, part in enumerate(parts) if part.size or part.d]
+    noisy_states, signal = has_correlated_noise(parts), len(shown)
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
         owner = np.repeat(
             np.arange(len(parts) + 1),
             [*(part.size for part in parts), problem.sizes[1] - len(system.states)],
         )
-        # Rows: each component, the signal, and the signal with any noise that is among the states.
-        masks = [*(owner == i for i in shown), owner < len(parts), owner >= 0]
-        offsets = [*(total([parts_of(system)[i]], "d").value for i in shown), problem.d, problem.d]
+        # Rows: each component, the signal, and then with it any noise that is among the states.
+        masks = [*(owner == i for i in shown), owner < len(parts), *[owner >= 0] * noisy_states]
+        offsets = [total([parts_of(system)[i]], "d").value for i in shown]
+        offsets += [problem.d] * (1 + noisy_states)
         design = np.concatenate([np.where(mask, problem.Z, 0.0) for mask in masks], axis=-2)
         result = run_smoother(
-            with_error_lane(problem, rng), MEAN, VAR, design=design[..., None, :, :, :], paired=True
+            with_error_lane(problem, rng),
+            signal=VAR,
+            design=design[..., None, :, :, :],
+            paired=True,
         )
         offset = np.concatenate(np.broadcast_arrays(*offsets), axis=-2)[..., 0]
         mean, draw = (values + offset for values in mean_and_draw(result.signal.mean))
@@ -57,16 +70,16 @@ def decompose(
         data, noise = problem.y[..., 0], observation_noise(problem, slice(None), rng)
         gap = np.isnan(data)
         return {
-            "components": draw[..., :-2, :],
-            "component_mean": mean[..., :-2, :],
-            "component_sd": np.sqrt(var[..., :-2, :]),
-            "signal": draw[..., -2, :],
-            "signal_mean": mean[..., -2, :],
-            "signal_sd": np.sqrt(var[..., -2, :]),
+            "components": draw[..., :signal, :],
+            "component_mean": mean[..., :signal, :],
+            "component_sd": np.sqrt(var[..., :signal, :]),
+            "signal": draw[..., signal, :],
+            "signal_mean": mean[..., signal, :],
+            "signal_sd": np.sqrt(var[..., signal, :]),
             "observed": np.where(gap, draw[..., -1, :] + noise, data),
             "observed_mean": np.where(gap, mean[..., -1, :], data),
             "observed_sd": np.where(gap, np.sqrt(var[..., -1, :] + problem.h[..., 0]), 0.0),
-            "loose": result.states.mean[..., 0, :, : len(system.states)].sum(axis=-2),
+            "loose": _loose_states(problem, mean)[..., : len(system.states)],
         }
 
     numbers = 3 * fitted.data.steps * p * (len(shown) + 2)

@@ -45,7 +45,7 @@ def residuals(
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
         ahead = predictions(problem)
         error, sd = problem.y[..., 0] - ahead.mean, ahead.sd
-        smoothed = run_smoother(problem, loadings=shock_loadings(system, problem.sizes[1]))
+        smoothed = run_smoother(problem, loadings=shock_loadings(system))
         return {
             "one_step": error / np.where(sd > 0, sd, np.nan),
             "obs_auxiliary": standardized(smoothed.scores.mean, smoothed.scores.var),

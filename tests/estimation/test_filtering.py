@@ -101,3 +101,29 @@ def test_random_systems_with_random_gaps(seed, m, p, missing, data):
     mean, cov = joint.by_step(joint.x, y)
     close(smoothed.smoothed_mean, mean)
     close(smoothed.smoothed_cov, cov)
+
+
+@pytest.mark.parametrize("function", [pk.filter, pk.smooth])
+def test_leaving_out_covariances_changes_no_other_result(case, function):
+    """Variances alone take other routes. The tests above hold the full one to the joint law."""
+    spec, y = case
+    brief, full = function(spec.system(), y, covariances=False), function(spec.system(), y)
+    for name in brief:
+        close(brief[name], full[name])
+
+
+@pytest.mark.filterwarnings("ignore:The data do not identify")
+@pytest.mark.parametrize("function", [pk.filter, pk.smooth])
+@pytest.mark.parametrize("name", ["season", "daily", "arima", "redundant"])
+def test_variances_alone_for_components(name, function, rng):
+    X = np.c_[np.arange(120) == 70, rng.normal(size=120)].astype(float)
+    system = {
+        "season": pk.Trend(1.0, 0.1) + pk.Seasonal(24, 0.1),
+        "daily": pk.Level(1.0) + pk.Seasonal(7, 0.1) + pk.Seasonal(30.5, 0.1, 6) + pk.Regression(X),
+        "arima": pk.ARIMA([0.3, 0.1], 1, -0.4, 0.5, (), 1, -0.6, 12),
+        "redundant": pk.Trend(1.0, 0.1) + pk.Level(0.5, name="again") + pk.Seasonal(4, 0.1),
+    }[name] + pk.Noise(0.7)
+    y = np.where(rng.random(120) < 0.1, np.nan, rng.normal(size=120).cumsum())
+    brief, full = function(system, y, covariances=False), function(system, y)
+    for variable in brief:
+        close(brief[variable], full[variable], 1e-7)

@@ -9,7 +9,7 @@ from pmkalman.kernels.likelihood.small import backward_small, is_small
 from pmkalman.kernels.likelihood.waiting import add_volume_gradient, is_among, may_drive_others
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
-from pmkalman.kernels.native.pages import prefer_huge_pages
+from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.workspace import (
     NOTHING,
     REFINED,
@@ -105,8 +105,6 @@ def filter_batch(model: Model, g: Gradients, weights: Matrix, loglik: Matrix) ->
     keep = STATES if weights.cols and g.arrays.T.cols + g.arrays.Z.cols else NOTHING
     runs = np.empty(model.series)
     lanes = as_integers(view(runs))
-    memory = np.empty(words_needed(model, keep, False, lanes) + 8)
-    prefer_huge_pages(np.int64(memory.ctypes.data), 8 * memory.size)
-    aligned = window(view(memory), -(memory.ctypes.data // 8) & 7, 1, memory.size - 8)
-    _run(model, g, weights, keep, lanes, window(loglik, 0, model.series, 1), aligned)
+    memory = np.empty(words_needed(model, keep, False, lanes) + SPARE)
+    _run(model, g, weights, keep, lanes, window(loglik, 0, model.series, 1), aligned(memory))
     memory[0] = runs[0]  # keeps both alive until here

@@ -28,7 +28,7 @@ EACH_SERIES, EACH_STEP = -1, -2
 # Columns of `Tape.targets`. A target that is a constant input is that input itself.
 SIZE, VARYING, BY_SERIES, WANTED, INPUT = range(5)
 TAPE_SECTIONS = 9
-_CHUNK = 64
+_CHUNK = 128
 
 # The wording of each check on a length, by its number. `graph.tape` fills it.
 MESSAGES: dict[int, str] = {}
@@ -217,14 +217,37 @@ def _write_rows(
 ) -> None:
     keep_loops_plain()
     outputs, x = tape.rows.outputs, _slots_of_rows(tape, memory)
-    for i in range(outputs.rows):
-        out, size = (
-            target_of(tape, call, memory, outputs[i, 0], False),
-            tape.targets[outputs[i, 0], SIZE],
-        )
-        place, values = shift(out, series, begin * size + outputs[i, 1]), shift(x, outputs[i, 2], 0)
-        for t in range(count if series < out.rows else 0):
-            place[t * size] = values[t]
+    first = 0
+    while first < outputs.rows:
+        target, last = outputs[first, 0], _end_of_target(outputs, first)
+        out, size = target_of(tape, call, memory, target, False), tape.targets[target, SIZE]
+        for i in range(first, last if series < out.rows else first):
+            place, values = (
+                shift(out, series, begin * size + outputs[i, 1]),
+                shift(x, outputs[i, 2], 0),
+            )
+            for t in range(count):
+                place[t * size] = values[t]
+        first = last
+
+
+@linked
+def _read_rows(tape: Tape, call: Call, memory: Matrix, series: int, begin: int, count: int) -> None:
+    """The reverse of `_write_rows`."""
+    keep_loops_plain()
+    outputs, first = tape.rows.outputs, 0
+    adjoint = shift(_slots_of_rows(tape, memory), _count_slots(tape.rows), 0)
+    while first < outputs.rows:
+        target, last = outputs[first, 0], _end_of_target(outputs, first)
+        out, size = target_of(tape, call, memory, target, True), tape.targets[target, SIZE]
+        for i in range(first, last if out.cols and series < out.rows else first):
+            place, bar = (
+                shift(out, series, begin * size + outputs[i, 1]),
+                shift(adjoint, outputs[i, 2], 0),
+            )
+            for t in range(count):
+                bar[t] += place[t * size]
+        first = last
 
 
 @linked
@@ -270,23 +293,13 @@ def _pull_rows(
 ) -> None:
     """The values of a chunk are found again, which is cheaper than keeping them all."""
     half, x = tape.rows, _slots_of_rows(tape, memory)
-    adjoint, outputs = shift(x, _count_slots(half), 0), half.outputs
+    adjoint = shift(x, _count_slots(half), 0)
     clear(adjoint, half.given * _CHUNK)
     for begin in range(0, call.n, _CHUNK):
         count = min(_CHUNK, call.n - begin)
         _run_rows(tape, call, memory, series, begin, count)
         clear(shift(adjoint, half.given, 0), (_count_slots(half) - half.given) * _CHUNK)
-        for i in range(outputs.rows):
-            out, size = (
-                target_of(tape, call, memory, outputs[i, 0], True),
-                tape.targets[outputs[i, 0], SIZE],
-            )
-            place, bar = (
-                shift(out, series, begin * size + outputs[i, 1]),
-                shift(adjoint, outputs[i, 2], 0),
-            )
-            for t in range(count if out.cols and series < out.rows else 0):
-                bar[t] += place[t * size]
+        _read_rows(tape, call, memory, series, begin, count)
         pull_rows(half.code, x, adjoint, half.given + half.loads.rows, count)
         for i in range(half.loads.rows):
             _add_to_input(

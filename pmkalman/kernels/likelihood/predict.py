@@ -12,7 +12,7 @@ Reverse, on ``B = [N | r]``. The gradients use the smoothed state x of the step 
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift
-from pmkalman.kernels.native.pairs import find_pairs, mix_columns, mix_rows
+from pmkalman.kernels.native.pairs import STRETCH, find_pairs, mix_rows, mix_square, mix_stretch
 from pmkalman.kernels.native.products import LARGE, compress, multiply, multiply_dense
 from pmkalman.kernels.native.rows import copy_rows, dot, symmetrise, transpose
 from pmkalman.kernels.native.simd import PACK, load, store
@@ -75,9 +75,11 @@ def load_transpose(model: Model, w: Work, own: Arrays, t: int) -> int:
 def _propagate_pairs(w: Work, X: Matrix, base: Matrix, m: int, step: Step) -> None:
     """As `_propagate`, in place."""
     keep_loops_plain()
-    mix_rows(X, w.bands, m, step.lo, step.hi)
+    if w.bands[STRETCH, 1]:
+        mix_stretch(X, w.X, w.sparse, w.bands, step.lo, step.hi)
+    mix_rows(X, w.bands, m, w.split, step.hi)
     if not step.held:
-        mix_columns(X, base, w.bands, m)
+        mix_square(X, base, w.bands, m)
     for lane in range(w.split, w.split + w.lanes * (base.rows > 0)):
         for i in range(m):
             X[i, lane] += base[i, lane]

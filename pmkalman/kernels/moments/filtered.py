@@ -40,6 +40,7 @@ from pmkalman.kernels.moments.smoothed import (
 from pmkalman.kernels.moments.stepwise import account, collapse, identify, report_state
 from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.native.rows import clear, combine, copy_rows, dot
 from pmkalman.kernels.tolerances import LIKELIHOOD_LOSS
 from pmkalman.kernels.triangular.information import predict_root, update_root
@@ -197,9 +198,9 @@ def filter_steps(
         view(gains),
         view(terms),
     )
-    memory = held = np.empty(carve(model.arrays.y, model, 0, 1, NOTHING, True).size)
+    memory = held = np.empty(carve(model.arrays.y, model, 0, 1, NOTHING, True).size + SPARE)
     for series in range(model.series):
-        w = carve(window(view(memory), 0, 1, memory.size), model, series, 1, NOTHING, True)
+        w = carve(aligned(memory), model, series, 1, NOTHING, True)
         clear_plan(w)
         if not information:
             plan_wait(model, w, False)

@@ -13,7 +13,7 @@ from pmkalman.kernels.moments.stepwise import is_tame
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import absorb, add_multiple, add_rows, clear, copy_rows, long_dot
-from pmkalman.kernels.tolerances import DEPENDENT
+from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT
 from pmkalman.kernels.workspace import (
     FIRST_SEEN,
     LOG_PRECISION,
@@ -169,6 +169,12 @@ def _find_freedom(model: Model, w: Work, t: int, moves: Matrix) -> None:
         x[j] = arbitrary / math.sqrt(norms[j]) if norms[j] > 0.0 else arbitrary
     if t >= w.plan[WAIT_UNTIL]:
         _complete_null_vector(w, x, k)
+        size = 0.0
+        for j in range(k):
+            size += abs(x[j]) * math.sqrt(norms[j])
+        for j in range(k):
+            if _pivot(w, j) != 0.0 and abs(x[j]) * math.sqrt(norms[j]) < CANCELLED * size:
+                x[j] = 0.0
     for i in range(model.m):
         moves[i] = clean_dot(shift(w.reach, i, 0), x, 1, k)
 

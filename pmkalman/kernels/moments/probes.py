@@ -8,7 +8,6 @@ A state that merely copies one of the step before, as a lag does, needs no probe
 import numpy as np
 
 from pmkalman.kernels.extended.stretch import widen_stretch
-from pmkalman.kernels.likelihood.diffuse import rebase
 from pmkalman.kernels.likelihood.forward import forward
 from pmkalman.kernels.likelihood.segments import finish_run
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
@@ -16,8 +15,10 @@ from pmkalman.kernels.likelihood.waiting import plan_wait
 from pmkalman.kernels.moments.report import Report, Smoothed, record, report_scores, slot_of
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
-from pmkalman.kernels.native.rows import add_rows, combine, copy_rows, dot, long_dot
-from pmkalman.kernels.native.simd import PACK
+from pmkalman.kernels.native.pages import SPARE, aligned
+from pmkalman.kernels.native.products import multiply_rows
+from pmkalman.kernels.native.rows import add_rows, copy_rows, dot, long_dot
+from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.tolerances import SMOOTHER_LOSS
 from pmkalman.kernels.workspace import WAIT_UNTIL, Model, Work, at_step, clear_plan, of_series
 
@@ -83,31 +84,47 @@ def _take_probes(
 
 
 @linked
-def _report_probe(model: Model, w: Work, out: Report, probe: Matrix, t: int, i: int) -> None:
+def _smooth_probes(model: Model, w: Work, probes: Matrix, count: int, variances: bool) -> None:
+    """Make the lanes of some probes the smoothed ones, and their z P z the smoothed variance."""
     keep_loops_plain()
-    lanes, diffuse = shift(probe, 0, w.split), shift(probe, 0, w.split + w.lanes)
-    rebase(w, probe, 1)
-    combine(w.row, probe, w.ahead, model.m, 0 if out.var.cols else w.split, w.width)
-    for col in range(w.width - w.split):
-        lanes[col] += w.row[w.split + col]
-    explained = dot(w.row, probe, 0, w.split)
-    variance = probe[w.width] - explained + long_dot(diffuse, diffuse, model.diffuse.cols)
-    _write(model, w, out, t, i, lanes, variance)
+    m, k, split, tail = model.m, model.diffuse.cols, w.split, w.width - w.split
+    for first in range(0, count, m):  # the scratch matrices have m rows
+        group, size = shift(probes, first, 0), min(m, count - first)
+        multiply_rows(
+            w.X, group, size, window(w.ahead, 0, m, w.width), 0 if variances else split, w.width
+        )
+        if k:
+            multiply_rows(w.Y, shift(group, 0, split + w.lanes), size, w.basis, 0, tail)
+        for i in range(size):
+            probe, lanes = shift(group, i, 0), shift(group, i, split)
+            for lane in range(w.lanes):
+                w.X[i, split + lane] += lanes[lane]
+            for pack in range(tail // PACK):
+                smoothed = load(w.X, i, split + PACK * pack)
+                store(
+                    lanes, 0, PACK * pack, smoothed + load(w.Y, i, PACK * pack) if k else smoothed
+                )
+            if variances:
+                diffuse = shift(lanes, 0, w.lanes)
+                probe[w.width] += long_dot(diffuse, diffuse, k) - dot(
+                    shift(w.X, i, 0), probe, 0, split
+                )
 
 
 @linked
 def _report_step(
-    model: Model, w: Work, out: Smoothed, sources: IntMatrix, probes: Matrix, used: int, t: int
-) -> int:
-    """After step t of the reverse pass. It takes the step's probes off the end."""
+    model: Model, w: Work, out: Smoothed, sources: IntMatrix, probes: Matrix, count: int, t: int
+) -> None:
+    """After step t of the reverse pass, for the `count` probes of that step."""
     keep_loops_plain()
-    for i in range(out.signal.size - 1, -1, -1):
-        used -= 1
-        _report_probe(model, w, out.signal, shift(probes, used, 0), t, i)
-    for i in range(out.states.size - 1, -1, -1):
+    _smooth_probes(model, w, probes, count, out.states.var.cols + out.signal.var.cols > 0)
+    at = 0
+    for i in range(out.states.size):
         if sources[i] == _OWN or t == out.states.first:
-            used -= 1
-            _report_probe(model, w, out.states, shift(probes, used, 0), t, i)
+            _write(model, w, out.states, t, i, shift(probes, at, w.split), probes[at, w.width])
+            at += 1
+    for i in range(out.signal.size):
+        _write(model, w, out.signal, t, i, shift(probes, at + i, w.split), probes[at + i, w.width])
     shocks, diffuse = out.shocks, shift(w.row, 0, w.split + w.lanes)
     design = of_series(shocks.design if t else out.first_shocks, model, w.first)
     loadings = at_step(design, t, shocks.size, model.m)
@@ -117,7 +134,6 @@ def _report_step(
         explained -= long_dot(diffuse, diffuse, model.diffuse.cols)
         _write(model, w, shocks, t, i, shift(w.row, 0, w.split), explained)
     report_scores(model, w, out, t)
-    return used
 
 
 @linked
@@ -145,8 +161,8 @@ def smooth_by_probes(model: Model, w: Work, out: Smoothed, loglik: Matrix, halt:
     plan_wait(model, w, False)
     if rows * width > _MOST_WORDS or w.plan[WAIT_UNTIL] or not start(model, w):
         return False
-    memory, used = np.empty(rows * width), 0
-    probes = window(view(memory), 0, rows, width)
+    memory, used = np.empty(rows * width + SPARE), 0
+    probes = window(aligned(memory), 0, rows, width)
     pad_diffuse_start(model, w)
     for t in range(n):
         if halt[0]:
@@ -160,7 +176,9 @@ def smooth_by_probes(model: Model, w: Work, out: Smoothed, loglik: Matrix, halt:
         if halt[0]:
             return True
         record(model, w, t, t + 1)
-        used = _report_step(model, w, out, sources, probes, used, t)
+        own = count if t > first else used
+        used -= own
+        _report_step(model, w, out, sources, shift(probes, used, 0), own, t)
     _fill_copies(model, w, out.states, sources)
     memory[0] = table[0]  # keeps both alive until here
     return True

@@ -62,10 +62,12 @@ def report_scores(model: Model, w: Work, out: Smoothed, t: int) -> None:
         u, D = shift(w.scores, at * p + i, w.split), w.D[at, i]
         for j in range(model.diffuse.cols):
             D -= u[w.lanes + j] ** 2
+        seen, series = w.precision[t, i] != 0.0, w.first
         for lane in range(w.lanes):
-            seen = w.precision[t, i] != 0.0
-            of_series(out.u, model, w.first + lane)[t * p + i] = u[lane] if seen else 0.0
-            of_series(out.D, model, w.first + lane)[t * p + i] = max(D, 0.0) if seen else 0.0
+            out.u[w.first + lane, t * p + i] = u[lane] if seen else 0.0
+        while series < w.first + w.lanes:
+            of_series(out.D, model, series)[t * p + i] = max(D, 0.0) if seen else 0.0
+            series = _next_row(out.D, model, series)
 
 
 @linked
@@ -78,6 +80,13 @@ def view_report(request: Request, n: int, first: int) -> Report:
 @inline
 def slot_of(array: Matrix, model: Model, series: int, step: int, rows: int, cols: int) -> Matrix:
     return window(of_series(array, model, series), step * rows * cols, rows, cols)
+
+
+@inline
+def _next_row(array: Matrix, model: Model, series: int) -> int:
+    """The first later series that has another row of the array."""
+    sharing = model.series // array.rows
+    return (series // sharing + 1) * sharing
 
 
 @linked
@@ -101,8 +110,10 @@ def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -
             for j in range(m if out.cov.cols else 0):
                 row[j] += sign * row[col] * X[j, col]
         variance = 0.0 if variance < 0.0 else variance
-        for series in range(w.first, w.first + w.lanes):
-            slot_of(out.mean, model, series, step, 1, size)[i] = row[w.split + series - w.first]
+        for lane in range(w.lanes):
+            out.mean[w.first + lane, step * size + i] = row[w.split + lane]
+        series, spread = w.first, out.var if out.var.cols else out.cov
+        while series < w.first + w.lanes and spread.cols:
             if out.var.cols:
                 slot_of(out.var, model, series, step, 1, size)[i] = variance
             cov = slot_of(out.cov, model, series, step, size, size)
@@ -115,6 +126,7 @@ def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -
                 elif cov[other, other] == 0.0:
                     value = 0.0
                 cov[i, other] = cov[other, i] = value
+            series = _next_row(spread, model, series)
 
 
 @linked

@@ -26,6 +26,7 @@ from pmkalman.kernels.native.jit import (
     linked,
 )
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view
+from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.native.products import multiply_dense
 from pmkalman.kernels.native.rows import dot
 from pmkalman.kernels.workspace import (
@@ -156,7 +157,7 @@ def smooth(
     model = view_model(inputs, starts, loglik.shape[0], n)
     runs = np.empty(model.series)
     lanes = as_integers(view(runs))
-    memory = np.empty(words_needed(model, EVERYTHING, False, lanes))
+    memory = np.empty(words_needed(model, EVERYTHING, False, lanes) + SPARE)
     out = view_smoothed(requests, n, first)
-    _run(model, out, view(loglik), mark, view(halt), lanes, view(memory))
+    _run(model, out, view(loglik), mark, view(halt), lanes, aligned(memory))
     memory[0] = runs[0]  # keeps both alive until here

@@ -3,12 +3,14 @@
 import mmap
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmkalman.kernels.native.jit import inline
+from pmkalman.kernels.native.matrix import Matrix, view, window
 
 # The allocator takes blocks this large from the system anew each time, one page fault at a time.
 _LARGE_BYTES = 1 << 25
@@ -33,3 +35,13 @@ def prefer_huge_pages(start: int, length: int) -> None:
     """Both are in bytes. It is only a hint, so a refusal does not matter."""
     if length >= _LARGE_BYTES:
         _advise((start + _PAGE - 1) & -_PAGE, length - _PAGE)
+
+
+SPARE = 8  # the floats that `aligned` may skip
+
+
+@inline
+def aligned(memory: np.ndarray) -> Matrix:
+    """All but `SPARE` floats of the memory, from the start of a cache line."""
+    prefer_huge_pages(np.int64(memory.ctypes.data), 8 * memory.size)
+    return window(view(memory), -(memory.ctypes.data // 8) & (SPARE - 1), 1, memory.size - SPARE)

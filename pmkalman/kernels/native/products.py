@@ -111,3 +111,32 @@ def multiply_dense(
             else:
                 _two_rows(out, base, A, X, i, lo, zeros(PACK))
         lo += WIDE if wide else PACK
+
+
+@inline
+def _three_rows(out: Matrix, A: Matrix, X: Matrix, i: int, last: int, col: int, like: Any) -> None:
+    keep_loops_plain()
+    j, k = min(i + 1, last), min(i + 2, last)
+    first = second = third = like
+    for inner in range(X.rows):
+        pack = load_like(X, inner, col, like)
+        first, second = first + A[i, inner] * pack, second + A[j, inner] * pack
+        third += A[k, inner] * pack
+    store(out, i, col, first)
+    store(out, j, col, second)
+    store(out, k, col, third)
+
+
+@linked
+def multiply_rows(out: Matrix, A: Matrix, count: int, X: Matrix, lo: int, hi: int) -> None:
+    """out = A X, for the first `count` rows of A and all rows of X."""
+    keep_loops_plain()
+    wide = hi - lo >= WIDE
+    while lo < hi:
+        narrow = not wide or hi - lo == PACK
+        for group in range((count + 2) // 3):
+            if narrow:
+                _three_rows(out, A, X, 3 * group, count - 1, lo, zeros(PACK))
+            else:  # the last block may overlap the one before
+                _three_rows(out, A, X, 3 * group, count - 1, min(lo, hi - WIDE), zeros(WIDE))
+        lo += PACK if narrow else WIDE

@@ -104,13 +104,14 @@ def combine(out: Matrix, x: Matrix, X: Matrix, rows: int, lo: int, hi: int) -> N
 
 @linked
 def add_rows(out: Matrix, x: Matrix, X: Matrix, rows: int) -> None:
-    """As `combine` over all columns, for an x that is mostly zero."""
+    """As `combine` over all columns, for an x that starts or ends with many zeros."""
     keep_loops_plain()
-    for pack in range(X.cols // PACK):
-        store(out, 0, PACK * pack, zeros(PACK))
-    for i in range(rows):
-        for pack in range(X.cols // PACK if x[i] != 0.0 else 0):
-            store(out, 0, PACK * pack, load(out, 0, PACK * pack) + x[i] * load(X, i, PACK * pack))
+    first = 0
+    while rows > 0 and x[rows - 1] == 0.0:
+        rows -= 1
+    while first < rows and x[first] == 0.0:
+        first += 1
+    combine(out, shift(x, 0, first), shift(X, first, 0), rows - first, 0, X.cols)
 
 
 @inline

@@ -3,6 +3,9 @@
 import numpy as np
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 import pmkalman as pk
 from tests.reference import close, interpret, value
@@ -159,3 +162,48 @@ def test_the_scalar_path_gives_every_gradient_that_the_general_one_does(rng):
             results.append(function([2.0, 0.5, 0.3, -1.0, 2.0, 3.0], data))
         for fast, plain in zip(*results[-2:]):
             close(fast, plain, 1e-12)
+
+
+def rotation(angle):
+    return 0.98 * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+
+BLOCKS = {
+    "pair": lambda rng: rotation(rng.uniform(0, 3)),
+    "one": lambda rng: np.array([[rng.choice([1.0, 0.0, -0.7])]]),
+    "season": lambda rng: np.vstack([-np.ones(4), np.eye(3, 4)]),
+    "chain": lambda rng: 0.5 * np.eye(3) + np.eye(3, k=1),
+}
+
+
+@given(
+    st.lists(st.sampled_from(["pair", "one"]), min_size=7, max_size=10),
+    st.sampled_from(list(BLOCKS)),
+    st.integers(0, 10),
+    st.integers(0, 1000),
+)
+def test_small_blocks_around_one_of_any_form(names, other, place, seed):
+    rng = np.random.default_rng(seed)
+    T = block_diag(*(BLOCKS[name](rng) for name in [*names[:place], other, *names[place:]]))
+    m, y = len(T), np.where(rng.random((40, 1)) < 0.1, np.nan, rng.normal(size=(40, 1)))
+    Z, q, direction = rng.normal(size=(1, m)), rng.uniform(0.1, 1, m), rng.normal(size=m)
+    theta = pt.tensor(shape=(m,))
+    loglik = pk.loglik(known_start((T, Z, pt.diag(theta), np.ones(1))), y)
+    found, gradient = interpret([theta], [loglik, pt.grad(loglik, theta)])(q)
+    wanted = textbook(T, Z, np.diag(q + 1e-30j * direction), np.ones(1), y)
+    close(found, wanted.real, 1e-12)
+    close(gradient @ direction, wanted.imag * 1e30, 1e-9)
+
+
+@pytest.mark.parametrize("lag", [None, 3])
+@pytest.mark.parametrize("correlated", [False, True])
+def test_variances_found_once_for_a_panel_equal_those_of_a_series(lag, correlated, rng):
+    y = rng.normal(size=(2, 300, 20, 2))
+    y[:, :, 5, 0] = y[:, :, 9] = np.nan
+    H = np.array([[1.0, 0.4 * correlated], [0.4 * correlated, 2.0]])
+    system = pk.System(transition=rotation(1), design=np.eye(2), state_cov=np.eye(2), obs_cov=H)
+    together, alone = pk.smooth(system, y, lag), pk.smooth(system, y[1, 280], lag)
+    for name in alone:
+        close(together[name][1, 280], alone[name], 1e-11)
+        together[name].values[0, 0] = 0.0  # each series owns its numbers
+        close(together[name][1, 280], alone[name], 1e-11)
