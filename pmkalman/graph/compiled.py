@@ -28,6 +28,9 @@ class KalmanLoglik(Op):
 
     __props__: tuple[str, ...] = ("blueprint",)
     wanted: tuple[bool, ...] = ()
+    # Not really a view. It stops PyTensor from adding the priors to the result in place, which
+    # takes an array loop that compiles for longer than all the rest of a small model.
+    view_map = {0: [0]}
 
     def __init__(self, blueprint: Blueprint) -> None:
         self.blueprint = blueprint

@@ -18,6 +18,7 @@ from pytensor.gradient import disconnected_grad
 from pmkalman.core.arrays import Array, leading_shape, lengths
 from pmkalman.graph.layout import Layout, core_shapes
 from pmkalman.graph.scan_diffuse import integrate_diffuse, padding
+from pmkalman.graph.scan_waiting import may_wait, plan_wait
 from pmkalman.graph.stacks import diagonal, flush, product, scan
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK, MISMATCH, VANISHED
 
@@ -39,11 +40,13 @@ def _predict(S: Array, T: Array, Q: Array) -> Array:
 def _step(
     layout: Layout,
     varies: list[bool],
+    can_wait: bool,
     closes: Array,
     y: Array,
     z: Array,
     h: Array,
     noiseless: Array,
+    waits: Array,
     *rest: Array,
 ) -> Any:
     """Take one observation, and move on in time if it `closes` its step."""
@@ -62,6 +65,9 @@ def _step(
     S, scale = _predict(updated, T, Q), product(disconnected_grad(T) ** 2, variances)
     if layout.outputs > 1:
         S, scale = pt.where(closes, S, updated), pt.where(closes, scale, variances)
+    if can_wait:
+        is_diffuse = np.isin(np.arange(len(is_state)), layout.diffuse)[:, None]
+        S = pt.where(waits & (is_diffuse | is_diffuse.T), updated, S)
 
     # After a noiseless output, a state that is known must not keep a rounding error's variance.
     known = (diagonal(S) < VANISHED * scale * noiseless) & (pt.eq(diagonal(Q), 0) | ~closes)
@@ -84,7 +90,7 @@ def _is_covariance(A: Array) -> Array:
     return (good & ~pt.isnan(pt.linalg.cholesky(raised))).all((-1, -2, -3))
 
 
-def _innovations(layout: Layout, *arrays: Array) -> tuple[Array, Array, Array]:
+def _innovations(layout: Layout, waits: Array | None, *arrays: Array) -> tuple[Array, Array, Array]:
     """A row for each observation: its innovation and effects, 1 / F, and whether it is possible."""
     T, Z, Q, h, P1, c, d, a1, y = arrays
     m, p, k = layout.states, layout.outputs, len(layout.diffuse)
@@ -111,17 +117,19 @@ def _innovations(layout: Layout, *arrays: Array) -> tuple[Array, Array, Array]:
         padded(Q, c),
     ]
     varies = [layout.varying[0], layout.varying[2] or layout.varying[5]]
+    closes = pt.eq(pt.arange(n * p) % p, p - 1)
     rows = [
-        pt.eq(pt.arange(n * p) % p, p - 1),
+        closes,
         *map(
             by_observation,
             ((y - d) * mean, product(Z, states), h, pt.eq(h, 0).any(-2, keepdims=True)),
         ),
+        closes if waits is None else pt.moveaxis(waits.repeat(p, -1), -1, 0)[..., None, None],
         *(following(x) for x, varying in zip(dynamics, varies) if varying),
     ]
     fixed = [diagonal(S), *(x[..., 0, :, :] for x, varying in zip(dynamics, varies) if not varying)]
     _, u, precision, terms = scan(
-        partial(_step, layout, varies), rows, [S, None, None, None], fixed
+        partial(_step, layout, varies, waits is not None), rows, [S, None, None, None], fixed
     )
     terms += by_observation(abs(y - d) + abs(y))
     u, precision, terms = (pt.moveaxis(x[..., 0, :], 0, -2) for x in (u, precision, terms))
@@ -137,12 +145,14 @@ def scan_loglik(layout: Layout, *arrays: Array) -> Array:
         for x, core in zip(arrays, core_shapes(layout.states, layout.outputs))
     )
     arrays = tuple(x[0] if single else x for x in shaped)
-    V, precision, possible = _innovations(layout, *arrays)
+    T, y = arrays[0], arrays[-1]
+    waits, volume = plan_wait(layout, T, y) if may_wait(layout, y) else (None, 0.0)
+    V, precision, possible = _innovations(layout, waits, *arrays)
     used = precision > 0
     precision = pt.where(used, precision, 2 * np.pi)
     V = V * pt.sqrt(precision) * used
     residual, logdet = integrate_diffuse(V) if layout.diffuse else (V, 0.0)
-    loglik = 0.5 * ((pt.log(precision / (2 * np.pi)) - residual**2).sum((-1, -2)) - logdet)
+    loglik = 0.5 * ((pt.log(precision / (2 * np.pi)) - residual**2).sum((-1, -2)) - logdet) - volume
     Q, h, P1 = arrays[2:5]
     valid = _is_covariance(Q) & _is_covariance(P1) & ~(h < 0).any((-1, -2, -3))
     return pt.atleast_1d(

@@ -7,12 +7,15 @@ import numpy as np
 import pytensor
 from pytensor.gradient import disconnected_grad
 
-from pmkalman.core.arrays import Array
+from pmkalman.core.arrays import Array, static_shape
+
+_SMALL = 8
 
 
 def product(A: Array, B: Array) -> Array:
-    """A matrix product. For stacks of small matrices a broadcast sum beats a loop over BLAS."""
-    return A @ B if A.ndim == B.ndim == 2 else (A[..., :, :, None] * B[..., None, :, :]).sum(-2)
+    """A matrix product. For small ones a broadcast sum compiles and runs faster than BLAS."""
+    is_large = A.ndim == B.ndim == 2 and all((n or 0) > _SMALL for n in static_shape(B))
+    return A @ B if is_large else (A[..., :, :, None] * B[..., None, :, :]).sum(-2)
 
 
 def diagonal(A: Array) -> Array:

@@ -1,18 +1,15 @@
 """Time one log-likelihood and gradient in every library, and check that they agree.
 
-python -m tests.benchmarks.likelihood [--peers a,b] [workload ...]
+python -m tests.benchmarks.likelihood [workload ...]
 """
 
-import argparse
-import sys
-import warnings
 from functools import partial
 
 import numpy as np
 
 from tests.benchmarks.harder import HARDER
 from tests.benchmarks.peers import PEERS, compile_value_and_gradient, pmkalman
-from tests.benchmarks.timing import duration, header, median_seconds, row
+from tests.benchmarks.timing import against_peers, run_rows
 from tests.benchmarks.workloads import WORKLOADS
 
 EVERYTHING = WORKLOADS | HARDER
@@ -28,33 +25,29 @@ def disagrees(peer, ours, theirs):
     return not np.all(np.less(errors, TOLERANCES.get(peer, LOOSEST))) and f"{peer} by {errors}"
 
 
-def report(name, functions, theta, peers, unchecked=()):
-    """Print a row, and return whether the libraries agree."""
+def report(name, functions, theta, unchecked=()):
     results = {peer: function(theta) for peer, function in functions.items()}
-    wrong = [
+    wrong = (
         disagrees(peer, results["pmkalman"], results[peer]) for peer in results.keys() - unchecked
-    ]
-    times = median_seconds(
-        {peer: partial(function, theta) for peer, function in functions.items()}, 2.0, 10
     )
-    ours = times.pop("pmkalman")
-    ratio = f"{min(times.values()) / ours:.1f}×" if times else "-"
-    verdict = "; ".join(filter(None, wrong)) or "yes"
-    row(name, duration(ours), *(duration(times.get(peer)) for peer in peers), ratio, verdict)
-    return not any(wrong)
+    calls = {peer: partial(function, theta) for peer, function in functions.items()}
+    return against_peers(name, calls.pop("pmkalman"), calls, list(filter(None, wrong)))
 
 
-def measure(name, peers):
+def measure(name):
+    if name == "var":
+        return var()
     w, y = EVERYTHING[name], EVERYTHING[name].data()
-    built = {"pmkalman": pmkalman(w, y)} | {peer: PEERS[peer](w, y) for peer in peers}
+    built = {"pmkalman": pmkalman(w, y)} | {peer: build(w, y) for peer, build in PEERS.items()}
     functions = {peer: function for peer, function in built.items() if function}
-    return report(name, functions, w.theta, peers, unchecked=["dynamax"] if w.missing else [])
+    return report(name, functions, w.theta, unchecked=["dynamax"] if w.missing else [])
 
 
-def var(peers):
+def var():
     """A complete VAR(2) of 5 series over 500 steps, where pymc-extras needs no filter."""
     import pymc as pm
     import pytensor.tensor as pt
+    from pymc_extras.statespace.filters.distributions import StationaryVAR
 
     import pmkalman as pk
 
@@ -63,33 +56,17 @@ def var(peers):
     theta, series = pt.tensor(shape=point.shape), pt.tensor(shape=(500, 5))
     ar, scale = theta[:50].reshape((2, 5, 5)), pt.exp(theta[50:])
     cov, y = pt.outer(scale, scale) * (0.3 + 0.7 * np.eye(5)), rng.normal(size=(500, 5))
-    graphs = {"pmkalman": pk.loglik(pk.VARMA(ar, shock_cov=cov), series)}
-    if "pymc-extras" in peers:
-        from pymc_extras.statespace.filters.distributions import StationaryVAR
-
-        graphs["pymc-extras"] = (
-            pm.logp(StationaryVAR.dist(pt.concatenate([ar[0], ar[1]], axis=1), cov, y), y).sum()
-            + 0 * series[0, 0]
-        )
+    theirs = StationaryVAR.dist(pt.concatenate([ar[0], ar[1]], axis=1), cov, y)
+    graphs = {
+        "pmkalman": pk.loglik(pk.VARMA(ar, shock_cov=cov), series),
+        "pymc-extras": pm.logp(theirs, y).sum() + 0 * series[0, 0],
+    }
     compiled = {
         name: compile_value_and_gradient(theta, series, graph) for name, graph in graphs.items()
     }
-    return report(
-        "var", {name: lambda th, fn=fn: fn(th, y) for name, fn in compiled.items()}, point, peers
-    )
-
-
-def main():
-    cli = argparse.ArgumentParser(description=__doc__)
-    cli.add_argument("workloads", nargs="*", default=[*EVERYTHING, "var"])
-    cli.add_argument("--peers", default=",".join(PEERS))
-    args = cli.parse_args()
-    peers = [peer for peer in args.peers.split(",") if peer]
-    warnings.simplefilter("ignore")
-    header("workload", "pmkalman", *peers, "ahead of the fastest", "values agree")
-    agreed = [var(peers) if name == "var" else measure(name, peers) for name in args.workloads]
-    sys.exit(not all(agreed))
+    functions = {name: lambda th, fn=fn: fn(th, y) for name, fn in compiled.items()}
+    return report("var", functions, point)
 
 
 if __name__ == "__main__":
-    main()
+    run_rows(measure, [*EVERYTHING, "var"], __doc__)

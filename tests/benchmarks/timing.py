@@ -1,7 +1,12 @@
 """Timing and tables."""
 
+import argparse
+import multiprocessing
 import platform
+import sys
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 
 import numpy as np
@@ -39,7 +44,38 @@ def row(*cells):
 def header(*cells):
     versions = {d.name: d.version for d in metadata.distributions()}
     packages = ("pymc", "pytensor", "numba", "nutpie", "pymc-extras", "dynamax", "statsmodels")
+    packages += ("ssfortran", "celerite2", "simdkalman")
     listed = ", ".join(f"{name} {versions[name]}" for name in packages if name in versions)
     print(f"\nPython {platform.python_version()}, {listed}\n")
     row(*cells)
     print("|---" * len(cells) + "|")
+
+
+def _quietly(function, *args):
+    warnings.simplefilter("ignore")
+    return function(*args)
+
+
+def in_own_process(function, *args):
+    """Peers keep their threads and memory, so one process for all rows can exhaust a machine."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_quietly, function, *args).result()
+
+
+def against_peers(name, ours, peers, wrong):
+    """Time the calls and print a row. `wrong` names the peers that disagree; return if any does."""
+    times = median_seconds({"pmkalman": ours} | peers, 2.0, 10)
+    own, ranked = times.pop("pmkalman"), sorted(times, key=times.get)
+    listed = [f"{peer} {duration(times[peer])}" for peer in ranked] or ["-"]
+    ratio = f"{float(f'{times[ranked[0]] / own:.2g}'):g}×" if ranked else "-"
+    row(name, duration(own), listed[0], ratio, ", ".join(listed[1:]), "; ".join(wrong) or "none")
+    return bool(wrong)
+
+
+def run_rows(measure, names, description):
+    """The command line of a table of `against_peers`. It fails if some peer disagrees."""
+    cli = argparse.ArgumentParser(description=description)
+    cli.add_argument("rows", nargs="*", default=names, help=", ".join(names))
+    chosen = cli.parse_args().rows
+    header("workload", "pmkalman", "fastest peer", "ratio", "other peers", "peers that disagree")
+    sys.exit(sum(in_own_process(measure, name) for name in chosen))

@@ -6,6 +6,7 @@ python -m tests.benchmarks.tools
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import statsmodels.api as sm
@@ -103,9 +104,39 @@ def after_a_fit(rng):
     compare("`sample_states`, Nile, 4,000 draws", partial(pk.sample_states, **given))
     compare("`forecast`, 12 steps", partial(pk.forecast, steps=12, **given))
     compare("`log_likelihood`", partial(pk.log_likelihood, **given))
+    with model:
+        point = model.initial_point()
+        compare("`pm.find_hessian`, Nile, with compiling", partial(pm.find_hessian, point))
+
+
+def after_larger_fits(rng):
+    def draws(count, **typical):
+        return posterior(**{name: x * rng.uniform(0.8, 1.2, count) for name, x in typical.items()})
+
+    days = pd.date_range("2021", periods=1035)
+    holidays = pd.DataFrame(
+        {f"day {j}": 1.0 * (days.day_of_year == j) for j in range(20, 350, 33)}, days
+    )
+    y = pd.Series(0.3 * rng.normal(size=len(days)).cumsum() + rng.normal(size=len(days)), days)
+    typical = {"level": 0.3, "slope": 0.002, "week": 0.01, "year": 0.002, "noise": 1.0}
+    with pm.Model():
+        level, slope, week, year, noise = map(pm.HalfNormal, typical)
+        system = pk.Trend(level, slope) + pk.Seasonal(7, week) + pk.Seasonal(365.25, year, 10)
+        pk.StateSpace("y", system + pk.Regression(holidays) + pk.Noise(noise), observed=y)
+        idata = draws(600, **typical)
+        for task in (pk.residuals, pk.decompose):
+            compare(f"`{task.__name__}`, daily, 600 draws", partial(task, idata, progressbar=False))
+
+    typical = {"first": 0.3, "second": 0.1, "ma": 0.4, "slow": 0.6, "sigma": 0.3}
+    with pm.Model():
+        first, second, ma, slow, sigma = map(pm.HalfNormal, typical)
+        system = pk.ARIMA([first, second], 1, [-ma], sigma, (), 1, [-slow], 12)
+        pk.StateSpace("y", system, observed=pk.datasets.co2().resample("MS").mean()[-200:])
+        call = partial(pk.sample_states, draws(4000, **typical), progressbar=False)
+        compare("`sample_states`, SARIMA, 4,000 draws", call)
 
 
 if __name__ == "__main__":
     header("task", "pmkalman", "peer", "its time", "ratio")
-    for task in (least_squares, online, information, matern, after_a_fit):
+    for task in (least_squares, online, information, matern, after_a_fit, after_larger_fits):
         task(np.random.default_rng(0))

@@ -272,3 +272,21 @@ def test_diagonal_noise_is_recognised_in_the_graph(build, dense, rng):
     close(H, interpret([x], pt.as_tensor(pk.core.arrays.as_array(build(x), "H")))(point))
     close(loglik, Joint(spec.but(H=H)).loglik(y))
     assert filters_in(function)[0].blueprint.layout.states == (5 if dense else 2)
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_the_scan_waits_through_leading_gaps(varying):
+    """A flat prior stays flat, so a gap of k steps only adds -k log φ."""
+    nile, gaps, phi = pk.datasets.nile().to_numpy()[:20], np.array([0, 2, 40]), pt.scalar()
+    y = np.stack([np.r_[np.full(k, np.nan), nile, np.full(40 - k, np.nan)] for k in gaps])
+    T = np.array([[1.0, 1], [0, 0]]) + phi * np.array([[0, 0], [0, 1.0]])
+    system = pk.System(
+        transition=pk.TimeVarying(T * np.ones((60, 1, 1))) if varying else T,
+        design=[[1.0, 0]],
+        state_cov=np.diag([1000.0, 100]),
+        obs_cov=15000.0,
+    )
+    terms = pk.loglik(system, y[..., None], engine="scan")
+    found, slope = interpret([phi], [terms, pt.grad(terms[2] - terms[0], phi)])(0.5)
+    close(found, found[0] - gaps * np.log(0.5))
+    close(slope, -40 / 0.5)
