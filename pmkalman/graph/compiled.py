@@ -15,7 +15,7 @@ from pmkalman._support.compat import Op
 from pmkalman.core.arrays import broadcast_batches, leading_shape
 from pmkalman.graph.blueprint import Blueprint, one_batch_axis
 from pmkalman.graph.differences import directional_derivatives
-from pmkalman.graph.scan import scan_loglik
+from pmkalman.graph.scan.filtering import scan_loglik
 from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.kernels.evaluation.filling import EACH_SERIES
 from pmkalman.kernels.native.descriptors import COLUMNS, description

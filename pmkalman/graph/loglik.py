@@ -13,7 +13,7 @@ from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.graph.blueprint import Blueprint, draw_up, flattened, one_batch_axis
 from pmkalman.graph.compiled import KalmanLoglik
 from pmkalman.graph.layout import ARGUMENTS
-from pmkalman.graph.scan import scan_loglik
+from pmkalman.graph.scan.filtering import scan_loglik
 from pmkalman.system import System, parts_of
 
 ENGINES = ("compiled", "scan")

@@ -17,8 +17,8 @@ from pytensor.gradient import disconnected_grad
 
 from pmkalman.core.arrays import Array, leading_shape, lengths
 from pmkalman.graph.layout import Layout, core_shapes
-from pmkalman.graph.scan_diffuse import integrate_diffuse, padding
-from pmkalman.graph.scan_waiting import may_wait, plan_wait
+from pmkalman.graph.scan.diffuse import integrate_diffuse, padding
+from pmkalman.graph.scan.waiting import may_wait, plan_wait
 from pmkalman.graph.stacks import diagonal, flush, product, scan
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK, MISMATCH, VANISHED
 

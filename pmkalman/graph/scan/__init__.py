@@ -1,0 +1,1 @@
+"""The scan engine: the filter in plain PyTensor, which JAX can run."""
