@@ -62,8 +62,8 @@ def var(scale):
 
 
 def everything(scale):
-    """A sum with each kind of component that one output can have."""
-    sigma, rho, period = scales(12, scale), pm.Beta("rho", 8, 2), pm.LogNormal("period", 3, 0.3)
+    """A sum of all the components."""
+    sigma, rho, period = scales(17, scale), pm.Beta("rho", 8, 2), pm.LogNormal("period", 3, 0.3)
     ar, ma = partial_autocorrelations("ar", 2), partial_autocorrelations("ma", 1)
     length, coef = pm.LogNormal("length", 2, 0.3), pm.Normal("coef", shape=2)
     times, X = np.arange(float(len(MACRO))), MACRO[["realcons", "realinv"]].to_numpy()
@@ -78,7 +78,12 @@ def everything(scale):
         + pk.Matern(times, sigma[7], length, 2.5)
         + pk.OrnsteinUhlenbeck(times, sigma[8], sigma[9])
         + pk.VARMA(rho[None, None, None], sigma=sigma[10][None])
-        + pk.Noise(sigma[11])
+        + pk.Factors([[1.0]], rho[None, None, None], sigma[11][None])
+        + pk.Level(sigma[12], name="walk")
+        + pk.Brownian(times, sigma[13])
+        + pk.IntegratedBrownian(times, sigma[14], name="spline")
+        + pk.ContinuousTime(times, drift=[[-rho]], diffusion_cov=[[sigma[15]]], design=[[1.0]])
+        + pk.Noise(sigma[16])
     )
 
 
