@@ -12,6 +12,7 @@ from pmkalman.components.continuous import (
     Matern,
     OrnsteinUhlenbeck,
 )
+from pmkalman.components.exponential import ETS
 from pmkalman.components.multivariate import VARMA, Factors
 from pmkalman.components.regression import Regression
 from pmkalman.components.stability import invertible_ma, stationary_ar, stationary_var
@@ -41,12 +42,16 @@ from pmkalman.posterior.reweighting import update
 from pmkalman.posterior.saving import load, save
 from pmkalman.posterior.states import sample_states
 from pmkalman.system import System
+from pmkalman.tables.checks import check_residuals
+from pmkalman.tables.intervals import table
+from pmkalman.tables.summaries import summary
 
 __all__ = [
     "ARIMA",
     "Brownian",
     "ContinuousTime",
     "Cycle",
+    "ETS",
     "Factors",
     "Fleet",
     "Initial",
@@ -65,6 +70,7 @@ __all__ = [
     "Trend",
     "VARMA",
     "backtest",
+    "check_residuals",
     "datasets",
     "decompose",
     "dynamic_least_squares",
@@ -92,6 +98,8 @@ __all__ = [
     "stationary_ar",
     "stationary_var",
     "steady_state",
+    "summary",
+    "table",
     "update",
 ]
 __version__ = "0.1.0"

@@ -57,7 +57,7 @@ def Level(
     return system_of(served.spread(part, initial))
 
 
-def _damping(value: Any, size: int, initial: Initial | None) -> tuple[Field, Start]:
+def read_damping(value: Any, size: int, initial: Initial | None) -> tuple[Field, Start]:
     """The damping, and the start of the states it damps."""
     damping = arguments.number(value, "damping")
     allowed = (damping.value >= 0) & (damping.value <= 1)
@@ -71,11 +71,26 @@ def _damping(value: Any, size: int, initial: Initial | None) -> tuple[Field, Sta
     return damping, Start(DIFFUSE, size) if undamped.any() else Start(STATIONARY, size, time=0)
 
 
+def _pull_towards(drift: Parameter, damping: Field, served: Outputs) -> Field:
+    """The intercept of the levels and the slopes."""
+    if not damping.symbolic and (damping.value == 1).all():
+        raise ValueError(
+            "drift is the value that a damped slope returns to, so it needs a damping below 1. "
+            "For a constant slope, use slope_sigma=0, which estimates it."
+        )
+    if served.labels is None or served.shared:
+        target = arguments.number(drift, "drift")
+    else:
+        target = arguments.vector(drift, "drift", served.axis, ", one for each output")
+    return kron(Field.of([[0.0], [1.0]]), target + damping * target * -1.0)
+
+
 def Trend(
     level_sigma: Parameter,
     slope_sigma: Parameter,
     damping: Parameter = 1,
     *,
+    drift: Parameter | None = None,
     outputs: OutputLabels = None,
     corr: Parameter | None = None,
     shared: bool = False,
@@ -93,15 +108,18 @@ def Trend(
         The standard deviations of their shocks. ``level_sigma=0`` gives a smooth trend.
     damping : number, array or tensor
         The share of the slope that is kept at each step, from 0 to 1.
+    drift : number, array or tensor, optional
+        The value that a damped slope returns to, in place of 0. It is shaped like a sigma.
     """
     served, prefix = Outputs.read(outputs, shared, corr), "" if name is None else f"{name}_"
-    damping, slope_start = _damping(damping, 1, initial)
+    damping, slope_start = read_damping(damping, 1, initial)
     level, slope = Field.of(np.diag([1.0, 0.0])), Field.of(np.diag([0.0, 1.0]))
     part = Part(
         T=damping * slope + np.array([[1.0, 1.0], [0.0, 0.0]]),
         Z=Field.of([1.0, 0.0]),
         Q=kron(level, served.shock_cov(level_sigma, "level_sigma"))
         + kron(slope, served.shock_cov(slope_sigma, "slope_sigma")),
+        c=None if drift is None else _pull_towards(drift, damping, served),
         start=(Start(DIFFUSE, 2),)
         if slope_start.kind == DIFFUSE
         else (Start(DIFFUSE, 1), slope_start),
@@ -217,7 +235,7 @@ def Cycle(
         The standard deviation of the shocks.
     """
     served, names = Outputs.read(outputs, shared, corr), naming(name, "cycle")
-    damping, start = _damping(damping, 2, initial)
+    damping, start = read_damping(damping, 2, initial)
     part = Part(
         T=damping * _rotations(_period(period), [1]),
         Z=Field.of([1.0, 0.0]),

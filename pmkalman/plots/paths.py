@@ -20,7 +20,7 @@ from pmkalman.plots.drawing import (
 )
 
 _MOST_PANELS = 6
-_BOOKKEEPING = r"_(?:lag|carry|past|shock|cos|sin|derivative)\d|_quadrature"
+_BOOKKEEPING = r"_(?:lag|lead|carry|past|shock|cos|sin|derivative)\d|_quadrature"
 
 
 def _band_of(result: xr.Dataset, draws: str, mean: str, sd: str) -> tuple[xr.DataArray, Any]:

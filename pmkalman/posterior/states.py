@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pmkalman._support.aliases import Data, Fit, Model, Seed
+from pmkalman._support.aliases import Data, Fit, Labels, Model, Seed
 from pmkalman.core.arrays import choose
-from pmkalman.estimation.labels import STATE, STATE_COV, warn_of_unidentified
+from pmkalman.estimation.labels import STATE, STATE_COV, as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import COV, VAR, run_filter, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, with_error_lane
@@ -16,10 +17,22 @@ from pmkalman.posterior.fitted import load
 from pmkalman.system import System
 
 
+def _positions(system: System, states: Labels) -> np.ndarray:
+    if states is None:
+        return np.arange(len(system.states))
+    names = list(states) if isinstance(states, list | tuple | np.ndarray | pd.Index) else [states]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"states must name some states, each once; got {names}.")
+    if unknown := [name for name in names if name not in system.states]:
+        raise ValueError(f"There is no state {unknown[0]!r}; choose from {system.states[:20]}.")
+    return np.array([system.states.index(name) for name in names])
+
+
 def sample_states(
     idata: Fit | System,
     kind: str = "smoothed",
     *,
+    states: Labels = None,
     covariances: bool = False,
     y: Data | None = None,
     model: Model | None = None,
@@ -36,6 +49,8 @@ def sample_states(
     kind : {"smoothed", "filtered", "predicted"}
         Given all the data, the data up to each step, or the data before it. A smoothed draw is
         one joint path; the others are draws from each step's marginal.
+    states : label or list, optional
+        Keep only these states, to save memory.
     covariances : bool
         Also return ``state_cov``, which takes m times the memory.
     y : array, pandas or xarray object, optional
@@ -55,7 +70,8 @@ def sample_states(
     """
     choose(kind, "kind", ("smoothed", "filtered", "predicted"))
     fitted, level = load(idata, model, var_name, y), COV if covariances else VAR
-    m = len(fitted.system.states)
+    kept = _positions(fitted.system, states)
+    m = len(kept)
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
         paired = with_error_lane(problem, rng)
@@ -64,15 +80,19 @@ def sample_states(
         else:
             wanted: dict[str, Any] = {kind: level}
             moments = getattr(run_filter(paired, paired=True, **wanted), kind)
-        mean, draw = mean_and_draw(moments.mean[..., :m])
-        result = {"states": draw, "state_mean": mean, "state_sd": np.sqrt(moments.var[..., :m])}
-        return result | ({"state_cov": moments.cov[..., :m, :m]} if covariances else {})
+        mean, draw = mean_and_draw(moments.mean[..., kept])
+        result = {"states": draw, "state_mean": mean, "state_sd": np.sqrt(moments.var[..., kept])}
+        return result | (
+            {"state_cov": moments.cov[..., kept[:, None], kept]} if covariances else {}
+        )
 
     numbers = fitted.data.steps * m * (3 + m * covariances)
     arrays = over_draws(fitted, task, numbers, f"Sampling {kind} states", random_seed, progressbar)
-    if kind != "predicted" or fitted.data.steps > m:
-        warn_of_unidentified(
-            fitted.system, arrays["state_mean"][..., 0 if kind == "smoothed" else -1 :, :]
-        )
+    if kind != "predicted" or fitted.data.steps > len(fitted.system.states):
+        loose = np.zeros(len(fitted.system.states))
+        means = arrays["state_mean"][..., 0 if kind == "smoothed" else -1 :, :]
+        loose[kept] = means.sum(axis=tuple(range(means.ndim - 1)))
+        warn_of_unidentified(fitted.system, loose)
     dims = {"states": STATE, "state_mean": STATE, "state_sd": STATE, "state_cov": STATE_COV}
-    return labelled(fitted, arrays, dims)
+    names = as_labels(fitted.system.states)[kept]
+    return labelled(fitted, arrays, dims, state=names, other_state=names)

@@ -252,3 +252,61 @@ def test_every_parameter_takes_batches_of_expressions(name, y):
     close(found, [numeric(np.array(pair)) for pair in point.T])
     for slope, step in zip(slopes, 1e-6 * np.eye(2)[..., None]):
         close(slope, (numeric(point + step) - numeric(point - step)) / 2e-6, 1e-6)
+
+
+ETS_FORMS = {
+    "level": ({}, {}),
+    "trend": ({"beta": 0.1}, {"trend": "add"}),
+    "damped": ({"beta": 0.1, "damping": 0.9}, {"trend": "add", "damped_trend": True}),
+    "season": ({"gamma": 0.3, "period": 2}, {"seasonal": "add", "seasonal_periods": 2}),
+    "all": (
+        {"beta": 0.1, "gamma": 0.3, "period": 7, "damping": 0.9},
+        {"trend": "add", "damped_trend": True, "seasonal": "add", "seasonal_periods": 7},
+    ),
+}
+
+
+@pytest.mark.parametrize("form", ETS_FORMS)
+def test_ets_has_the_errors_of_exponential_smoothing(form, rng):
+    (ours, theirs), y = ETS_FORMS[form], rng.normal(size=50).cumsum()
+    slope, season = [0.2] * ("beta" in ours), rng.normal(size=ours.get("period", 1))
+    season -= season.mean()
+    start = {"initial_level": 1.0, "initial_trend": 0.2, "initial_seasonal": season}
+    model = sm.tsa.ETSModel(y, initialization_method="known", **start, **theirs)
+    wanted = model.smooth(
+        [0.5, *(ours[key] for key in ("beta", "gamma", "damping") if key in ours)]
+    )
+    mean, sigma = np.r_[1.0, slope, season[:-1], 0.0], wanted.mse**0.5
+    known = pk.Initial.known(mean, np.diag(np.r_[0 * mean[1:], sigma**2]), time=1)
+    system = pk.ETS(0.5, sigma=sigma, initial=known, **ours)
+    close(pk.filter(system, y).innovation[:, 0], wanted.resid)
+    close(value(pk.loglik(system, y)), wanted.llf)
+    close(pk.forecast(system, 9, y=y).observed_mean[:, 0], wanted.forecast(9))
+
+
+@pytest.mark.parametrize("damping", [1.0, 0.8])
+def test_ets_with_its_own_start_is_an_arima(damping, y):
+    """Their starts differ by a change of variables, whose determinant is 1."""
+    x = pt.tensor(shape=(3,))
+    alpha, beta, sigma = x
+    ma = [alpha + damping * beta - 1 - damping, damping * (1 - alpha)]
+    arima = pk.ARIMA([], 2, ma, sigma) if damping == 1 else pk.ARIMA([damping], 1, ma, sigma)
+    ets = pk.ETS(alpha, beta, sigma=sigma, damping=damping)
+    logliks = [pk.loglik(system, y) for system in (ets, arima)]
+    found = interpret([x], [*logliks, *(pt.grad(term, x) for term in logliks)])([0.5, 0.1, 1.3])
+    close(found[0], found[1])
+    close(found[2], found[3])
+
+
+def test_a_drift_is_a_straight_line_under_the_data(y):
+    line, x = np.arange(len(y)), pt.tensor(shape=(2,))
+    ours = pk.loglik(pk.Trend(0.5, 0.2, x[0], drift=x[1]) + pk.Noise(0.8), y)
+    plain = pk.loglik(pk.Trend(0.5, 0.2, x[0]) + pk.Noise(0.8), y - x[1] * line)
+    found = interpret([x], [ours, plain, pt.grad(ours, x), pt.grad(plain, x)])([0.7, 0.3])
+    close(found[0], found[1])
+    close(found[2], found[3])
+    both = pk.Trend(0.5, 0.2, 0.7, drift=[0.3, -2.0], outputs=2)
+    future = pk.forecast(both, 200, y=np.c_[y, y], draws=1).observed_mean
+    close(future[-1] - future[-2], [0.3, -2.0])
+    with pytest.raises(ValueError, match="needs a damping below 1"):
+        pk.Trend(0.5, 0.2, drift=0.3)

@@ -1,0 +1,62 @@
+"""`check_residuals`: tests of what the model assumes of its one-step residuals."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from pmkalman.core.arrays import as_count
+from pmkalman.tables.intervals import SAMPLE_DIMS
+
+_CHECKS = ("ljung_box", "normality", "heteroskedasticity")
+_FEWEST_RESIDUALS = 8
+
+
+def _check(residuals: np.ndarray, lags: int | None) -> list[tuple[float, float]]:
+    """A statistic and a p-value for each check. Gaps keep their places, so a lag stays a lag."""
+    from statsmodels.tsa import stattools
+
+    seen = residuals[~np.isnan(residuals)]
+    if len(seen) < _FEWEST_RESIDUALS or not np.ptp(seen):
+        return [(np.nan, np.nan)] * len(_CHECKS)
+    lags = min(10, len(seen) // 5) if lags is None else lags
+    if lags >= len(seen):
+        raise ValueError(f"lags is {lags}; expected fewer than the {len(seen)} residuals.")
+    correlations = stattools.acf(residuals, nlags=lags, missing="conservative")[1:]
+    box, box_p = stattools.q_stat(correlations, len(seen))
+    normality, thirds = stats.jarque_bera(seen), stattools.breakvar_heteroskedasticity_test(seen)
+    return [(box[-1], box_p[-1]), (normality.statistic, normality.pvalue), (thirds[0], thirds[1])]
+
+
+def check_residuals(result: xr.Dataset, lags: int | None = None) -> pd.DataFrame:
+    """Test the mean one-step residuals. A small p-value speaks against the model.
+
+    ``ljung_box`` looks for correlation over time, ``normality`` is the Jarque-Bera test, and
+    ``heteroskedasticity`` compares the variance of the last third with that of the first. The
+    p-values do not allow for the fitted parameters, so Ljung-Box's tends to be too large.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `residuals`.
+    lags : int, optional
+        For Ljung-Box. By default 10, or a fifth of the residuals if that is less. For seasonal
+        data, take twice the period.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The ``statistic`` and ``p_value`` of each check, for each series and output if there are
+        several. They are NaN for fewer than 8 residuals.
+    """
+    if not isinstance(result, xr.Dataset) or "one_step" not in result:
+        raise TypeError("Expected the result of pk.residuals, a Dataset with one_step.")
+    lags, values = None if lags is None else as_count(lags, "lags", 1), result["one_step"]
+    values = values.mean([dim for dim in SAMPLE_DIMS if dim in values.dims], skipna=False)
+    values = values.squeeze("output") if values.sizes.get("output") == 1 else values
+    each = values.transpose(..., "time").to_numpy().reshape(-1, values.sizes["time"])
+    labels = [values.get_index(dim).rename(dim) for dim in values.dims if dim != "time"]
+    checks = pd.Index(_CHECKS, name="check")
+    index = pd.MultiIndex.from_product([*labels, checks]) if labels else checks
+    rows = [row for residuals in each for row in _check(residuals, lags)]
+    return pd.DataFrame(rows, index, ["statistic", "p_value"])

@@ -1,0 +1,152 @@
+"""`table`: a result as a tidy frame of means and intervals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmkalman.tables.mixtures import Transform, quantile, transformed_mean
+
+SAMPLE_DIMS = ("chain", "draw")
+# For each variable, what the names of its exact moments start with. The first that a result has is
+# its default.
+_STEMS = {
+    "components": "component",
+    "observed": "observed",
+    "states": "state",
+    "smoothed": "smoothed",
+    "filtered": "filtered",
+    "predicted": "predicted",
+    "signal": "signal",
+    "state_disturbance": "state_disturbance",
+    "obs_disturbance": "obs_disturbance",
+}
+
+
+def read_levels(levels: float | Sequence[float]) -> list[float]:
+    listed = np.atleast_1d(levels)
+    if listed.dtype.kind not in "fiu" or not ((listed > 0) & (listed < 1)).all():
+        raise ValueError(f"levels must be between 0 and 1, as in (0.8, 0.95); got {levels!r}.")
+    return listed.tolist()
+
+
+def _exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
+    stem = _STEMS.get(name)
+    mean = result.get(f"{stem}_mean", result.get(stem))
+    if mean is not None and f"{stem}_sd" in result:
+        return mean, result[f"{stem}_sd"]
+    if mean is not None and f"{stem}_var" in result:
+        return mean, result[f"{stem}_var"] ** 0.5
+    return None
+
+
+def _variables(result: xr.Dataset) -> list[str]:
+    """Those that have a distribution."""
+    exact = [name for name in _STEMS if _exact_moments(result, name)]
+    drawn = [str(name) for name, values in result.items() if "draw" in values.dims]
+    return exact + [name for name in drawn if name not in exact]
+
+
+def _by_row(values: xr.DataArray) -> np.ndarray:
+    """A row for each label, and a column for each draw."""
+    sample = [dim for dim in SAMPLE_DIMS if dim in values.dims]
+    count = int(np.prod([values.sizes[dim] for dim in sample]))
+    return values.transpose(..., *sample).to_numpy().reshape(-1, count).astype(float)
+
+
+def _labels(values: xr.DataArray) -> pd.Index:
+    """A single output needs no label."""
+    dims = [dim for dim in values.dims if dim not in SAMPLE_DIMS]
+    dims = [dim for dim in dims if dim != "output" or values.sizes[dim] > 1]
+    indexes = [values.get_index(dim).rename(dim) for dim in dims]
+    if len(indexes) > 1:
+        return pd.MultiIndex.from_product(indexes)
+    return indexes[0] if indexes else pd.Index([values.name])
+
+
+def _in_order(quantiles: np.ndarray, transform: Transform) -> np.ndarray:
+    """Transformed quantiles, given in rising order along the first axis."""
+    moved = np.asarray(transform(quantiles), float)
+    changes = np.diff(moved, axis=0)
+    if (changes > 0).any() and (changes < 0).any():
+        raise ValueError(
+            "transform must only rise or only fall, as np.exp does, to carry intervals over. "
+            "Otherwise apply it to the draws, as in pk.table(transform(result.observed))."
+        )
+    return moved[::-1] if (changes < 0).any() else moved
+
+
+def intervals(
+    mean: xr.DataArray,
+    sd: xr.DataArray | None,
+    levels: list[float],
+    transform: Transform | None = None,
+) -> pd.DataFrame:
+    """Of a mixture of normals over the draws, or without `sd` of the draws themselves."""
+    tails = {"median": 0.5}
+    for level in levels:
+        tails[f"lower_{100 * level:g}"] = (1 - level) / 2
+        tails[f"upper_{100 * level:g}"] = (1 + level) / 2
+    names, centres = sorted(tails, key=tails.__getitem__), _by_row(mean)
+    if sd is None:
+        values = centres if transform is None else transform(centres)
+        average = values.mean(axis=1)
+        quantiles = np.quantile(values, [tails[name] for name in names], axis=1)
+    else:
+        spreads = _by_row(sd.broadcast_like(mean).transpose(*mean.dims))
+        average = centres.mean(axis=1)
+        quantiles = np.array([quantile(centres, spreads, tails[name]) for name in names])
+        if transform is not None:
+            average = transformed_mean(centres, spreads, transform)
+            quantiles = _in_order(quantiles, transform)
+    columns = {"mean": average} | dict(zip(names, quantiles))
+    return pd.DataFrame(columns, _labels(mean))[["mean", *tails]]
+
+
+def table(
+    result: xr.Dataset | xr.DataArray,
+    levels: float | Sequence[float] = (0.8, 0.95),
+    transform: Transform | None = None,
+    *,
+    variable: str | None = None,
+) -> pd.DataFrame:
+    """Means, medians and equal-tailed intervals, with a row for each of the result's labels.
+
+    Where the result has exact moments for each draw, the numbers are those of that mixture of
+    normals, and do not depend on a seed. Otherwise they come from the draws.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataArray
+        As from `forecast`, `sample_states`, `decompose`, `impulse_response`, `smooth` or `filter`,
+        or any array with a ``draw`` dim.
+    levels : float or sequence of float
+        The probabilities of the intervals.
+    transform : function, optional
+        Takes an array back to the original scale, as `numpy.exp` does after a fit to logarithms.
+        The mean is that of the transformed variable.
+    variable : str, optional
+        By default the result's main one. Others are such as ``"states"`` or ``"signal"``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns ``mean``, ``median``, ``lower_80``, ``upper_80`` and so on.
+    """
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name="value" if result.name is None else str(result.name))
+    if not isinstance(result, xr.Dataset) or not (known := _variables(result)):
+        raise TypeError(
+            "Expected a result with draws or with means and variances, such as that of pk.forecast "
+            "or pk.smooth. For the parameters of a fit, use pk.summary."
+        )
+    if variable is not None and variable not in known:
+        raise ValueError(f"variable must be one of {known}; got {variable!r}.")
+    if transform is not None and not callable(transform):
+        raise TypeError(f"transform must be a function, such as np.exp; got {transform!r}.")
+    name = variable or known[0]
+    mean, sd = _exact_moments(result, name) or (result[name], None)
+    if not mean.size:
+        raise ValueError(f"{name!r} is empty, with the sizes {dict(mean.sizes)}.")
+    return intervals(mean, sd, read_levels(levels), transform)

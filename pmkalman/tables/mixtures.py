@@ -1,0 +1,53 @@
+"""Means and quantiles of mixtures of normals. Each row is a mixture, and each column a draw."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.optimize.elementwise import find_root
+from scipy.special import ndtr, ndtri
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+_NODES = 32
+_BLOCK_NUMBERS = 1 << 20
+
+
+def _share_below(x: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """A draw with an sd of zero is a point mass."""
+    distance = x[:, None] - mean
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(sd > 0, ndtr(distance / sd), distance >= 0).mean(axis=1)
+
+
+def _quantile_of_block(mean: np.ndarray, sd: np.ndarray, prob: float) -> np.ndarray:
+    """It lies between the smallest and the largest of the draws' own quantiles."""
+
+    def excess(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        rows = rows.astype(int)
+        return _share_below(x, mean[rows], sd[rows]) - prob
+
+    with np.errstate(invalid="ignore"):
+        own = mean + ndtri(prob) * sd
+    low, high, rows = own.min(axis=1), own.max(axis=1), np.arange(len(mean))
+    below, above = excess(low, rows) < 0, excess(high, rows) > 0
+    found = np.where(below, high, low)
+    if len(between := rows[below & above]):
+        bracket, tolerances = (low[between], high[between]), {"fatol": 1e-13, "xrtol": 1e-14}
+        found[between] = find_root(excess, bracket, args=(between,), tolerances=tolerances).x
+    return found
+
+
+def quantile(mean: np.ndarray, sd: np.ndarray, prob: float) -> np.ndarray:
+    """NaN where some draw has a NaN."""
+    size = max(_BLOCK_NUMBERS // mean.shape[1], 1)
+    blocks = (slice(first, first + size) for first in range(0, len(mean), size))
+    return np.concatenate([_quantile_of_block(mean[rows], sd[rows], prob) for rows in blocks])
+
+
+def transformed_mean(mean: np.ndarray, sd: np.ndarray, transform: Transform) -> np.ndarray:
+    """By Gauss-Hermite quadrature within each draw."""
+    nodes, weights = hermegauss(_NODES)
+    with np.errstate(invalid="ignore"):
+        terms = (w * transform(mean + x * sd).mean(axis=1) for x, w in zip(nodes, weights))
+        return np.asarray(sum(terms) / weights.sum())

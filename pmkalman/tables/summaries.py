@@ -1,0 +1,108 @@
+"""`summary`: the parameters of a fit, with its fixed regression coefficients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmkalman._support.aliases import Fit, Model
+from pmkalman.core.part import Part
+from pmkalman.estimation.labels import as_labels, warn_of_unidentified
+from pmkalman.estimation.passes import VAR, run_smoother
+from pmkalman.estimation.problem import Problem
+from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.posterior.fitted import Fitted, load
+from pmkalman.system import System, parts_of
+from pmkalman.tables.intervals import SAMPLE_DIMS, intervals, read_levels
+
+_FEWEST_DRAWS = 4  # in a chain, for ArviZ's diagnostics
+
+
+def _is_fixed_coefficient(part: Part) -> np.ndarray:
+    is_regression = part.source is not None and part.source.takes_regressors
+    return ~part.Q.pattern.any(axis=1) if is_regression else np.zeros(part.size, bool)
+
+
+def _fixed_coefficients(fitted: Fitted, progressbar: bool) -> xr.Dataset | None:
+    """A fixed coefficient is the same at every step, so the last one serves."""
+    fixed = np.concatenate([_is_fixed_coefficient(part) for part in parts_of(fitted.system)])
+    if not len(chosen := np.flatnonzero(fixed)):
+        return None
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        last = run_smoother(problem, VAR, first=problem.sizes[0] - 1).states
+        return {"mean": last.mean[..., 0, : len(fixed)], "var": last.var[..., 0, : len(fixed)]}
+
+    arrays = over_draws(fitted, task, 2 * len(fixed), "Coefficients", progressbar=progressbar)
+    warn_of_unidentified(fitted.system, np.where(fixed, arrays["mean"], 0.0))
+    states = as_labels(fitted.system.states)
+    return labelled(fitted, arrays, dict.fromkeys(arrays, ("state",)), state=states).isel(
+        state=chosen
+    )
+
+
+def _diagnostics(draws: xr.DataArray) -> dict[str, np.ndarray]:
+    """NaN where the draws are too few, or do not vary."""
+    import arviz as az
+
+    columns = draws.transpose(..., *SAMPLE_DIMS).to_numpy().astype(float)
+    columns = columns.reshape(-1, *columns.shape[-2:])
+    ess, r_hat = np.full((2, len(columns)), np.nan)
+    for i, chains in enumerate(columns):
+        if chains.shape[1] >= _FEWEST_DRAWS and np.ptp(chains) > 1e-12 * abs(chains).max():
+            one = xr.Dataset({"x": (SAMPLE_DIMS, chains)})
+            ess[i] = az.ess(one)["x"]
+            r_hat[i] = az.rhat(one)["x"] if len(chains) > 1 else np.nan
+    return {"ess_bulk": ess, "r_hat": r_hat}
+
+
+def _rows(
+    name: str, mean: xr.DataArray, var: xr.DataArray | None, levels: list[float]
+) -> pd.DataFrame:
+    """A row for each entry of one variable, named as ArviZ names it."""
+    rows = intervals(mean, None if var is None else var**0.5, levels)
+    between = mean.var(SAMPLE_DIMS, skipna=False)
+    total = between if var is None else between + var.mean(SAMPLE_DIMS, skipna=False)
+    rows.insert(1, "sd", np.sqrt(total.to_numpy().ravel()))
+    indexes = [mean.get_index(dim) for dim in between.dims]
+    entries = pd.MultiIndex.from_product(indexes) if indexes else [()]
+    names = [f"{name}[{', '.join(map(str, entry))}]" if entry else name for entry in entries]
+    return rows.assign(**_diagnostics(mean)).set_axis(names)
+
+
+def summary(
+    idata: Fit,
+    levels: float | Sequence[float] = 0.95,
+    *,
+    model: Model | None = None,
+    var_name: str | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """The parameters of a fit, and then the fixed coefficients of its `Regression` components.
+
+    Those coefficients are integrated out, so the posterior has no draws of them. Their rows come
+    from exact moments at each draw. `levels` is as for `table`, and the other arguments are as for
+    `sample_states`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of `table`, with ``sd``, and ArviZ's ``ess_bulk`` and ``r_hat``. For a fixed
+        coefficient, those two describe its mean given each draw.
+    """
+    if isinstance(idata, System):
+        raise TypeError(
+            "summary needs a fit. For a system of numbers, use pk.table(pk.smooth(...))."
+        )
+    fitted, listed = load(idata, model, var_name), read_levels(levels)
+    variables = [*fitted.model.free_RVs, *fitted.model.deterministics]
+    names = [x.name for x in variables if x is not fitted.rv and x.name in fitted.posterior]
+    blocks = [_rows(name, fitted.posterior[name], None, listed) for name in names]
+    if (fixed := _fixed_coefficients(fitted, progressbar)) is not None:
+        for state in fixed.get_index("state"):
+            own = fixed.sel(state=state)
+            blocks.append(_rows(state, own["mean"], own["var"], listed))
+    if not blocks:
+        raise ValueError("The fit has no parameters and no fixed coefficients.")
+    return pd.concat(blocks)
