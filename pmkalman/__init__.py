@@ -5,6 +5,7 @@ The names below are the public interface. Everything else may change.
 
 from pmkalman import datasets
 from pmkalman.components.arima import ARIMA
+from pmkalman.components.automatic import AUTO
 from pmkalman.components.continuous import (
     Brownian,
     ContinuousTime,
@@ -14,6 +15,7 @@ from pmkalman.components.continuous import (
 )
 from pmkalman.components.exponential import ETS
 from pmkalman.components.multivariate import VARMA, Factors
+from pmkalman.components.recommended import structural
 from pmkalman.components.regression import Regression
 from pmkalman.components.stability import invertible_ma, stationary_ar, stationary_var
 from pmkalman.components.structural import Cycle, Level, Noise, Seasonal, Trend
@@ -48,6 +50,7 @@ from pmkalman.tables.summaries import summary
 
 __all__ = [
     "ARIMA",
+    "AUTO",
     "Brownian",
     "ContinuousTime",
     "Cycle",
@@ -98,6 +101,7 @@ __all__ = [
     "stationary_ar",
     "stationary_var",
     "steady_state",
+    "structural",
     "summary",
     "table",
     "update",

@@ -18,7 +18,7 @@ from pmkalman.core.sums import total
 
 def _matrix_property(letter: str, meaning: str) -> Any:
     def read(system: "System") -> Any:
-        field = total(system._parts, letter)
+        field = total(require_system(system)._parts, letter)
         value = field.value if field.varying else field.value[..., 0, :, :]
         value = value[..., 0] if letter in "cd" else value
         if not field.symbolic:
@@ -254,5 +254,11 @@ def require_system(system: Any) -> System:
         raise TypeError(
             "Expected a System, such as pk.Level(1.0) + pk.Noise(1.0) or pk.System(...); "
             f"got {type(system).__name__}."
+        )
+    if part := next((part for part in parts_of(system) if part.recipe is not None), None):
+        raise TypeError(
+            f"{part.name!r} has no value for {' or '.join(part.recipe.missing)}. Only "
+            "pk.StateSpace with a name and observed= adds default priors. Anywhere else, give each "
+            "parameter."
         )
     return system

@@ -1,6 +1,7 @@
 """Names for the kinds of argument that the public functions take."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
 import numpy as np
@@ -27,8 +28,18 @@ class InferenceData(Protocol):
     def groups(self) -> list[str]: ...
 
 
-Parameter: TypeAlias = ArrayLike | TensorVariable | Varying | Sequence["Parameter"]
-"""Numbers, a random variable or other tensor, nested lists of both, or a `TimeVarying` array."""
+@dataclass(frozen=True, repr=False)
+class Automatic:
+    """Stands for a parameter, and asks `StateSpace` for a default prior."""
+
+    shape: tuple[int, ...] = ()
+
+    def __repr__(self) -> str:
+        return "pk.AUTO"
+
+
+Parameter: TypeAlias = ArrayLike | TensorVariable | Varying | Automatic | Sequence["Parameter"]
+"""Numbers, a random variable or other tensor, nested lists of both, `TimeVarying` or `AUTO`."""
 
 Data: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset | TensorVariable
 """A row for each time: an array, a pandas, polars or xarray object, or `pm.Data`."""

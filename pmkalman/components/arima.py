@@ -6,7 +6,9 @@ import numpy as np
 
 from pmkalman._support.aliases import Parameter
 from pmkalman._support.machine import require_states
+from pmkalman.components.automatic import automatic
 from pmkalman.components.common import naming
+from pmkalman.components.orders import read_arima_orders
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field, place
@@ -40,6 +42,7 @@ def _integrators(d: int, seasonal_d: int, period: int, size: int) -> tuple[np.nd
     return T, Z
 
 
+@automatic("ar", "ma", "sigma", "seasonal_ar", "seasonal_ma", "constant", read=read_arima_orders)
 def ARIMA(
     ar: Parameter = (),
     d: int = 0,
@@ -50,6 +53,8 @@ def ARIMA(
     seasonal_ma: Parameter = (),
     period: int | None = None,
     *,
+    order: tuple[int, int, int] | None = None,
+    seasonal_order: tuple[int, int, int, int] | None = None,
     constant: Parameter | None = None,
     name: str | None = None,
     initial: Initial | None = None,
@@ -70,11 +75,12 @@ def ARIMA(
         The standard deviation of w.
     period : int, optional
         s, needed for any seasonal term.
+    order, seasonal_order : (p, d, q) and (P, D, Q, s), optional
+        As in statsmodels. Coefficients that are not given get default priors. So does the mean,
+        if there is no differencing and no level beside it; ``constant=0`` leaves it out.
     constant : number, array or tensor, optional
         The intercept of the equation above. The mean of u is ``constant / (φ(1) Φ(1))``.
     """
-    if sigma is None:
-        raise TypeError("ARIMA needs sigma=, the standard deviation of its shocks.")
     names = naming(name, "arima")
     d, seasonal_d = as_count(d, "d"), as_count(seasonal_d, "seasonal_d")
     slow_ar, slow_ma = _lags(seasonal_ar, "seasonal_ar"), _lags(seasonal_ma, "seasonal_ma")
@@ -85,14 +91,14 @@ def ARIMA(
     require_states(d + longest * period, "This ARIMA", way_out)
     phi = _multiply(_lags(ar, "ar"), slow_ar, period, -1.0)
     theta = _multiply(_lags(ma, "ma"), slow_ma, period, 1.0)
-    k, order, label = d + seasonal_d * period, max(phi.rows, theta.rows + 1), names["name"]
-    m = k + order
+    k, size, label = d + seasonal_d * period, max(phi.rows, theta.rows + 1), names["name"]
+    m = k + size
     T, Z = _integrators(d, seasonal_d, period, m)
-    own = (Start(DIFFUSE, k), Start(STATIONARY, order, time=0))[k == 0 :]
+    own = (Start(DIFFUSE, k), Start(STATIONARY, size, time=0))[k == 0 :]
     states = [f"{label}_past{i}" for i in range(k)]
     states += [
         f"{label}_differenced" if k else label,
-        *(f"{label}_carry{i}" for i in range(1, order)),
+        *(f"{label}_carry{i}" for i in range(1, size)),
     ]
     part = Part(
         T=place(m, m, [(0, 0, Field.of(T)), (k, k, phi)]),

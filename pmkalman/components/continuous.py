@@ -12,6 +12,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from pmkalman._support.aliases import Parameter, Times
+from pmkalman.components.automatic import AUTO, automatic
 from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
 from pmkalman.core import arguments
@@ -133,9 +134,10 @@ def _brownian(template: Part, variance: Field, gaps: Field) -> Part:
     return replace(template, T=gaps * np.eye(2, k=1) + np.eye(2), Q=variance * Q)
 
 
+@automatic("sigma")
 def Brownian(
     times: Times,
-    sigma: Parameter,
+    sigma: Parameter = AUTO,
     *,
     unit: str = "D",
     name: str | None = None,
@@ -150,9 +152,10 @@ def Brownian(
     return on_clock(times, unit, functools.partial(_brownian, template, _variance(sigma)))
 
 
+@automatic("sigma")
 def IntegratedBrownian(
     times: Times,
-    sigma: Parameter,
+    sigma: Parameter = AUTO,
     *,
     unit: str = "D",
     name: str | None = None,
@@ -224,10 +227,11 @@ def _stationary_process(
     return on_clock(times, unit, functools.partial(_matern, template, variance, rate))
 
 
+@automatic("sigma", "rate", "mean")
 def OrnsteinUhlenbeck(
     times: Times,
-    sigma: Parameter,
-    rate: Parameter,
+    sigma: Parameter = AUTO,
+    rate: Parameter = AUTO,
     *,
     mean: Parameter | None = None,
     unit: str = "D",
@@ -245,10 +249,11 @@ def OrnsteinUhlenbeck(
     return _stationary_process(times, unit, 1, variance, rate, initial, d=d, **naming(name, "ou"))
 
 
+@automatic("sigma", "lengthscale")
 def Matern(
     times: Times,
-    sigma: Parameter,
-    lengthscale: Parameter,
+    sigma: Parameter = AUTO,
+    lengthscale: Parameter = AUTO,
     nu: float = 1.5,
     *,
     unit: str = "D",

@@ -4,6 +4,7 @@ import numpy as np
 
 from pmkalman._support.aliases import Parameter
 from pmkalman._support.machine import require_states
+from pmkalman.components.automatic import AUTO, Arguments, automatic
 from pmkalman.components.common import naming
 from pmkalman.components.structural import read_damping
 from pmkalman.core import arguments
@@ -14,10 +15,15 @@ from pmkalman.core.part import Part
 from pmkalman.system import System, system_of
 
 
+def _with_gamma(given: Arguments) -> Arguments:
+    is_left_out = given["gamma"] is None and given["period"] is not None
+    return given | {"gamma": AUTO} if is_left_out else given
+
+
 def _count_seasons(gamma: Parameter | None, period: int | None) -> int:
     """The effects sum to zero, so one of them needs no state."""
-    if (gamma is None) != (period is None):
-        raise TypeError("A season needs both gamma= and period=. Without one, leave both out.")
+    if gamma is not None and period is None:
+        raise TypeError("gamma belongs to the season, so it needs period=.")
     if period is None:
         return 0
     period = as_count(period, "period", 2)
@@ -25,12 +31,13 @@ def _count_seasons(gamma: Parameter | None, period: int | None) -> int:
     return period - 1
 
 
+@automatic("alpha", "beta", "gamma", "sigma", "damping", read=_with_gamma)
 def ETS(
-    alpha: Parameter,
+    alpha: Parameter = AUTO,
     beta: Parameter | None = None,
     gamma: Parameter | None = None,
     *,
-    sigma: Parameter,
+    sigma: Parameter = AUTO,
     period: int | None = None,
     damping: Parameter = 1,
     name: str | None = None,
@@ -47,7 +54,7 @@ def ETS(
     alpha, beta, gamma : number, array or tensor
         The shares of the error that go to the level, the slope and the season, as in statsmodels'
         ``ETSModel``. Usually ``0 < beta < alpha < 1`` and ``0 < gamma < 1 - alpha``. Without `beta`
-        there is no slope, and without `gamma` no season.
+        there is no slope, and without `period` no season.
     sigma : number, array or tensor
         The standard deviation of the error.
     period : int, optional

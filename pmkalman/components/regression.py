@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pmkalman._support.aliases import Data, Parameter
+from pmkalman.components.automatic import automatic
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.components.regressors import Regressors, regressor_rows, with_model_labels
 from pmkalman.core import arguments
@@ -34,6 +35,7 @@ def _with_coefficients(template: Part, coef: Field, rows: Field) -> Part:
     return replace(template, d=replace(terms, value=mean, pattern=np.ones((coef.rows, 1), bool)))
 
 
+@automatic("sigma")
 def Regression(
     X: Data,
     sigma: Parameter = 0,

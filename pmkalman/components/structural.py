@@ -7,6 +7,7 @@ import numpy as np
 
 from pmkalman._support.aliases import Parameter
 from pmkalman._support.machine import require_states
+from pmkalman.components.automatic import AUTO, automatic
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
@@ -18,8 +19,9 @@ from pmkalman.system import System, system_of
 _FEWER_STATES = "Give harmonics= a small number, such as 10, which takes two states for each."
 
 
+@automatic("sigma")
 def Level(
-    sigma: Parameter,
+    sigma: Parameter = AUTO,
     *,
     outputs: OutputLabels = None,
     corr: Parameter | None = None,
@@ -85,9 +87,10 @@ def _pull_towards(drift: Parameter, damping: Field, served: Outputs) -> Field:
     return kron(Field.of([[0.0], [1.0]]), target + damping * target * -1.0)
 
 
+@automatic("level_sigma", "slope_sigma", "damping", "drift")
 def Trend(
-    level_sigma: Parameter,
-    slope_sigma: Parameter,
+    level_sigma: Parameter = AUTO,
+    slope_sigma: Parameter = AUTO,
     damping: Parameter = 1,
     *,
     drift: Parameter | None = None,
@@ -156,9 +159,10 @@ def _read_harmonics(harmonics: Any) -> list[int]:
     return listed
 
 
+@automatic("sigma")
 def Seasonal(
     period: Parameter,
-    sigma: Parameter,
+    sigma: Parameter = AUTO,
     harmonics: int | Sequence[int] | None = None,
     *,
     outputs: OutputLabels = None,
@@ -210,10 +214,11 @@ def Seasonal(
     return system_of(served.spread(part, initial))
 
 
+@automatic("period", "damping", "sigma")
 def Cycle(
-    period: Parameter,
-    damping: Parameter,
-    sigma: Parameter,
+    period: Parameter = AUTO,
+    damping: Parameter = AUTO,
+    sigma: Parameter = AUTO,
     *,
     outputs: OutputLabels = None,
     corr: Parameter | None = None,
@@ -247,8 +252,9 @@ def Cycle(
     return system_of(served.spread(part, initial))
 
 
+@automatic("sigma")
 def Noise(
-    sigma: Parameter,
+    sigma: Parameter = AUTO,
     *,
     outputs: OutputLabels = None,
     corr: Parameter | None = None,

@@ -44,6 +44,7 @@ class Part:
     trusted: bool = True  # its covariances are semidefinite by construction
     source: Any = None  # a `Source`, which rebuilds the part for other steps
     outputs: pd.Index | None = None  # their labels, if an argument had any
+    recipe: Any = None  # a `Recipe`, if its numbers only stand in for default priors
 
     @property
     def size(self) -> int:

@@ -24,6 +24,8 @@ def _parameters(part: Part) -> list[str]:
                 names[variable.name] = None
             elif variable.owner:
                 waiting.extend(variable.owner.inputs)
+    if part.recipe is not None:
+        return [*names, *(f"{name}=AUTO" for name in part.recipe.missing)]
     if names or seen:
         return list(names) or ["(unnamed expressions)"]
     numbers = (("state sd", part.Q.diagonal()), ("noise sd", part.h))

@@ -48,6 +48,7 @@ from pmkalman.distribution.variable import StateSpaceRV
 from pmkalman.graph.blueprint import draw_up
 from pmkalman.graph.loglik import ENGINES
 from pmkalman.kernels.evaluation.evaluate import likelihood
+from pmkalman.priors.completion import as_drafted, with_default_priors
 from pmkalman.system import System, parts_of, require_system
 
 
@@ -130,13 +131,14 @@ class StateSpace(Continuous):
     ----------
     name : str
     system : System
+        Parameters that were left out, or are `AUTO`, get default priors in the model.
     observed : array, pandas or xarray object, or `pm.Data`, optional
         Shaped ``(n,)``, ``(n, p)`` or ``(series, n, p)``, or with a (series, time) MultiIndex. NaN
         is a missing value, and is integrated out.
     steps : int, optional
         The length of a series that is not observed.
     engine : {"compiled", "scan"}
-        Both give the same numbers. JAX samplers and Hessians use the scan by themselves.
+        Both give the same numbers. JAX samplers use the scan by themselves.
     dims : tuple of str, optional
         By default the data's labels go into the model as ``{name}_time`` and so on.
     """
@@ -154,7 +156,8 @@ class StateSpace(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         model, dims = modelcontext(None), convert_dims(dims)
-        require_covariances(parts_of(require_system(system)))
+        given, system = system, require_system(system) if observed is None else as_drafted(system)
+        require_covariances(parts_of(system))
         if observed is None:
             if (
                 dims is not None
@@ -184,7 +187,7 @@ class StateSpace(Continuous):
         return super().__new__(
             cls,
             name,
-            system,
+            with_default_priors(given, data, name, dims or own_dims),
             _data=data,
             _in_model=True,
             observed=observed,

@@ -1,0 +1,1 @@
+"""Default priors. docs/priors.md lists them."""

@@ -1,0 +1,82 @@
+"""From a system with drafts to one whose parameters are all variables of the model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pmkalman.core.arrays import is_symbolic
+from pmkalman.core.initial import DIFFUSE
+from pmkalman.core.minibatches import is_minibatch
+from pmkalman.core.origins import present_value
+from pmkalman.core.part import Part
+from pmkalman.data.observations import Observations
+from pmkalman.graph.assembly import states_where
+from pmkalman.priors.defaults import RULES
+from pmkalman.priors.units import Units
+from pmkalman.priors.variables import Variables
+from pmkalman.system import System, parts_of, require_system, system_of
+
+
+def as_drafted(system: System) -> System:
+    """With its stand-in numbers. That serves to read and label the data."""
+    if not isinstance(system, System):
+        return require_system(system)
+    return system_of(*(replace(part, recipe=None) for part in parts_of(system)))
+
+
+def _units(data: Observations) -> Units:
+    """A panel's priors have an entry for each series, so they keep to the data of now."""
+    y = data.values
+    if not is_symbolic(y) or y.ndim == 2:
+        return Units(y)
+    if any(map(is_minibatch, ancestors([y]))) or (present := present_value(y)) is None:
+        raise ValueError("Default priors need the whole panel as data. Give your own priors.")
+    return Units(present)
+
+
+def _prefix(part: Part, variable: str) -> str:
+    """The component's name, after that of the variable if it would repeat a name of the model."""
+    model = pm.modelcontext(None)
+    taken = any(model.name_for(f"{part.name}_{x}") in model.named_vars for x in part.recipe.missing)
+    return f"{variable}_{part.name}" if taken else part.name
+
+
+def _takes_up_the_mean(part: Part) -> bool:
+    """As a level does. A season sums to zero, and a regression has no constant of its own."""
+    if part.source is not None and part.source.takes_regressors:
+        return False
+    if not (diffuse := states_where(part, kind=DIFFUSE)):
+        return part.d is not None
+    T = part.T.first().take(diffuse, diffuse)
+    return T.symbolic or bool((abs(np.linalg.eigvals(T.value) - 1) < 1e-4).any())
+
+
+def with_default_priors(system: System, data: Observations, variable: str, dims: Any) -> System:
+    """Add the priors to the model in context. `dims` are those of the observed `variable`."""
+    parts, batch = list(parts_of(system)), data.values.ndim - 2
+    if all(part.recipe is None for part in parts):
+        return system
+    units, dims = _units(data), (*(dims or ()), *[None] * (batch + 2))
+    for at, part in enumerate(parts):
+        if part.recipe is None:
+            continue
+        given, component = dict(part.recipe.arguments), part.recipe.component
+        variables = Variables(
+            prefix=_prefix(part, variable),
+            draft=part,
+            units=units,
+            steps=data.steps,
+            series_dims=dims[:batch],
+            output_dim=dims[batch + 1],
+            by_output=given.get("outputs") is not None and not given.get("shared"),
+            is_alone=not any(_takes_up_the_mean(other) for other in parts if other is not part),
+        )
+        for name, rule in RULES[component.__name__].items():
+            if name in part.recipe.missing:
+                given[name] = rule(variables, name, given)
+        [built] = parts_of(component(**given))
+        parts[at] = replace(built, name=part.name)
+    return system_of(*parts)

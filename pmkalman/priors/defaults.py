@@ -1,0 +1,149 @@
+"""Each component's priors. A rule gets the arguments so far, and returns the value of one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmkalman.components.automatic import Arguments
+from pmkalman.components.stability import invertible_ma, stationary_ar
+from pmkalman.core.arrays import Array, as_array
+from pmkalman.priors.units import first_positive, known_mean
+from pmkalman.priors.variables import Variables
+
+Rule = Callable[[Variables, str, Arguments], Any]
+
+
+def _steps(share: float) -> Rule:
+    """A scale whose prior mean is this share of a typical step of the data."""
+    return lambda v, name, given: v.scale(name, share * v.step)
+
+
+def _damping(v: Variables, name: str, given: Arguments) -> Array:
+    return v.share(name, 8, 2)
+
+
+def _slope_sigma(v: Variables, name: str, given: Arguments) -> Array:
+    """The shocks of an undamped slope add up for ever, so they must be smaller."""
+    is_undamped = isinstance(given["damping"], int | float) and given["damping"] == 1
+    return v.scale(name, (0.05 if is_undamped else 0.12) * v.step)
+
+
+def _drift(v: Variables, name: str, given: Arguments) -> Array:
+    return v.location(name, 0.0, 0.5 * v.step)
+
+
+def _seasonal_sigma(v: Variables, name: str, given: Arguments) -> Array:
+    """With harmonics, each state has a shock of its own."""
+    shocks = 1 if given["harmonics"] is None else v.draft.size
+    return v.scale(name, 0.08 / shocks * v.step)
+
+
+def _cycle_period(v: Variables, name: str, given: Arguments) -> Array:
+    """Between the shortest wave and the length of the series, on a log scale."""
+    excess = pm.LogNormal(v.name("period_above_2"), 0.5 * pt.log(2.0 * v.steps), 0.6)
+    return v.record(name, 2 + excess)
+
+
+def _coefficient_sigma(v: Variables, name: str, given: Arguments) -> Array:
+    X = v.draft.source.rows.value[..., 0, :]
+    step = v.units.step.mean(-1, keepdims=True)
+    return v.scale(name, 0.1 * step / first_positive(known_mean(X**2) ** 0.5), outputs=False)
+
+
+def _lags(to_coefficients: Callable[[Array], Array]) -> Rule:
+    def rule(v: Variables, name: str, given: Arguments) -> Array:
+        pacf = pm.Uniform(v.name(f"{name}_pacf"), -1, 1, shape=given[name].shape)
+        return v.record(name, to_coefficients(pacf))
+
+    return rule
+
+
+def _mean(v: Variables, name: str, given: Arguments) -> Array:
+    """Beside a component that takes up the mean, this one has none."""
+    if not v.is_alone:
+        return None
+    return v.location("mean", v.own(v.units.mean), 2 * v.own(v.units.spread))
+
+
+def _arima_constant(v: Variables, name: str, given: Arguments) -> Array:
+    """The prior is on the mean, which hardly depends on the coefficients."""
+    is_differenced = given["d"] or given["seasonal_d"]
+    if is_differenced:
+        reach = given["period"] if given["seasonal_d"] and not given["d"] else 1
+        mean = v.location("mean", 0.0, 0.5 * reach * v.step)
+    elif (mean := _mean(v, name, given)) is None:
+        return None
+    for lags in (as_array(given["ar"], "ar"), as_array(given["seasonal_ar"], "seasonal_ar")):
+        mean = mean * (1 - (lags.sum(-1) if lags.ndim else lags))
+    return v.record(name, mean)
+
+
+def _gap_and_span(v: Variables) -> tuple[Array, Array]:
+    """The mean time between two observations, and that from the first to the last."""
+    times = v.draft.source.rows.value[..., 0, 0]
+    span = first_positive((times.max(-1) - times.min(-1)).mean())
+    return span / first_positive(v.steps - 1.0), span
+
+
+def _diffusion(share: float, power: float) -> Rule:
+    """A scale that moves the output by this share of a typical step within a typical gap."""
+    return lambda v, name, given: v.scale(name, share * v.step / _gap_and_span(v)[0] ** power)
+
+
+def _memory(sign: int) -> Rule:
+    """A time, or with the sign -1 a rate, midway between the gap and the span on a log scale."""
+
+    def rule(v: Variables, name: str, given: Arguments) -> Array:
+        gap, span = _gap_and_span(v)
+        return pm.LogNormal(v.name(name), 0.5 * sign * np.log(gap * span), 1.0)
+
+    return rule
+
+
+def _ets_beta(v: Variables, name: str, given: Arguments) -> Array:
+    return v.record(name, given["alpha"] * v.share("beta_share", 1.5, 6))
+
+
+def _ets_gamma(v: Variables, name: str, given: Arguments) -> Array:
+    return v.record(name, (1 - as_array(given["alpha"], "alpha")) * v.share("gamma_share", 1.5, 3))
+
+
+# In the order in which they are made.
+RULES: dict[str, dict[str, Rule]] = {
+    "Level": {"sigma": _steps(0.6)},
+    "Noise": {"sigma": _steps(0.6)},
+    "Trend": {
+        "level_sigma": _steps(0.6),
+        "slope_sigma": _slope_sigma,
+        "damping": _damping,
+        "drift": _drift,
+    },
+    "Seasonal": {"sigma": _seasonal_sigma},
+    "Cycle": {"period": _cycle_period, "damping": _damping, "sigma": _steps(0.5)},
+    "Regression": {"sigma": _coefficient_sigma},
+    "ARIMA": {
+        "ar": _lags(stationary_ar),
+        "ma": _lags(invertible_ma),
+        "seasonal_ar": _lags(stationary_ar),
+        "seasonal_ma": _lags(invertible_ma),
+        "sigma": _steps(0.8),
+        "constant": _arima_constant,
+    },
+    "ETS": {
+        "alpha": lambda v, name, given: v.share(name, 2, 2),
+        "beta": _ets_beta,
+        "gamma": _ets_gamma,
+        "damping": _damping,
+        "sigma": _steps(0.8),
+    },
+    "Brownian": {"sigma": _diffusion(0.6, 0.5)},
+    "IntegratedBrownian": {"sigma": _diffusion(0.2, 1.5)},
+    "OrnsteinUhlenbeck": {"sigma": _diffusion(0.8, 0.5), "rate": _memory(-1), "mean": _mean},
+    "Matern": {
+        "sigma": lambda v, name, given: v.scale(name, v.own(v.units.spread)),
+        "lengthscale": _memory(1),
+    },
+}

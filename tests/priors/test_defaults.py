@@ -1,0 +1,147 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import pmkalman as pk
+from tests.reference import close, interpret, posterior
+
+NILE = pk.datasets.nile()
+Y = NILE.to_numpy()[:40]
+TIMES = np.arange(40.0) ** 1.2
+X = np.c_[np.sin(TIMES), 100 * np.cos(TIMES)]
+
+SYSTEMS = {
+    "structural": lambda: pk.structural(4),
+    "harmonics": lambda: pk.structural(7.5),
+    "cycle": lambda: pk.Trend(0) + pk.Cycle() + pk.Noise(),
+    "regression": lambda: pk.Level() + pk.Regression(X, pk.AUTO) + pk.Noise(),
+    "arma": lambda: pk.ARIMA(order=(2, 0, 1)),
+    "sarima": lambda: pk.ARIMA(order=(1, 1, 1), seasonal_order=(1, 1, 1, 4), constant=pk.AUTO),
+    "ets": lambda: pk.ETS(beta=pk.AUTO, period=4, damping=pk.AUTO),
+    "brownian": lambda: pk.Brownian(TIMES) + pk.Matern(TIMES) + pk.Noise(),
+    "spline": lambda: pk.IntegratedBrownian(TIMES) + pk.Noise(),
+    "ou": lambda: pk.OrnsteinUhlenbeck(TIMES, mean=pk.AUTO),
+}
+
+
+def model_of(system, observed, **options):
+    with pm.Model() as model:
+        pk.StateSpace("y", system, observed=observed, **options)
+    return model
+
+
+def logp_of(model, terms=None):
+    """As a function of one number, which stands for every unconstrained value."""
+    function = interpret(model.value_vars, model.logp(terms))
+    shapes = [rv.shape.eval(mode="FAST_COMPILE") for rv in model.free_RVs]
+    return lambda x: function(*(np.full(shape, x) for shape in shapes))
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_sampler_sees_the_same_posterior_in_any_units_and_container(name):
+    y = np.where(np.arange(40) % 9 == 3, np.nan, Y)
+    logps = [logp_of(model_of(SYSTEMS[name](), x)) for x in (y, 1e-7 * y, pytensor.shared(1e5 * y))]
+    changes = [logp(0.3) - logp(-0.4) for logp in logps]
+    assert np.isfinite(changes).all()
+    close(changes[1:], changes[:1] * 2, 1e-8)
+
+
+def test_a_scale_is_the_documented_gamma():
+    model = model_of(pk.Level() + pk.Noise(120), NILE)
+    scale, [rv] = 0.6 * np.sqrt((NILE.diff() ** 2).mean()) / 2, model.free_RVs
+    sigma = scale * np.exp(0.3)
+    assert rv.name == "level_sigma"
+    close(logp_of(model, [rv])(0.3), stats.gamma.logpdf(sigma, 2, scale=scale) + np.log(sigma))
+
+
+def test_arima_records_the_coefficients_of_statsmodels():
+    model = model_of(pk.ARIMA(order=(2, 0, 1), seasonal_order=(0, 0, 1, 4)), Y)
+    names = ["constant", "ar", "ma", "seasonal_ma", "sigma"]
+    values = model.replace_rvs_by_values([model[f"arima_{name}"] for name in names])
+    point = [np.full(x.type.shape, 0.4) for x in model.value_vars]
+    *coefficients, sigma = interpret(model.value_vars, values)(*point)
+    theirs = sm.tsa.SARIMAX(Y, order=(2, 0, 1), seasonal_order=(0, 0, 1, 4), trend="c")
+    close(logp_of(model, model["y"])(0.4), theirs.loglike(np.hstack([*coefficients, sigma**2])))
+
+
+def test_only_a_lone_process_gets_a_mean():
+    def has_mean(system):
+        return "arima_mean" in model_of(system, Y).named_vars
+
+    arma = pk.ARIMA(order=(1, 0, 0))
+    assert has_mean(arma) and has_mean(arma + pk.Seasonal(4) + pk.Regression(X))
+    assert not has_mean(arma + pk.Trend()) and not has_mean(pk.ARIMA(order=(1, 0, 0), constant=0))
+
+
+def test_a_panel_is_pooled_in_the_units_of_each_series():
+    model = model_of(pk.Level() + pk.Noise(), pd.concat({"b": NILE, "a": NILE / 1000}))
+    assert model.named_vars_to_dims["level_sigma"] == ("y_series",)
+    sigma = interpret(model.free_RVs[:3], model["level_sigma"])(1.2, 0.5, np.zeros(2))
+    by_label = dict(zip(model.coords["y_series"], sigma))
+    close(by_label["b"], 1000 * by_label["a"])
+
+
+def test_each_output_has_its_own_units():
+    frame = pd.DataFrame({"small": NILE / 1000, "large": NILE})
+    names = ["large", "small"]
+    model = model_of(pk.Level(outputs=names) + pk.Noise(outputs=names), frame)
+    mean = pm.draw(model["noise_sigma"], 4000, random_seed=0, mode="FAST_COMPILE").mean(0)
+    assert list(model.coords["y_output"]) == names and 900 < mean[0] / mean[1] < 1100
+
+
+def test_given_and_default_parameters_mix_and_serve_after_the_fit():
+    system = pickle.loads(pickle.dumps(pk.Trend(slope_sigma=2.0) + pk.Noise() + pk.Noise(30)))
+    assert "level_sigma=AUTO" in repr(system)
+    with model_of(system, NILE) as model:
+        pk.StateSpace("z", system, observed=NILE)
+        idata = posterior(trend_level_sigma=[40], noise_sigma=[40])
+        found = pk.forecast(idata, 3, var_name="y").observed_sd[0, 0]
+    assert [rv.name for rv in model.free_RVs][2:] == ["z_trend_level_sigma", "z_noise_sigma"]
+    close(found, pk.forecast(pk.Trend(40, 2) + pk.Noise(50), 3, y=NILE).observed_sd)
+
+
+@pytest.mark.parametrize("y", [np.full(9, 5.0), np.zeros(9), [1, np.nan, 3, np.nan, 2]])
+def test_data_without_steps_still_give_a_scale(y):
+    assert np.isfinite(logp_of(model_of(pk.Level() + pk.Noise(), y))(0.0))
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda system: pk.filter(system, Y),
+        lambda system: pk.loglik(system, Y),
+        lambda system: pk.forecast(system, 2, y=Y),
+        lambda system: pk.StateSpace.dist(system, 5),
+        lambda system: model_of(system, None, steps=5),
+        lambda system: system.state_cov,
+        lambda system: pk.fit_mle(lambda sigma: system + pk.Noise(sigma), {"sigma": 1.0}, Y),
+        pk.OnlineFilter,
+        pk.steady_state,
+    ],
+)
+def test_stand_in_numbers_are_never_used(use):
+    with pytest.raises(TypeError, match="'level' has no value for sigma"):
+        use(pk.Level() + pk.Noise(1.0))
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda: pk.Seasonal(pk.AUTO), "no default prior"),
+        (lambda: pk.Seasonal(), "Seasonal: missing .* 'period'"),
+        (lambda: pk.ARIMA(pk.AUTO), "Give the order"),
+        (lambda: pk.ARIMA(order=(1, 1)), r"must be \(p, d, q\)"),
+        (lambda: pk.ARIMA([0.5, 0.1], order=(1, 0, 0)), "ar has 2 lags"),
+        (lambda: pk.ARIMA(d=2, order=(1, 1, 0)), "d is 2"),
+        (lambda: pk.structural("month"), "one number of steps"),
+    ],
+)
+def test_bad_arguments(build, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        build()
