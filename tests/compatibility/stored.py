@@ -90,7 +90,7 @@ def fit_fleet(folder, build_model=level_model):
 
 
 def public_callables():
-    found = {name: getattr(pk, name) for name in pk.__all__ if name != "datasets"}
+    found = {name: getattr(pk, name) for name in pk.__all__ if callable(getattr(pk, name))}
     found |= {f"datasets.{name}": getattr(pk.datasets, name) for name in pk.datasets.__all__}
     for name, kind in list(found.items()):
         for attribute in vars(kind) if inspect.isclass(kind) else ():

@@ -115,10 +115,11 @@ def test_backtest_refits_when_k_hat_demands_it(nile):
     always, never = (pk.backtest(k_threshold=k, **options) for k in (-np.inf, np.inf))
     assert always.refit.all() and not never.refit.any()
     assert abs(always.log_score - never.log_score).max() < 0.03
-    early = pk.backtest(**options | {"origin": 1880})
-    assert (
-        early.refit[0] and early.refit.sum() < 10 and (early.refit == (early.k_hat > 0.697)).all()
-    )
+    early = pk.backtest(**options | {"origin": 1874})
+    assert (early.refit == (early.k_hat > 0.697)).all()
+    strict = pk.backtest(k_threshold=0.3, **options | {"origin": 1874})  # k-hat starts near 0.7
+    assert strict.refit[0] and strict.refit.sum() < 20
+    assert (strict.refit == (strict.k_hat > 0.3)).all()
 
 
 RELOAD = """
