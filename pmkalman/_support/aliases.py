@@ -1,6 +1,6 @@
 """Names for the kinds of argument that the public functions take."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
@@ -66,3 +66,8 @@ Length: TypeAlias = int | TensorVariable
 
 Panels: TypeAlias = Union["Axes", Sequence["Axes"], np.ndarray]
 """The matplotlib axes to draw on, one for each panel."""
+
+Probabilities: TypeAlias = float | Sequence[float]
+
+Transform: TypeAlias = Callable[[np.ndarray], np.ndarray]
+"""Takes an array back to the original scale, as `numpy.exp` does after a fit to logarithms."""

@@ -9,6 +9,7 @@ from scipy.stats import kstwo
 
 from pmkalman._support.aliases import Label, Labels, Panels
 from pmkalman.plots.drawing import (
+    Style,
     axes_for,
     draw_band,
     finish,
@@ -138,7 +139,7 @@ def plot_recursive(
     for axis, name in zip(axes, chosen):
         coef = result["coef"].sel(regressor=name)
         sd = (result["coef_cov"].sel(regressor=name, other_regressor=name) * scale) ** 0.5
-        draw_band(axis, coef, sd, prob, "estimate")
+        draw_band(axis, coef, sd, Style.read(prob), "estimate")
         axis.set_ylabel(literal(name) if isinstance(name, str) else f"coefficient {name}")
         ends = np.array([coef - 2.2 * sd, coef + 2.2 * sd])[:, np.isfinite(sd)]
         if (ends := ends[:, ends.shape[1] // 10 :]).size and np.ptp(ends) > 0:

@@ -1,5 +1,6 @@
 """What the plots share: axes, time, and credible bands."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from pmkalman._support.aliases import Probabilities, Transform
 from pmkalman.core.axes import Axis, take_along
 from pmkalman.data.observations import read_observations
+from pmkalman.tables.mixtures import transformed_mean
 
 _CORE_DIMS = {"chain", "draw", "time", "row", "state", "output", "shock", "component", "regressor"}
 _INNER = 0.5
+_MOST_DOTS = 150
 
 
 def require(result: Any, names: tuple[str, ...], maker: str) -> None:
@@ -47,13 +51,36 @@ def pick(result: xr.Dataset, dim: str, wanted: Any) -> list[Any]:
     return chosen
 
 
+def _series_dims(result: xr.Dataset) -> list[str]:
+    dims = map(str, result.dims)
+    return [dim for dim in dims if dim not in _CORE_DIMS and not dim.startswith("other_")]
+
+
+def listed_series(series: Any) -> list[Any]:
+    """A tuple is one label."""
+    if not isinstance(series, list | pd.Index | np.ndarray):
+        return [series]
+    if not len(series):
+        raise ValueError("series is empty; expected at least one label.")
+    return list(series)
+
+
+def panels_for(ax: Any, series: list[Any], rows: int, height: float = 2.4) -> np.ndarray:
+    """Axes shaped (series, rows), with each series' first one titled."""
+    if ax is None and rows > 1 and len(series) > 1:
+        import matplotlib.pyplot as plt
+
+        size = (6 * len(series), height * rows)
+        ax = plt.subplots(rows, len(series), sharex=True, figsize=size, layout="constrained")[1].T
+    axes = axes_for(ax, rows * len(series), height).reshape(len(series), rows)
+    for first, label in zip(axes[:, 0], series):
+        if label is not None:
+            first.set_title(literal(label), pad=20)  # above the legend
+    return axes
+
+
 def one_series(result: xr.Dataset, series: Any) -> xr.Dataset:
-    batch = [
-        str(dim)
-        for dim in result.dims
-        if dim not in _CORE_DIMS and not str(dim).startswith("other_")
-    ]
-    if not batch:
+    if not (batch := _series_dims(result)):
         return result
     if len(batch) > 1 or (series is None and result.sizes[batch[0]] > 1):
         example = result[batch[0]].to_index()[:1].tolist()[0]
@@ -61,7 +88,7 @@ def one_series(result: xr.Dataset, series: Any) -> xr.Dataset:
             f"The result has several series, along {batch}. Pass series={example!r}, or use .sel "
             "first."
         )
-    return result.sel({batch[0]: pick(result, batch[0], series)[0]})
+    return result.sel({batch[0]: pick(result, batch[0], None if series is None else [series])[0]})
 
 
 def times(index: pd.Index) -> Any:
@@ -81,45 +108,80 @@ def observed_values(
     return data.index, values[labels.get_loc(labels[0] if series is None else series)]
 
 
-def draw_data(ax: Any, x: Any, values: np.ndarray) -> None:
-    size = 3.5 if len(values) < 400 else 1.2
-    ax.plot(
-        times(x),
-        values,
-        "o",
-        color="0.2",
-        markersize=size,
-        alpha=0.7,
-        markeredgewidth=0,
-        label="observed",
-        zorder=1.5,
-    )
+def unchanged(values: np.ndarray) -> np.ndarray:
+    return values
 
 
-def draw_band(ax: Any, values: xr.DataArray, sd: Any, prob: float, label: str = "mean") -> None:
+@dataclass(frozen=True)
+class Style:
+    """Which intervals to draw, and on what scale."""
+
+    masses: tuple[float, ...]  # the widest first
+    transform: Transform = unchanged
+
+    @classmethod
+    def read(cls, prob: Probabilities, transform: Transform | None = None) -> "Style":
+        """A single probability gets an inner band too."""
+        masses = sorted(np.atleast_1d(prob).tolist(), reverse=True)
+        if not masses or not all(isinstance(mass, float) and 0 < mass < 1 for mass in masses):
+            raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
+        if transform is not None and not callable(transform):
+            raise TypeError(f"transform must be a function, such as np.exp; got {transform!r}.")
+        inner = [_INNER] if np.ndim(prob) == 0 and masses[0] > _INNER else []
+        return cls((*masses, *inner), transform or unchanged)
+
+    def summarise(self, draws: np.ndarray, sd: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The mean and each interval's ends: of the rows, or of one row of means with its `sd`."""
+        tails = [np.array([1 - mass, 1 + mass]) / 2 for mass in self.masses]
+        if sd is None:
+            values = self.transform(draws)
+            return values.mean(axis=0), list(np.quantile(values, tails, axis=0))
+        sd = np.asarray(sd)
+        ends = [self.transform(draws + ndtri(pair)[:, None] * sd) for pair in tails]
+        if self.transform is unchanged:
+            return draws[0], ends
+        return transformed_mean(draws.T, sd[:, None], self.transform), ends
+
+
+def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None:
+    """Dots, or a line if there are so many that dots would hide a season."""
+    look: dict[str, Any] = {"markersize": 3.5, "linestyle": "none"}
+    if joined or len(values) > _MOST_DOTS:  # a value between two gaps still needs its dot
+        beside = np.pad(~np.isnan(values), 1)
+        alone = np.flatnonzero(~beside[:-2] & ~beside[2:]).tolist()
+        look = {"markersize": 2.5, "linewidth": 0.9, "markevery": alone}
+    plain = {"color": "0.2", "alpha": 0.7, "marker": "o", "markeredgewidth": 0, "zorder": 1.5}
+    ax.plot(times(x), values, label="observed", **plain, **look)
+
+
+def draw_band(ax: Any, values: xr.DataArray, sd: Any, style: Style, label: str = "mean") -> None:
     """Equal-tailed bands from draws, or from an exact mean and its `sd`."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
-    x, masses = times(values["time"].to_index()), [prob, _INNER][: 1 + (prob > _INNER)]
-    draws = values.transpose(..., "time").to_numpy().reshape(-1, len(x))
-    for mass, alpha in zip(masses, (0.2, 0.3)):
-        tails = np.array([1 - mass, 1 + mass]) / 2
-        low, high = (
-            np.quantile(draws, tails, axis=0)
-            if sd is None
-            else draws + ndtri(tails)[:, None] * np.asarray(sd)
-        )
+    x = times(values["time"].to_index())
+    mean, bands = style.summarise(values.transpose(..., "time").to_numpy().reshape(-1, len(x)), sd)
+    for at, (mass, (low, high)) in enumerate(zip(style.masses, bands)):
+        look = {
+            "color": "C0",
+            "alpha": min(0.2 + 0.1 * at, 1),
+            "label": f"{100 * mass:g}% interval",
+        }
         if len(x) == 1:
-            ax.vlines(
-                x, low, high, color="C0", alpha=alpha, linewidth=8, label=f"{mass:.0%} interval"
-            )
+            ax.vlines(x, low, high, linewidth=8, **look)
         else:
-            ax.fill_between(
-                x, low, high, color="C0", alpha=alpha, linewidth=0, label=f"{mass:.0%} interval"
-            )
-    ax.plot(
-        x, draws.mean(axis=0), color="C0", linewidth=1.4, marker="o" * (len(x) == 1), label=label
-    )
+            ax.fill_between(x, low, high, linewidth=0, **look)
+    ax.plot(x, mean, color="C0", linewidth=1.4, marker="o" * (len(x) == 1), label=label)
+
+
+def draw_forest(ax: Any, values: xr.DataArray, sd: Any, style: Style) -> None:
+    """A row for each state, with its mean and its intervals."""
+    rows = np.arange(values.sizes["state"])
+    draws = values.transpose(..., "state").to_numpy().reshape(-1, len(rows))
+    mean, bands = style.summarise(draws, sd)
+    for at, (low, high) in enumerate(bands):
+        ax.hlines(rows, low, high, color="C0", linewidth=1 + 2 * at)
+    ax.plot(mean, rows, "o", color="C0", markerfacecolor="white")
+    ax.axvline(style.transform(np.zeros(1))[0], color="0.4", linestyle="--", linewidth=0.8)
+    ax.set_yticks(rows, map(literal, values["state"].values))
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="states that do not change")
 
 
 def finish(axes: np.ndarray, index: pd.Index) -> None:

@@ -5,21 +5,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmkalman._support.aliases import Data, Label, Labels, Panels
+from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
 from pmkalman.data.stamps import is_dated
 from pmkalman.plots.drawing import (
-    axes_for,
+    Style,
     draw_band,
     draw_data,
+    draw_forest,
     finish,
+    listed_series,
     literal,
     observed_values,
     one_series,
+    panels_for,
     pick,
     require,
 )
 
 _MOST_PANELS = 6
+_STATES = ("states", "state_mean", "state_sd")
 _BOOKKEEPING = r"_(?:lag|lead|carry|past|shock|cos|sin|derivative)\d|_quadrature"
 
 
@@ -27,13 +31,39 @@ def _band_of(result: xr.Dataset, draws: str, mean: str, sd: str) -> tuple[xr.Dat
     return (result[draws], None) if "draw" in result.dims else (result[mean], result[sd])
 
 
+def _main_states(result: xr.Dataset, without: list[Any]) -> list[Any]:
+    names = result["state"].to_index().drop(without)
+    main = names[~names.astype(str).str.contains(_BOOKKEEPING)]
+    return (main if len(main) else names)[:_MOST_PANELS].tolist()
+
+
+def _fixed_states(each: list[xr.Dataset]) -> list[Any]:
+    """Those whose mean does not move in any series. None if that is all of them."""
+    is_fixed = np.ones(each[0].sizes["state"], bool)
+    for one in each:
+        first = one[["state_mean", "state_sd"]].isel(chain=0, draw=0, missing_dims="ignore")
+        mean, sd = (values.transpose("time", "state").to_numpy() for values in first.values())
+        is_fixed &= np.ptp(mean, axis=0) < 1e-7 * (abs(mean[-1]) + sd[-1])
+    return [] if is_fixed.all() else each[0]["state"].to_index()[is_fixed].tolist()
+
+
+def _axes_above_forests(series: int, rows: int, coefficients: int) -> np.ndarray:
+    import matplotlib.pyplot as plt
+
+    heights = [2.0] * rows + [0.4 + 0.25 * coefficients]
+    size = (max(9, 6 * series), sum(heights) + 1)
+    options: dict[str, Any] = {"height_ratios": heights, "layout": "constrained", "squeeze": False}
+    return plt.subplots(rows + 1, series, figsize=size, **options)[1].T
+
+
 def plot_states(
     result: xr.Dataset,
     states: Labels = None,
     *,
     observed: Data | None = None,
-    series: Label = None,
-    prob: float = 0.94,
+    series: Labels = None,
+    prob: Probabilities = 0.94,
+    transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
     """Each state's mean and credible bands.
@@ -43,15 +73,18 @@ def plot_states(
     result : xarray.Dataset
         From `sample_states`, `smooth` or `filter`.
     states : label or list, optional
-        By default the first six, leaving out lagged copies and the like.
+        By default the first six, leaving out lagged copies and the like. Then, unless `ax` is
+        given, fixed regression coefficients share one more panel.
     observed : array or pandas object, optional
         Data with one output, drawn with the first state.
-    series : label, optional
+    series : label or list, optional
         Which series of a panel.
-    prob : float
-        The probability of the outer band. Bands are equal-tailed.
+    prob : float or list
+        The probabilities of the equal-tailed bands. A single one gets a 50% band inside it.
+    transform : function, optional
+        Draws the result and the data on another scale, as `numpy.exp` does after a fit to logs.
     ax : matplotlib axes, optional
-        One for each state.
+        One for each state, series after series.
 
     Returns
     -------
@@ -63,36 +96,38 @@ def plot_states(
         ("states", "smoothed_mean", "filtered_mean"),
         "pk.sample_states, pk.smooth or pk.filter",
     )
-    result = one_series(result, series)
     if "states" not in result:
         kind = "smoothed" if "smoothed_mean" in result else "filtered"
         result = result.assign(
             state_mean=result[f"{kind}_mean"], state_sd=result[f"{kind}_var"] ** 0.5
         )
-    if states is None:
-        names = result["state"].to_index()
-        main = names[~names.astype(str).str.contains(_BOOKKEEPING)]
-        states = (main if len(main) else names)[:_MOST_PANELS].tolist()
-    chosen, index = pick(result, "state", states), result["time"].to_index()
-    axes = axes_for(ax, len(chosen))
-    if observed is not None:
-        own, values = observed_values(observed, [0], series)
-        draw_data(axes[0], index if own is None else own, values[:, 0])
-    for axis, state in zip(axes, chosen):
-        draw_band(
-            axis, *_band_of(result.sel(state=state), "states", "state_mean", "state_sd"), prob
-        )
-        axis.set_ylabel(literal(state))
-    finish(axes, index)
-    return axes
+    style, labels = Style.read(prob, transform), listed_series(series)
+    each, index = [one_series(result, label) for label in labels], result["time"].to_index()
+    fixed = _fixed_states(each) if states is None and ax is None else []
+    chosen = _main_states(result, fixed) if states is None else pick(result, "state", states)
+    if fixed:
+        ax = _axes_above_forests(len(labels), len(chosen), len(fixed))
+    panels = panels_for(ax, labels, len(chosen) + bool(fixed))
+    for axes, one, label in zip(panels, each, labels):
+        if observed is not None:
+            own, values = observed_values(observed, [0], label)
+            draw_data(axes[0], index if own is None else own, style.transform(values[:, 0]))
+        for axis, state in zip(axes, chosen):
+            draw_band(axis, *_band_of(one.sel(state=state), *_STATES), style)
+            axis.set_ylabel(literal(state))
+        if fixed:
+            draw_forest(axes[-1], *_band_of(one.sel(state=fixed).isel(time=-1), *_STATES), style)
+        finish(axes[: len(chosen)], index)
+    return panels.ravel()
 
 
 def plot_components(
     result: xr.Dataset,
     *,
     output: Label = None,
-    series: Label = None,
-    prob: float = 0.94,
+    series: Labels = None,
+    prob: Probabilities = 0.94,
+    transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
     """The data with the fitted signal, and below them each component.
@@ -101,23 +136,24 @@ def plot_components(
     other arguments are as for `plot_states`.
     """
     require(result, ("components",), "pk.decompose")
-    result = one_series(result, series).sel(output=pick(result, "output", output)[0])
-    index, names = result["time"].to_index(), pick(result, "component", None)
-    axes = axes_for(ax, 1 + len(names), 2.0)
-    if not result.attrs.get("latent"):
-        first = result.isel(chain=0, draw=0, missing_dims="ignore")
-        draw_data(axes[0], index, first["observed"].where(first["observed_sd"] == 0).to_numpy())
-    draw_band(axes[0], *_band_of(result, "signal", "signal_mean", "signal_sd"), prob)
-    axes[0].set_ylabel(_output_label(result["output"].item(), "signal"))
-    for axis, name in zip(axes[1:], names):
-        draw_band(
-            axis,
-            *_band_of(result.sel(component=name), "components", "component_mean", "component_sd"),
-            prob,
-        )
-        axis.set_ylabel(literal(name))
-    finish(axes, index)
-    return axes
+    result = result.sel(output=pick(result, "output", output)[0])
+    style, labels = Style.read(prob, transform), listed_series(series)
+    each, index = [one_series(result, label) for label in labels], result["time"].to_index()
+    names = pick(result, "component", None)
+    panels = panels_for(ax, labels, 1 + len(names), 2.0)
+    for axes, one in zip(panels, each):
+        if not result.attrs.get("latent"):
+            first = one.isel(chain=0, draw=0, missing_dims="ignore")
+            data = first["observed"].where(first["observed_sd"] == 0).to_numpy()
+            draw_data(axes[0], index, style.transform(data))
+        draw_band(axes[0], *_band_of(one, "signal", "signal_mean", "signal_sd"), style)
+        axes[0].set_ylabel(_output_label(result["output"].item(), "signal"))
+        for axis, name in zip(axes[1:], names):
+            own = one.sel(component=name)
+            draw_band(axis, *_band_of(own, "components", "component_mean", "component_sd"), style)
+            axis.set_ylabel(literal(name))
+        finish(axes, index)
+    return panels.ravel()
 
 
 def _output_label(output: Any, word: str) -> str:
@@ -126,19 +162,29 @@ def _output_label(output: Any, word: str) -> str:
     return f"{word} {output}" if isinstance(output, int) else literal(output)
 
 
+def _recent(own: Any, values: np.ndarray, future: Any, history: int) -> tuple[Any, np.ndarray]:
+    """The data from some steps before a forecast on, with their times."""
+    if own is None and is_dated(future):
+        raise ValueError("observed needs its time index, to be drawn before a dated forecast.")
+    past = np.arange(len(values)) if own is None else own
+    shown = slice(max(int((past < future[0]).sum()) - history, 0), None)
+    return past[shown], values[shown]
+
+
 def plot_forecast(
     result: xr.Dataset,
     observed: Data | None = None,
     *,
     history: int | None = None,
     output: Labels = None,
-    series: Label = None,
-    prob: float = 0.94,
+    series: Labels = None,
+    prob: Probabilities = 0.94,
+    transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
     """A fan of the future observations, for each output.
 
-    `series`, `prob` and `ax` are as for `plot_states`.
+    `series`, `prob`, `transform` and `ax` are as for `plot_states`.
 
     Parameters
     ----------
@@ -153,20 +199,19 @@ def plot_forecast(
         By default the first six.
     """
     require(result, ("observed",), "pk.forecast")
-    result, labels = one_series(result, series), pick(result, "output", None)
-    chosen = labels[:_MOST_PANELS] if output is None else pick(result, "output", output)
-    axes, index = axes_for(ax, len(chosen)), result["time"].to_index()
-    if observed is not None:
-        own, values = observed_values(observed, labels, series)
-        if own is None and is_dated(index):
-            raise ValueError("observed needs its time index, to be drawn before a dated forecast.")
-        past = np.arange(len(values)) if own is None else own
-        history = max(5 * len(index), 50) if history is None else history
-        shown = slice(max(int((past < index[0]).sum()) - history, 0), None)
-    for axis, label in zip(axes, chosen):
+    style, labels = Style.read(prob, transform), listed_series(series)
+    each, index = [one_series(result, label) for label in labels], result["time"].to_index()
+    outputs = pick(result, "output", None)
+    chosen = outputs[:_MOST_PANELS] if output is None else pick(result, "output", output)
+    history = max(5 * len(index), 50) if history is None else history
+    panels = panels_for(ax, labels, len(chosen))
+    for axes, one, label in zip(panels, each, labels):
         if observed is not None:
-            draw_data(axis, past[shown], values[shown, labels.index(label)])
-        draw_band(axis, result["observed"].sel(output=label), None, prob, "forecast")
-        axis.set_ylabel(_output_label(label, "output"))
-    finish(axes, index)
-    return axes
+            past, values = _recent(*observed_values(observed, outputs, label), index, history)
+            for axis, name in zip(axes, chosen):
+                draw_data(axis, past, style.transform(values[:, outputs.index(name)]), joined=True)
+        for axis, name in zip(axes, chosen):
+            draw_band(axis, one["observed"].sel(output=name), None, style, "forecast")
+            axis.set_ylabel(_output_label(name, "output"))
+        finish(axes, index)
+    return panels.ravel()

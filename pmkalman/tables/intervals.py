@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmkalman.tables.mixtures import Transform, quantile, transformed_mean
+from pmkalman._support.aliases import Transform
+from pmkalman.tables.mixtures import quantile, transformed_mean
 
 SAMPLE_DIMS = ("chain", "draw")
 # For each variable, what the names of its exact moments start with. The first that a result has is

@@ -1,13 +1,11 @@
 """Means and quantiles of mixtures of normals. Each row is a mixture, and each column a draw."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
-Transform = Callable[[np.ndarray], np.ndarray]
+from pmkalman._support.aliases import Transform
 
 _NODES = 32
 _BLOCK_NUMBERS = 1 << 20

@@ -109,3 +109,27 @@ def test_the_demonstration_prints_a_summary_and_writes_a_picture(tmp_path):
     [row] = [line for line in done.stdout.splitlines() if line.startswith("sigma_noise")]
     assert "r_hat" in done.stdout and 115 < float(row.split()[1]) < 130
     assert plt.imread(tmp_path / "nile.png").std() > 0.05
+
+
+def test_several_series_and_bands_on_the_original_scale(fit):
+    y, given = fit
+    future = pk.forecast(steps=5, **given)
+    axes = pk.plot_forecast(future, y, series=["b", "a"], prob=[0.5, 0.9, 0.8], transform=np.exp)
+    assert [ax.get_title() for ax in axes] == ["b", "a"] and len(axes[1].collections) == 3
+    close(axes[1].lines[0].get_ydata(), np.exp(y["a"]))
+    wanted = np.exp(future.observed.sel(series="a")).quantile(0.95, ["chain", "draw"])
+    close(band(axes[1]).max(), wanted.max())
+    axes = pk.plot_components(pk.decompose(**given), series=["a", "b"])
+    assert [ax.get_ylabel() for ax in axes[[1, 4]]] == ["trend", "trend"]
+    close(axes[3].lines[0].get_ydata(), y["b"])
+
+
+def test_fixed_coefficients_share_one_panel(rng):
+    X = pd.DataFrame(rng.normal(size=(36, 8)), MONTHS, list("abcdefgh"))
+    system = pk.Regression(X) + pk.Level(0.5) + pk.Noise(1.0)
+    smoothed = pk.smooth(system, pd.Series(rng.normal(size=36), MONTHS))
+    level, forest = pk.plot_states(smoothed, transform=np.exp)
+    assert level.get_ylabel() == "level"
+    assert [label.get_text() for label in forest.get_yticklabels()] == list(X)
+    lognormal_mean = np.exp(smoothed.smoothed_mean + smoothed.smoothed_var / 2)
+    close(forest.lines[0].get_xdata(), lognormal_mean[-1, :8])
