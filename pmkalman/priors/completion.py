@@ -49,7 +49,7 @@ def _takes_up_the_mean(part: Part) -> bool:
     if part.source is not None and part.source.takes_regressors:
         return False
     if not (diffuse := states_where(part, kind=DIFFUSE)):
-        return part.d is not None
+        return any(field is not None and field.pattern.any() for field in (part.c, part.d))
     T = part.T.first().take(diffuse, diffuse)
     return T.symbolic or bool((abs(np.linalg.eigvals(T.value) - 1) < 1e-4).any())
 

@@ -10,6 +10,7 @@ from pmkalman._support.aliases import Transform
 from pmkalman.tables.mixtures import quantile, transformed_mean
 
 SAMPLE_DIMS = ("chain", "draw")
+_DRAWS_TO_COMPARE = 100
 # For each variable, what the names of its exact moments start with. The first that a result has is
 # its default.
 _STEMS = {
@@ -47,6 +48,21 @@ def _variables(result: xr.Dataset) -> list[str]:
     exact = [name for name in _STEMS if _exact_moments(result, name)]
     drawn = [str(name) for name, values in result.items() if "draw" in values.dims]
     return exact + [name for name in drawn if name not in exact]
+
+
+def _require_untouched(draws: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray) -> None:
+    """Arithmetic on a whole result, such as ``np.exp(result)``, makes nonsense of its moments."""
+    if draws.sizes.get("draw", 0) < _DRAWS_TO_COMPARE:
+        return
+    few = {"draw": slice(_DRAWS_TO_COMPARE)}
+    draws, mean, sd = (x.isel(few, missing_dims="ignore") for x in (draws, mean, sd))
+    distances = (abs(draws - mean) / sd.where(sd > 1e-6 * abs(mean))).to_numpy()
+    distances = distances[np.isfinite(distances)]
+    if len(distances) >= _DRAWS_TO_COMPARE and not 0.2 < np.median(distances) < 1.5:
+        raise ValueError(
+            f"The draws of {draws.name!r} do not match their means and sds, as happens after "
+            "arithmetic on a whole result. Pass the result as it came, with transform=."
+        )
 
 
 def _by_row(values: xr.DataArray) -> np.ndarray:
@@ -150,4 +166,6 @@ def table(
     mean, sd = _exact_moments(result, name) or (result[name], None)
     if not mean.size:
         raise ValueError(f"{name!r} is empty, with the sizes {dict(mean.sizes)}.")
+    if sd is not None and name in result:
+        _require_untouched(result[name], mean, sd)
     return intervals(mean, sd, read_levels(levels), transform)

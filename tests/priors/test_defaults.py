@@ -76,6 +76,7 @@ def test_only_a_lone_process_gets_a_mean():
 
     arma = pk.ARIMA(order=(1, 0, 0))
     assert has_mean(arma) and has_mean(arma + pk.Seasonal(4) + pk.Regression(X))
+    assert not has_mean(pk.ARIMA(order=(0, 0, 1), name="first", constant=3.0) + arma)
     assert not has_mean(arma + pk.Trend()) and not has_mean(pk.ARIMA(order=(1, 0, 0), constant=0))
 
 

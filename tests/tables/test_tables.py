@@ -144,3 +144,9 @@ def test_chosen_states_are_those_of_the_whole_result():
     assert pk.sample_states(system, states="slope", y=NILE).state.values.tolist() == ["slope"]
     with pytest.raises(ValueError, match="no state 'trend'"):
         pk.sample_states(system, states="trend", y=NILE)
+
+
+def test_a_result_that_was_transformed_whole_is_refused():
+    future = pk.forecast(pk.Level(0.1) + pk.Noise(0.1), 1, y=np.log(NILE), random_seed=1)
+    with pytest.raises(ValueError, match="with transform="):
+        pk.table(np.exp(future))
