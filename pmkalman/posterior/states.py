@@ -72,6 +72,7 @@ def sample_states(
     fitted, level = load(idata, model, var_name, y), COV if covariances else VAR
     kept = _positions(fitted.system, states)
     m = len(kept)
+    columns = slice(m) if states is None else kept  # a slice makes no copy
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
         paired = with_error_lane(problem, rng)
@@ -80,10 +81,14 @@ def sample_states(
         else:
             wanted: dict[str, Any] = {kind: level}
             moments = getattr(run_filter(paired, paired=True, **wanted), kind)
-        mean, draw = mean_and_draw(moments.mean[..., kept])
-        result = {"states": draw, "state_mean": mean, "state_sd": np.sqrt(moments.var[..., kept])}
+        mean, draw = mean_and_draw(moments.mean[..., columns])
+        result = {
+            "states": draw,
+            "state_mean": mean,
+            "state_sd": np.sqrt(moments.var[..., columns]),
+        }
         return result | (
-            {"state_cov": moments.cov[..., kept[:, None], kept]} if covariances else {}
+            {"state_cov": moments.cov[..., columns, :][..., columns]} if covariances else {}
         )
 
     numbers = fitted.data.steps * m * (3 + m * covariances)
