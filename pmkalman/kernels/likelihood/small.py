@@ -1,7 +1,8 @@
-"""Both passes for one noisy output and up to three states, where T or Q varies in time.
+"""Both passes for one noisy output and up to three states.
 
-This is a process on irregular times. The number of states is a constant of each kernel, so its
-loops unroll and its matrices stay in registers. The equations are those of `predict` and `update`.
+They serve where T or Q varies, as on irregular times, and for short series. The number of states is
+a constant of each kernel, so its loops unroll and its matrices stay in registers. The equations are
+those of `predict` and `update`.
 """
 
 import math
@@ -26,13 +27,17 @@ from pmkalman.kernels.workspace import (
 )
 
 MOST_SMALL = 3
+# Up to so many steps, holding a covariance that has converged would save less than unrolling does.
+_TOO_SHORT_TO_HOLD = 300
 
 
 @inline
 def is_small(model: Model, w: Work) -> bool:
     a, m = model.arrays, model.m
-    varying = max(a.T.cols, a.Q.cols) > m * m and a.Z.cols == m and a.c.cols == m
-    if not (varying and model.p == 1 and m <= MOST_SMALL and w.width == 2 * PACK and w.lanes == 1):
+    varying = max(a.T.cols, a.Q.cols) > m * m
+    brief = m > 1 and model.n <= _TOO_SHORT_TO_HOLD and w.tape.rows == 0
+    fits = model.p == 1 and m <= MOST_SMALL and w.width == 2 * PACK and w.lanes == 1
+    if not ((varying or brief) and fits and a.Z.cols == m and a.c.cols == m):
         return False
     H, noisy = of_series(a.H, model, w.first), True
     for t in range(H.cols):
