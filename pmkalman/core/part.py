@@ -50,6 +50,10 @@ class Part:
     def size(self) -> int:
         return self.T.rows
 
+    @property
+    def is_regression(self) -> bool:
+        return self.source is not None and self.source.takes_regressors
+
     def fields(self) -> Iterator[tuple[str, Field]]:
         """Every array, with the name of its argument."""
         for letter, argument in ARGUMENT_OF.items():

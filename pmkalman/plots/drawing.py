@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from pmkalman._support.aliases import Probabilities, Transform
 from pmkalman.core.axes import Axis, take_along
 from pmkalman.data.observations import read_observations
-from pmkalman.tables.mixtures import transformed_mean
+from pmkalman.tables.mixtures import require_transform, transformed_mean
 
 _CORE_DIMS = {"chain", "draw", "time", "row", "state", "output", "shock", "component", "regressor"}
 _INNER = 0.5
@@ -125,8 +125,7 @@ class Style:
         masses = sorted(np.atleast_1d(prob).tolist(), reverse=True)
         if not masses or not all(isinstance(mass, float) and 0 < mass < 1 for mass in masses):
             raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
-        if transform is not None and not callable(transform):
-            raise TypeError(f"transform must be a function, such as np.exp; got {transform!r}.")
+        require_transform(transform)
         inner = [_INNER] if np.ndim(prob) == 0 and masses[0] > _INNER else []
         return cls((*masses, *inner), transform or unchanged)
 

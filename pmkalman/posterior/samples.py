@@ -12,7 +12,7 @@ from pmkalman.core.arrays import Shape
 from pmkalman.core.axes import listed, locate_labels, only_count
 from pmkalman.core.origins import coordinate
 
-_SAMPLE_DIMS = ("chain", "draw")
+SAMPLE_DIMS = ("chain", "draw")
 
 
 def _from_point(point: Mapping[str, Any], model: Any) -> xr.Dataset:
@@ -40,9 +40,9 @@ def read_posterior(idata: Any, model: Any) -> xr.Dataset:
             f"Expected the result of pm.sample, with a posterior group; got {type(idata).__name__}."
         )
     if "sample" in draws.dims and "draw" not in draws.dims:  # as az.extract stacks them
-        draws = draws.drop_vars(["sample", *_SAMPLE_DIMS], errors="ignore").rename(sample="draw")
-    draws = draws.expand_dims([dim for dim in _SAMPLE_DIMS if dim not in draws.dims])
-    return draws.assign_coords({dim: draws[dim] for dim in _SAMPLE_DIMS})
+        draws = draws.drop_vars(["sample", *SAMPLE_DIMS], errors="ignore").rename(sample="draw")
+    draws = draws.expand_dims([dim for dim in SAMPLE_DIMS if dim not in draws.dims])
+    return draws.assign_coords({dim: draws[dim] for dim in SAMPLE_DIMS})
 
 
 def order_of_dim(stored: xr.DataArray, dim: Any, model: Any) -> np.ndarray | None:
@@ -69,8 +69,8 @@ def flat_draws(posterior: xr.Dataset, name: str, model: Any, shape: Shape) -> np
             "variables."
         )
     draws, dims = posterior[name], model.named_vars_to_dims.get(name) or ()
-    named = dims if set(dims) == set(draws.dims) - set(_SAMPLE_DIMS) else ()
-    draws = draws.transpose(*_SAMPLE_DIMS, *named, ...)
+    named = dims if set(dims) == set(draws.dims) - set(SAMPLE_DIMS) else ()
+    draws = draws.transpose(*SAMPLE_DIMS, *named, ...)
     for dim in draws.dims[2:]:
         if (order := order_of_dim(draws, dim, model)) is None:
             continue
@@ -93,9 +93,9 @@ def flat_draws(posterior: xr.Dataset, name: str, model: Any, shape: Shape) -> np
 
 def pick_draws(posterior: xr.Dataset, picks: np.ndarray) -> xr.Dataset:
     """`picks` count through all chains, and are shaped (chains, draws) like the result."""
-    places = np.unravel_index(picks, [posterior.sizes[dim] for dim in _SAMPLE_DIMS])
-    chosen = {dim: xr.Variable(_SAMPLE_DIMS, at) for dim, at in zip(_SAMPLE_DIMS, places)}
-    return posterior.drop_vars(_SAMPLE_DIMS, errors="ignore").isel(chosen)
+    places = np.unravel_index(picks, [posterior.sizes[dim] for dim in SAMPLE_DIMS])
+    chosen = {dim: xr.Variable(SAMPLE_DIMS, at) for dim, at in zip(SAMPLE_DIMS, places)}
+    return posterior.drop_vars(SAMPLE_DIMS, errors="ignore").isel(chosen)
 
 
 def spread_over(posterior: xr.Dataset, count: int) -> xr.Dataset:

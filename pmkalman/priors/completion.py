@@ -46,7 +46,7 @@ def _prefix(part: Part, variable: str) -> str:
 
 def _takes_up_the_mean(part: Part) -> bool:
     """As a level does. A season sums to zero, and a regression has no constant of its own."""
-    if part.source is not None and part.source.takes_regressors:
+    if part.is_regression:
         return False
     if not (diffuse := states_where(part, kind=DIFFUSE)):
         return any(field is not None and field.pattern.any() for field in (part.c, part.d))

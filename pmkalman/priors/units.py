@@ -9,11 +9,11 @@ from pymc.logprob.transforms import Transform
 from pmkalman.core.arrays import Array, library
 
 
-def known_mean(values: Array, axis: int = -2) -> Array:
-    """Of the values that are not NaN, and 0 if there are none."""
+def known_mean(values: Array) -> Array:
+    """Over time, of the values that are not NaN, and 0 if there are none."""
     xp = library(values)
     seen = ~xp.isnan(values)
-    return xp.where(seen, values, 0.0).sum(axis) / xp.maximum(seen.sum(axis), 1)
+    return xp.where(seen, values, 0.0).sum(-2) / xp.maximum(seen.sum(-2), 1)
 
 
 def first_positive(*candidates: Array) -> Array:

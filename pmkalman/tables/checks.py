@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 from pmkalman.core.arrays import as_count
-from pmkalman.tables.intervals import SAMPLE_DIMS
+from pmkalman.posterior.samples import SAMPLE_DIMS
 
 _CHECKS = ("ljung_box", "normality", "heteroskedasticity")
 _FEWEST_RESIDUALS = 8

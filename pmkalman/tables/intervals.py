@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Transform
-from pmkalman.tables.mixtures import quantile, transformed_mean
+from pmkalman.posterior.samples import SAMPLE_DIMS
+from pmkalman.tables.mixtures import quantile, require_transform, transformed_mean
 
-SAMPLE_DIMS = ("chain", "draw")
 _DRAWS_TO_COMPARE = 100
 # For each variable, what the names of its exact moments start with. The first that a result has is
 # its default.
@@ -160,8 +160,7 @@ def table(
         )
     if variable is not None and variable not in known:
         raise ValueError(f"variable must be one of {known}; got {variable!r}.")
-    if transform is not None and not callable(transform):
-        raise TypeError(f"transform must be a function, such as np.exp; got {transform!r}.")
+    require_transform(transform)
     name = variable or known[0]
     mean, sd = _exact_moments(result, name) or (result[name], None)
     if not mean.size:

@@ -13,15 +13,15 @@ from pmkalman.estimation.passes import VAR, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
+from pmkalman.posterior.samples import SAMPLE_DIMS
 from pmkalman.system import System, parts_of
-from pmkalman.tables.intervals import SAMPLE_DIMS, intervals, read_levels
+from pmkalman.tables.intervals import intervals, read_levels
 
 _FEWEST_DRAWS = 4  # in a chain, for ArviZ's diagnostics
 
 
 def _is_fixed_coefficient(part: Part) -> np.ndarray:
-    is_regression = part.source is not None and part.source.takes_regressors
-    return ~part.Q.pattern.any(axis=1) if is_regression else np.zeros(part.size, bool)
+    return ~part.Q.pattern.any(axis=1) if part.is_regression else np.zeros(part.size, bool)
 
 
 def _fixed_coefficients(fitted: Fitted, progressbar: bool) -> xr.Dataset | None:
