@@ -18,7 +18,7 @@ from pmkalman.core.sums import total
 
 def _matrix_property(letter: str, meaning: str) -> Any:
     def read(system: "System") -> Any:
-        field = total(require_system(system)._parts, letter)
+        field = total(require_matrices(system)._parts, letter)
         value = field.value if field.varying else field.value[..., 0, :, :]
         value = value[..., 0] if letter in "cd" else value
         if not field.symbolic:
@@ -261,4 +261,15 @@ def require_system(system: Any) -> System:
             "pk.StateSpace with a name and observed= adds default priors. Anywhere else, give each "
             "parameter."
         )
+    return system
+
+
+def require_matrices(system: Any) -> System:
+    """For the uses that have no data to take the steps from."""
+    for part in parts_of(require_system(system)):
+        if part.waits_for_data:
+            raise ValueError(
+                f"The matrices of {part.name!r} follow the steps of the data, so they are unknown "
+                "here. Use a function that takes the data, such as pk.filter."
+            )
     return system

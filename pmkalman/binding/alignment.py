@@ -28,8 +28,10 @@ def sources(system: System) -> list[Source]:
 
 def _sets_its_own_steps(part: Part) -> bool:
     """True in continuous time, and for hand-written dynamics that vary."""
+    if part.source is not None:
+        return part.source.continuous
     varies = any(field and field.varying for field in (part.T, part.Q, part.R, part.c))
-    return (part.source is not None and part.source.continuous) or (varies and not part.trusted)
+    return varies and not part.trusted
 
 
 def _stands_still(part: Part) -> bool:

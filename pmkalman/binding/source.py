@@ -19,6 +19,7 @@ class Source(ABC):
     build: Any  # a partial function that makes the part; its arguments are the parameters
     continuous: ClassVar[bool] = False  # its part needs no regular calendar
     takes_regressors: ClassVar[bool] = False
+    follows_the_data: ClassVar[bool] = False  # it has no rows until it meets them
 
     def time_index(self) -> pd.Index | None:
         """Times to label the data with, if those have none."""

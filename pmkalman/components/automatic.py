@@ -30,6 +30,14 @@ class Recipe:
     def missing(self) -> list[str]:
         return [name for name, value in self.arguments.items() if isinstance(value, Automatic)]
 
+    @property
+    def is_by_output(self) -> bool:
+        """Whether the component's sigma has an entry for each output."""
+        always = self.component.__name__ in ("VARMA", "Factors")
+        return always or (
+            self.arguments.get("outputs") is not None and not self.arguments.get("shared")
+        )
+
 
 def automatic(
     *allowed: str, read: Callable[[Arguments], Arguments] = dict
@@ -61,4 +69,6 @@ def automatic(
 
 
 def _stand_in(name: str, value: Automatic) -> Any:
-    return np.zeros(value.shape) if value.shape else 10.0 if name == "period" else 0.5
+    if value.shape:
+        return np.zeros(value.shape)
+    return {"period": 10.0, "corr": None, "initial": None}.get(name, 0.5)

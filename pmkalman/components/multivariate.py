@@ -8,7 +8,9 @@ import numpy as np
 from pmkalman._support.aliases import (
     Parameter,
 )
+from pmkalman.components.automatic import AUTO, automatic
 from pmkalman.components.common import OutputLabels, Outputs, naming
+from pmkalman.components.orders import read_factor_order, read_varma_order
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, current_length, static_shape
 from pmkalman.core.axes import Axis, LeadingLabels
@@ -72,11 +74,13 @@ def _companion(
     )
 
 
+@automatic("ar", "ma", "sigma", "corr", "constant", "initial", read=read_varma_order)
 def VARMA(
     ar: Parameter = (),
     ma: Parameter = (),
     sigma: Parameter | None = None,
     *,
+    order: int | tuple[int, int] | None = None,
     corr: Parameter | None = None,
     shock_cov: Parameter | None = None,
     constant: Parameter | None = None,
@@ -92,6 +96,9 @@ def VARMA(
     ----------
     ar, ma : (lags, p, p), or (p, p) for one lag
         See `stationary_var` for a prior.
+    order : (lags of ar, lags of ma), optional
+        As in statsmodels, with `outputs`. What is not given gets default priors, which allow unit
+        roots. The start is then a wide normal around the data.
     sigma, corr : (p,) and (p, p)
         The standard deviations of w, and optionally its correlation.
     shock_cov : (p, p)
@@ -126,11 +133,15 @@ def VARMA(
     return system_of(replace(part, outputs=served.axis.labels))
 
 
+@automatic("loadings", "ar", "sigma", "mean", read=read_factor_order)
 def Factors(
-    loadings: Parameter,
+    loadings: Parameter = AUTO,
     ar: Parameter = (),
-    sigma: Parameter = 0,
+    sigma: Parameter | None = None,
     *,
+    factors: int | None = None,
+    order: int | None = None,
+    outputs: OutputLabels = None,
     shock_cov: Parameter | None = None,
     mean: Parameter | None = None,
     name: str | None = None,
@@ -146,9 +157,14 @@ def Factors(
     Parameters
     ----------
     loadings : (p, k)
+        If they are left out, they get default priors, and so do `ar`, `sigma` and `mean`.
     ar : (lags, k, k), or (k, k) for one lag
     sigma : (p,)
-        The standard deviations of the idiosyncratic noise e.
+        The standard deviations of the idiosyncratic noise e. Beside given loadings, 0 by default.
+    factors, order : int, optional
+        For default priors: k, and the number of lags. Both are 1 by default.
+    outputs : int or sequence of labels, optional
+        Needed for default priors.
     shock_cov : (k, k), optional
         The covariance of w. The identity by default.
     mean : (p,), optional
@@ -159,7 +175,14 @@ def Factors(
         )
     p, k = (arguments.required_length("loadings", (loadings, axis)) for axis in (-2, -1))
     names, why = naming(name, "factors"), ", one for each row of loadings"
-    output, factor = Axis(p, "the rows of loadings"), Axis(k, "the columns of loadings")
+    served = Outputs.read(p if outputs is None else outputs)
+    if served.count != p or factors not in (None, k):
+        raise ValueError(
+            f"loadings is {p} by {k}; expected a row for each of the outputs, and a column for "
+            "each of the factors."
+        )
+    output = Axis(p, "the rows of loadings", served.labels)
+    factor, sigma = Axis(k, "the columns of loadings"), 0 if sigma is None else sigma
     loading = arguments.matrix(loadings, "loadings", output, factor)
     part = _companion(
         _lag_matrices(ar, "ar", factor),

@@ -2,19 +2,25 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pmkalman._support.aliases import Data, Parameter
-from pmkalman.components.automatic import automatic
+from pmkalman.components.automatic import AUTO, Arguments, automatic
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
-from pmkalman.components.regressors import Regressors, regressor_rows, with_model_labels
+from pmkalman.components.regressors import (
+    Regressors,
+    column_means,
+    regressor_rows,
+    with_model_labels,
+)
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import is_symbolic, library
 from pmkalman.core.axes import Axis
-from pmkalman.core.field import Field, kron
-from pmkalman.core.initial import DIFFUSE, Initial, Start
+from pmkalman.core.field import Field, kron, stacked
+from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
 from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
 from pmkalman.data.categories import find_levels, with_dummies
@@ -35,12 +41,33 @@ def _with_coefficients(template: Part, coef: Field, rows: Field) -> Part:
     return replace(template, d=replace(terms, value=mean, pattern=np.ones((coef.rows, 1), bool)))
 
 
-@automatic("sigma")
+def _read_shrinkage(given: Arguments) -> Arguments:
+    if isinstance(shrinkage := given["shrinkage"], bool | np.bool_):
+        return given | {"shrinkage": AUTO if shrinkage else None}
+    return given
+
+
+def _around_zero(shrinkage: Any, columns: Axis, served: Outputs) -> Start:
+    """Independent normal priors. The states are each column's coefficient for each output."""
+    why = ", one for each column of X"
+    if served.copies > 1 and np.ndim(shrinkage) > 1:
+        sd = arguments.matrix(shrinkage, "shrinkage", served.axis, columns, why)
+        sd = stacked([sd.take(range(served.copies), [j]) for j in range(columns.size)])
+    else:
+        sd = arguments.vector(shrinkage, "shrinkage", columns, why)
+        sd = kron(sd, Field.of(np.ones((served.copies, 1))))
+    cov = arguments.variance(sd, "shrinkage") * np.eye(sd.rows)
+    return Start(KNOWN, columns.size, Field.zeros(sd.rows, 1), cov)
+
+
+@automatic("sigma", "shrinkage", read=_read_shrinkage)
 def Regression(
     X: Data,
     sigma: Parameter = 0,
     *,
     coef: Parameter | None = None,
+    shrinkage: bool | Parameter | None = None,
+    centre: bool = False,
     outputs: OutputLabels = None,
     shared: bool = False,
     name: str | None = None,
@@ -62,6 +89,12 @@ def Regression(
     coef : (k,), optional
         Use these coefficients, typically random variables with priors of your own, and no states.
         With `outputs` and without `shared`, shaped ``(p, k)``.
+    shrinkage : bool, number or (k,), optional
+        True gives the coefficients a horseshoe prior, for many candidate columns of which few
+        matter. Numbers or random variables are the standard deviations of normal priors around 0.
+    centre : bool
+        Subtract from each column its mean over the steps of the data, also in forecasts. A level
+        beside the regression then stays near the data.
     """
     given = X.values if isinstance(X, TimeVarying) else X
     levels = find_levels(given)
@@ -78,12 +111,18 @@ def Regression(
     Q = arguments.variance(arguments.vector(sigma, "sigma", columns, why), "sigma") * np.eye(k)
     rows = regressor_rows(table.values, k)
     table = with_model_labels(table, rows, columns.labels)
+    if shrinkage is not None and (coef is not None or initial is not None):
+        raise ValueError("shrinkage is a prior of the coefficients. Leave coef and initial out.")
     if coef is None:
         template = Part(
             T=Field.of(np.eye(k)),
             Z=rows,
             Q=kron(Q, Field.of(np.eye(served.copies))),
-            start=(Start(DIFFUSE, k),),
+            start=(
+                Start(DIFFUSE, k)
+                if shrinkage is None
+                else _around_zero(shrinkage, columns, served),
+            ),
             states=tuple(map(str, labels)),
             **names,
         )
@@ -101,4 +140,5 @@ def Regression(
                 coef, "coef", served.axis, columns, ", outputs by columns of X"
             )
         build = partial(_with_coefficients, stateless(served, **names), coefs)
-    return system_of(Regressors(table, rows, build, levels).part(rows))
+    centres = column_means(rows) if centre else None
+    return system_of(Regressors(table, rows, build, levels, centres).part(rows))

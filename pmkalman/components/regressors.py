@@ -13,7 +13,7 @@ from pmkalman.binding.placing import countable
 from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
+from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, known_mean, static_shape
 from pmkalman.core.axes import NO_LABELS, TIME, only_count
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
@@ -25,6 +25,10 @@ from pmkalman.data.tables import Table, from_polars, locate_cell, read_table, se
 
 def regressor_rows(values: Array, width: int) -> Field:
     return arguments.matrix(TimeVarying(values[..., None, :]), "X", 1, width, gaps=True)
+
+
+def column_means(rows: Field) -> Field:
+    return Field(known_mean(rows.value[..., 0, :])[..., None, None, :], False, rows.pattern)
 
 
 def with_model_labels(table: Table, rows: Field, columns: pd.Index | None) -> Table:
@@ -55,6 +59,7 @@ class Regressors(Source):
     rows: Field  # (1, k) at each step in use
     build: Callable[[Field], Part]
     levels: Levels | None = None  # of the columns that became dummies
+    centres: Field | None = None  # subtracted from every row
 
     takes_regressors = True
 
@@ -64,7 +69,8 @@ class Regressors(Source):
         )
 
     def part(self, rows: Field) -> Part:
-        return replace(self.build(rows), source=replace(self, rows=rows))
+        centred = rows if self.centres is None else rows - self.centres
+        return replace(self.build(centred), source=replace(self, rows=rows))
 
     def _matched(
         self, table: Table, found: np.ndarray | None, data: Observations, name: str
@@ -86,7 +92,7 @@ class Regressors(Source):
         rows = self._matched(self.table, found, data, name)
         if not is_symbolic(data.values):
             self._require(rows, ~np.isnan(data.values).all(-1), data, name, found)
-        return self.part(rows)
+        return replace(self, centres=self.centres and column_means(rows)).part(rows)
 
     def _require(
         self, rows: Field, needed: np.ndarray, data: Table, name: str, found: np.ndarray | None

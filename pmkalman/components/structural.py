@@ -9,6 +9,7 @@ from pmkalman._support.aliases import Parameter
 from pmkalman._support.machine import require_states
 from pmkalman.components.automatic import AUTO, automatic
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
+from pmkalman.components.seasons import held_for
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field, kron
@@ -19,7 +20,7 @@ from pmkalman.system import System, system_of
 _FEWER_STATES = "Give harmonics= a small number, such as 10, which takes two states for each."
 
 
-@automatic("sigma")
+@automatic("sigma", "corr")
 def Level(
     sigma: Parameter = AUTO,
     *,
@@ -39,7 +40,7 @@ def Level(
     outputs : int or sequence of labels, optional
         Serve this many outputs, each with its own states.
     corr : (p, p), optional
-        The correlation of the outputs' shocks.
+        The correlation of the outputs' shocks, or `AUTO`.
     shared : bool
         Let all outputs share one set of states.
     name : str, optional
@@ -87,7 +88,7 @@ def _pull_towards(drift: Parameter, damping: Field, served: Outputs) -> Field:
     return kron(Field.of([[0.0], [1.0]]), target + damping * target * -1.0)
 
 
-@automatic("level_sigma", "slope_sigma", "damping", "drift")
+@automatic("level_sigma", "slope_sigma", "damping", "drift", "corr")
 def Trend(
     level_sigma: Parameter = AUTO,
     slope_sigma: Parameter = AUTO,
@@ -159,12 +160,13 @@ def _read_harmonics(harmonics: Any) -> list[int]:
     return listed
 
 
-@automatic("sigma")
+@automatic("sigma", "corr")
 def Seasonal(
     period: Parameter,
     sigma: Parameter = AUTO,
     harmonics: int | Sequence[int] | None = None,
     *,
+    duration: int | Sequence[int] = 1,
     outputs: OutputLabels = None,
     corr: Parameter | None = None,
     shared: bool = False,
@@ -184,6 +186,10 @@ def Seasonal(
     harmonics : int or sequence of int, optional
         Use the trigonometric form with the first so many harmonics, or with those listed. By
         default each season has an effect, and a period's effects sum to a shock.
+    duration : int or sequence of int
+        The steps that each season lasts, or those of each in turn. `period` then counts seasons,
+        so ``Seasonal(52, duration=7)`` gives daily data an effect for each week. The first season
+        begins at the first step of the data.
     """
     served, length = Outputs.read(outputs, shared, corr), _period(period)
     fixed = None if length.symbolic or length.batch or length.varying else length.value.item()
@@ -211,10 +217,10 @@ def Seasonal(
             "Give harmonics= for the trigonometric form, which takes any period."
         )
     part = Part(start=(Start(DIFFUSE, size),), states=tuple(states), **form, **names)
-    return system_of(served.spread(part, initial))
+    return system_of(held_for(served.spread(part, initial), duration, fixed))
 
 
-@automatic("period", "damping", "sigma")
+@automatic("period", "damping", "sigma", "corr")
 def Cycle(
     period: Parameter = AUTO,
     damping: Parameter = AUTO,
@@ -252,7 +258,7 @@ def Cycle(
     return system_of(served.spread(part, initial))
 
 
-@automatic("sigma")
+@automatic("sigma", "corr")
 def Noise(
     sigma: Parameter = AUTO,
     *,

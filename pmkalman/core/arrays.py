@@ -148,6 +148,13 @@ def leading_shape(values: list[Array], core: int) -> tuple[Any, ...]:
     return tuple(result)
 
 
+def known_mean(values: Array) -> Array:
+    """Over time, of the values that are not NaN, and 0 if there are none."""
+    xp = library(values)
+    seen = ~xp.isnan(values)
+    return xp.where(seen, values, 0.0).sum(-2) / xp.maximum(seen.sum(-2), 1)
+
+
 def as_count(value: Any, name: str, least: int = 0) -> int:
     try:
         count = (

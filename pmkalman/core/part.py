@@ -54,6 +54,12 @@ class Part:
     def is_regression(self) -> bool:
         return self.source is not None and self.source.takes_regressors
 
+    @property
+    def waits_for_data(self) -> bool:
+        """Whether its matrices are stand-ins, until it is aligned."""
+        source = self.source
+        return source is not None and source.follows_the_data and not source.rows.varying
+
     def fields(self) -> Iterator[tuple[str, Field]]:
         """Every array, with the name of its argument."""
         for letter, argument in ARGUMENT_OF.items():

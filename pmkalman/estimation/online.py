@@ -22,7 +22,7 @@ from pmkalman.estimation.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dat
 from pmkalman.estimation.problem import require_numbers, require_possible
 from pmkalman.graph.assembly import first_state
 from pmkalman.kernels.moments.single_step import online_step, online_words
-from pmkalman.system import System, parts_of
+from pmkalman.system import System, parts_of, require_matrices
 
 _FORMAT = 1
 _MOST_LOSS = 1e9
@@ -61,7 +61,7 @@ class OnlineFilter:
     """
 
     def __init__(self, system: System) -> None:
-        require_numbers(system, "Build the system from point values.")
+        require_numbers(require_matrices(system), "Build the system from point values.")
         if system.batch_shape or not system.states:
             raise ValueError(
                 "OnlineFilter needs at least one state and no batch axes; got "

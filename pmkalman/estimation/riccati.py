@@ -12,7 +12,7 @@ from pmkalman.core.validity import require_covariances
 from pmkalman.estimation.labels import dataset
 from pmkalman.estimation.passes import COV, Filtered, run_filter
 from pmkalman.estimation.problem import Problem, require_numbers
-from pmkalman.system import System, parts_of, system_of
+from pmkalman.system import System, parts_of, require_matrices, system_of
 
 # Computed eigenvalues of a repeated unit root scatter by about this much.
 _UNIT_ROOT_SCATTER = 1e-4
@@ -98,7 +98,7 @@ def steady_state(system: System) -> xr.Dataset:
     xarray.Dataset
         ``predicted_cov``, ``filtered_cov`` and ``gain``, as `filter` defines them.
     """
-    require_numbers(system, "Build the system from point values.")
+    require_numbers(require_matrices(system), "Build the system from point values.")
     require_covariances(parts_of(system))
     parts = [
         replace(part, c=None, d=None, start=(Start(DIFFUSE, part.size),))

@@ -7,6 +7,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from pmkalman.binding.alignment import align
+from pmkalman.components.automatic import AUTO
 from pmkalman.core.arrays import is_symbolic
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.core.minibatches import is_minibatch
@@ -15,6 +17,7 @@ from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import states_where
 from pmkalman.priors.defaults import RULES
+from pmkalman.priors.multivariate import correlation
 from pmkalman.priors.units import Units
 from pmkalman.priors.variables import Variables
 from pmkalman.system import System, parts_of, require_system, system_of
@@ -48,10 +51,16 @@ def _takes_up_the_mean(part: Part) -> bool:
     """As a level does. A season sums to zero, and a regression has no constant of its own."""
     if part.is_regression:
         return False
+    if part.recipe is not None and part.recipe.arguments.get("initial") is AUTO:
+        return True  # a VAR with default priors
     if not (diffuse := states_where(part, kind=DIFFUSE)):
         return any(field is not None and field.pattern.any() for field in (part.c, part.d))
     T = part.T.first().take(diffuse, diffuse)
     return T.symbolic or bool((abs(np.linalg.eigvals(T.value) - 1) < 1e-4).any())
+
+
+def _aligned(draft: Part, data: Observations) -> Part:
+    return parts_of(align(as_drafted(system_of(draft)), data))[0]
 
 
 def with_default_priors(system: System, data: Observations, variable: str, dims: Any) -> System:
@@ -66,15 +75,15 @@ def with_default_priors(system: System, data: Observations, variable: str, dims:
         given, component = dict(part.recipe.arguments), part.recipe.component
         variables = Variables(
             prefix=_prefix(part, variable),
-            draft=part,
+            draft=_aligned(part, data) if part.is_regression else part,
             units=units,
             steps=data.steps,
             series_dims=dims[:batch],
             output_dim=dims[batch + 1],
-            by_output=given.get("outputs") is not None and not given.get("shared"),
+            by_output=part.recipe.is_by_output,
             is_alone=not any(_takes_up_the_mean(other) for other in parts if other is not part),
         )
-        for name, rule in RULES[component.__name__].items():
+        for name, rule in (RULES[component.__name__] | {"corr": correlation}).items():
             if name in part.recipe.missing:
                 given[name] = rule(variables, name, given)
         [built] = parts_of(component(**given))

@@ -9,11 +9,16 @@ import pytensor.tensor as pt
 
 from pmkalman.components.automatic import Arguments
 from pmkalman.components.stability import invertible_ma, stationary_ar
-from pmkalman.core.arrays import Array, as_array
-from pmkalman.priors.units import first_positive, known_mean
+from pmkalman.core.arrays import Array, as_array, known_mean
+from pmkalman.priors import multivariate
+from pmkalman.priors.units import Units, first_positive
 from pmkalman.priors.variables import Variables
 
 Rule = Callable[[Variables, str, Arguments], Any]
+
+# Of the horseshoe: how many columns are expected to matter, and a large effect in steps of the
+# data.
+_USEFUL_COLUMNS, _SLAB = 3, 2.0
 
 
 def _steps(share: float) -> Rule:
@@ -51,6 +56,22 @@ def _coefficient_sigma(v: Variables, name: str, given: Arguments) -> Array:
     X = v.draft.source.rows.value[..., 0, :]
     step = v.units.step.mean(-1, keepdims=True)
     return v.scale(name, 0.1 * step / first_positive(known_mean(X**2) ** 0.5), outputs=False)
+
+
+def _horseshoe(v: Variables, name: str, given: Arguments) -> Array:
+    """The regularised horseshoe of Piironen and Vehtari (2017), as the coefficients' prior sds.
+
+    Only the scales are sampled. The filter integrates the coefficients out, which leaves no funnel.
+    """
+    X = Units(v.draft.source.rows.value[..., 0, :])
+    count = v.draft.source.rows.cols
+    useful = min(_USEFUL_COLUMNS, count / 2)
+    overall = pm.HalfCauchy(v.name("global_scale"), 1) * useful / (count - useful) / v.steps**0.5
+    free = overall * pm.HalfCauchy(v.name("local_scale"), 1, shape=count)
+    share = free / pt.sqrt(1 + (free / _SLAB) ** 2)
+    if v.by_output and v.draft.Z.rows > 1:
+        return share * v.step[..., :, None] / X.step[..., None, :]
+    return share * v.units.step.mean(-1, keepdims=True) / X.step
 
 
 def _lags(to_coefficients: Callable[[Array], Array]) -> Rule:
@@ -123,7 +144,20 @@ RULES: dict[str, dict[str, Rule]] = {
     },
     "Seasonal": {"sigma": _seasonal_sigma},
     "Cycle": {"period": _cycle_period, "damping": _damping, "sigma": _steps(0.5)},
-    "Regression": {"sigma": _coefficient_sigma},
+    "Regression": {"sigma": _coefficient_sigma, "shrinkage": _horseshoe},
+    "VARMA": {
+        "sigma": _steps(0.8),
+        "ar": multivariate.var_lags,
+        "ma": multivariate.ma_lags,
+        "constant": multivariate.var_constant,
+        "initial": multivariate.var_start,
+    },
+    "Factors": {
+        "loadings": multivariate.loadings,
+        "ar": multivariate.factor_lags,
+        "sigma": _steps(0.5),
+        "mean": _mean,
+    },
     "ARIMA": {
         "ar": _lags(stationary_ar),
         "ma": _lags(invertible_ma),

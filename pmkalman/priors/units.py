@@ -6,14 +6,7 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from pmkalman.core.arrays import Array, library
-
-
-def known_mean(values: Array) -> Array:
-    """Over time, of the values that are not NaN, and 0 if there are none."""
-    xp = library(values)
-    seen = ~xp.isnan(values)
-    return xp.where(seen, values, 0.0).sum(-2) / xp.maximum(seen.sum(-2), 1)
+from pmkalman.core.arrays import Array, known_mean, library
 
 
 def first_positive(*candidates: Array) -> Array:
@@ -42,10 +35,14 @@ class Units:
         return first_positive(variance**0.5 * ~is_rounding, abs(self.mean))
 
     @cached_property
+    def changes(self) -> Array:
+        """With an axis of time."""
+        return self._y[..., 1:, :] - self._y[..., :-1, :]
+
+    @cached_property
     def step(self) -> Array:
         """The root mean square change, or the spread where no two neighbours differ."""
-        changes = self._y[..., 1:, :] - self._y[..., :-1, :]
-        return first_positive(known_mean(changes**2) ** 0.5, self.spread)
+        return first_positive(known_mean(self.changes**2) ** 0.5, self.spread)
 
 
 class RelativeLog(Transform):

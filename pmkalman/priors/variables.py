@@ -68,5 +68,21 @@ class Variables:
         """A beta variable, which all series have in common."""
         return pm.Beta(self.name(argument), a, b)
 
-    def record(self, argument: str, value: Array) -> Array:
-        return pm.Deterministic(self.name(argument), value)
+    def dim(self, word: str, labels: Any) -> str:
+        """A new coordinate of the model."""
+        model = pm.modelcontext(None)
+        model.add_coord(name := model.name_for(self.name(word)), list(labels))
+        return name
+
+    def output_dims(self) -> tuple[Any, ...]:
+        """For the rows and the columns of a matrix over the outputs."""
+        labels = pm.modelcontext(None).coords.get(self.output_dim)
+        return (
+            (None, None) if labels is None else (self.output_dim, self.dim("other_output", labels))
+        )
+
+    def record(self, argument: str, value: Array, core: tuple[Any, ...] = ()) -> Array:
+        """`core` has the dims of the last axes."""
+        dims = (*self.series_dims[: value.ndim - len(core)], *core)
+        known = core and None not in dims and len(dims) == value.ndim
+        return pm.Deterministic(self.name(argument), value, dims=dims if known else None)

@@ -24,7 +24,7 @@ FORMAT_1 = Path(__file__).with_name("format_1")
 SIGNATURES = json.loads((FORMAT_1 / "signatures.json").read_text())
 
 # Their default is now None, which stands for the released one.
-DEFAULTS_BY_NONE = {("forecast", "draws")}
+DEFAULTS_BY_NONE = {("forecast", "draws"), ("Factors", "sigma")}
 
 
 @pytest.fixture(params=["pymc5", "pymc6"])

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from hypothesis import given
@@ -8,7 +9,7 @@ from scipy import linalg
 from statsmodels.tsa.arima_process import arma_pacf
 
 import pmkalman as pk
-from tests.reference import close, interpret, value
+from tests.reference import Joint, close, interpret, random_spec, value
 
 
 @pytest.mark.parametrize(
@@ -137,3 +138,24 @@ def test_any_matrices_give_a_stationary_var_with_those_partial_autocorrelations(
         linalg.svdvals(free[0]),
     )
     close(canonical, singular / np.sqrt(1 + singular**2), 1e-6)
+
+
+@pytest.mark.parametrize("duration", [3, [2, 1, 4, 3]])
+def test_a_held_season_moves_only_at_its_turns(duration):
+    n, rng = 36, np.random.default_rng(0)
+    y = np.r_[rng.normal(size=n - 7), [np.nan] * 7]
+    season = np.repeat(np.arange(40), np.resize(duration, 40))[:n]
+    turns = (np.diff(season, prepend=-1) > 0)[:, None, None]
+    spec = random_spec(rng, n, 3, 1, k=3).but(
+        T=np.where(turns, np.eye(3, k=-1) - np.eye(3, 1), np.eye(3)),
+        Q=turns * np.diag([0.25, 0, 0]),
+        Z=np.eye(1, 3),
+        H=1,
+        c=0,
+        d=0,
+    )
+    system, joint = pk.Seasonal(4, 0.5, duration=duration) + pk.Noise(1), Joint(spec)
+    close(value(pk.loglik(system, pytensor.shared(y))), joint.loglik(y))
+    close(pk.forecast(system, 7, y=y[:-7]).observed_mean[:, 0], joint.given(joint.y, y)[0][-7:])
+    with pytest.raises(ValueError, match="follow the steps of the data"):
+        pk.OnlineFilter(system)

@@ -146,3 +146,73 @@ def test_stand_in_numbers_are_never_used(use):
 def test_bad_arguments(build, words):
     with pytest.raises((TypeError, ValueError), match=words):
         build()
+
+
+MACRO = pk.datasets.macro()[["infl", "unemp", "tbilrate"]].iloc[1:60]
+NAMES = list(MACRO)
+SEVERAL = {
+    "var": lambda: pk.VARMA(order=(3, 0), outputs=NAMES),
+    "varma": lambda: pk.VARMA(order=(1, 1), outputs=NAMES),
+    "cycles": lambda: pk.Level(outputs=NAMES, corr=pk.AUTO) + pk.VARMA(order=2, outputs=NAMES),
+    "factor": lambda: pk.Factors(outputs=NAMES, order=2),
+    "factors": lambda: pk.Factors(outputs=NAMES, factors=2),
+    "shrunk": lambda: (
+        pk.Regression(np.c_[np.sin(range(59)), range(59)], shrinkage=True, outputs=3)
+        + pk.Noise(outputs=3)
+    ),
+}
+
+
+def drawn(model, *names):
+    values = model.replace_rvs_by_values([model[name] for name in names])
+    point = [np.full(x.type.shape, 0.4) for x in model.value_vars]
+    return interpret(model.value_vars, values)(*point)
+
+
+@pytest.mark.parametrize("name", SEVERAL)
+def test_each_output_has_its_own_units_also_in_a_panel(name):
+    panel = np.stack([MACRO, MACRO[::-1]])
+    for y, scales in ((MACRO, [1e4, 1, 1e-3]), (panel, [[[1e4, 1, 1e-3]], [[2, 3, 4]]])):
+        logps = [logp_of(model_of(SEVERAL[name](), x)) for x in (y, y * scales)]
+        close(logps[0](0.3) - logps[0](-0.4), logps[1](0.3) - logps[1](-0.4), 1e-8)
+
+
+def test_varma_records_the_coefficients_of_statsmodels():
+    system = pk.VARMA(order=(1, 1), outputs=NAMES, initial=pk.Initial.stationary())
+    model = model_of(system, MACRO)
+    values = model.replace_rvs_by_values(
+        [model[f"varma_{name}"] for name in ("constant", "ar", "ma", "sigma", "corr")]
+    )
+    point = [np.full(x.type.shape, -0.1) for x in model.value_vars]
+    constant, ar, ma, sigma, corr = interpret(model.value_vars, values)(*point)
+    root = np.linalg.cholesky(corr * np.outer(sigma, sigma))[np.tril_indices(3)]
+    with pytest.warns(Warning, match="VARMA"):
+        theirs = sm.tsa.VARMAX(MACRO.to_numpy(), order=(1, 1), tolerance=0)
+    wanted = theirs.loglike(np.hstack([constant, ar.ravel(), ma.ravel(), root]))
+    close(logp_of(model, model["y"])(-0.1), wanted)
+
+
+def test_a_default_correlation_is_lkj():
+    model = model_of(pk.Noise(1.0, outputs=4, corr=pk.AUTO), np.ones((5, 4)))
+    draws = pm.draw(model["noise_corr"], 3000, random_seed=1, mode="FAST_COMPILE")
+    close(np.einsum("sii->si", draws), np.ones((3000, 4)))
+    for i, j in zip(*np.tril_indices(4, -1)):  # each is Beta(eta - 1 + k / 2) on (-1, 1)
+        assert stats.kstest(draws[:, i, j], stats.beta(3, 3, -1, 2).cdf).pvalue > 1e-3
+
+
+def test_shrinkage_is_a_normal_prior_on_the_coefficients():
+    sd = np.array([300.0, 2.0])
+    system = pk.Regression(X, shrinkage=sd) + pk.Noise(900.0)
+    wanted = stats.multivariate_normal(cov=(X * sd**2) @ X.T + 900**2 * np.eye(40)).logpdf(Y)
+    close(pk.filter(system, Y).loglik.sum(), wanted)
+
+
+def test_centring_moves_only_the_level_and_holds_in_forecasts():
+    years = pd.Series(np.arange(1871.0, 1990), np.arange(1871, 1990), name="year")
+    plain, centred = (
+        pk.Level(30) + pk.Regression(years, centre=centre) + pk.Noise(120)
+        for centre in (False, True)
+    )
+    states = [pk.smooth(system, NILE).smoothed_mean for system in (plain, centred)]
+    close(states[1][:, 0], states[0][:, 0] + 1920.5 * states[0][:, 1], 1e-8)
+    close(*(pk.forecast(system, 5, y=NILE).observed_mean for system in (centred, plain)), 1e-8)
