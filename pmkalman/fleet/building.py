@@ -12,57 +12,73 @@ from pytensor.graph.traversal import ancestors
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.fleet.identity import model_digest
 
-DATA = "pmkalman_series"
+# A series, and then its regressors if it has any. `NAMES` are those of their shared variables.
+Values = tuple[np.ndarray, ...]
+NAMES = ("pmkalman_series", "pmkalman_regressors")
 
 
-def placeholder(values: np.ndarray, steps: int = 2) -> np.ndarray:
+def widths(values: Values) -> tuple[Any, ...]:
+    """Series with the same widths share a model."""
+    return tuple(array.shape[1:] for array in values)
+
+
+def placeholder(values: Values, steps: int = 2) -> Values:
     """No series' own numbers enter a compiled model, so the order of the jobs cannot matter."""
-    return np.arange(1.0 * steps * values[0].size).reshape(steps, *values.shape[1:])
+    return tuple(np.arange(1.0 * steps * x[0].size).reshape(steps, *x.shape[1:]) for x in values)
 
 
 @dataclass(frozen=True)
 class Built:
     model: Any
-    y: Any  # the shared variable that holds the series
+    holders: list[Any]  # the shared variables
 
-    def evaluator(self, expressions: list[Any]) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """A function from a series to the values of some expressions."""
-        series = self.y.type()
+    def hold(self, values: Values) -> None:
+        for holder, array in zip(self.holders, values):
+            holder.set_value(array)
+
+    def evaluator(self, expressions: list[Any]) -> Callable[..., list[np.ndarray]]:
+        """A function from the arrays of a series to the values of some expressions."""
+        inputs = {holder: holder.type() for holder in self.holders}
         mode = INTERPRETED.including("ShapeOpt", "canonicalize")
         return pytensor.function(
-            [series], expressions, mode=mode, givens={self.y: series}, on_unused_input="ignore"
+            list(inputs.values()), expressions, mode=mode, givens=inputs, on_unused_input="ignore"
         )
 
 
-def build(build_model: Callable[[Any], Any], values: np.ndarray) -> Built:
-    y = pytensor.shared(values, DATA, shape=(None, *values.shape[1:]))
+def build(build_model: Callable[..., Any], values: Values) -> Built:
+    holders = [
+        pytensor.shared(array, name, shape=(None, *array.shape[1:]))
+        for array, name in zip(values, NAMES)
+    ]
     try:
-        model = build_model(y)
+        model = build_model(*holders)
     except Exception as error:
         error.add_note(
-            "build_model gets each series as a PyTensor shared variable. Pass it straight to "
-            "observed=, and use tensor operations on it."
+            "build_model gets each series as a PyTensor shared variable, and with regressors= its "
+            "regressors as a second one. Pass the series straight to observed=, and use tensor "
+            "operations on both."
         )
         raise
     if not isinstance(model, pm.Model):
         raise TypeError(f"build_model must return its pm.Model; got {type(model).__name__}.")
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    if y not in ancestors([*observed, *model.potentials]):
+    if holders[0] not in ancestors([*observed, *model.potentials]):
         raise ValueError("build_model does not use its argument as data. Pass it to observed=.")
-    return Built(model, y)
+    return Built(model, holders)
 
 
-def build_for_all(build_model: Callable[[Any], Any], example: np.ndarray) -> Built:
+def build_for_all(build_model: Callable[..., Any], example: Values) -> Built:
     """The model on a placeholder, after checking that it has not read that placeholder's values."""
 
-    def fingerprint(values: np.ndarray) -> str:
+    def fingerprint(values: Values) -> str:
         probe = build(build_model, values)
-        probe.y.set_value(placeholder(example))
+        probe.hold(placeholder(example))
         return model_digest(probe.model)
 
     built = build(build_model, placeholder(example))
     own = model_digest(built.model)
-    others = (np.nan_to_num(example), -7.0 - 3.0 * placeholder(example, len(example) + 1))
+    longer = placeholder(example, len(example[0]) + 1)
+    others = (tuple(map(np.nan_to_num, example)), tuple(-7.0 - 3.0 * array for array in longer))
     # A model that differs from itself, as one with random starting values does, tells nothing.
     if (
         any(fingerprint(values) != own for values in others)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import cloudpickle
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -19,13 +18,12 @@ from pmkalman._support.aliases import (
 )
 from pmkalman._support.notes import note, progress
 from pmkalman.core.arrays import as_count
-from pmkalman.data.observations import read_observations
 from pmkalman.data.splitting import split_series
-from pmkalman.data.stamps import storable
 from pmkalman.fleet import store, worker
-from pmkalman.fleet.building import Built, build_for_all
+from pmkalman.fleet.building import Built, build_for_all, widths
 from pmkalman.fleet.dispatch import outcomes
 from pmkalman.fleet.identity import digest, explains, format_1_digest, model_digest
+from pmkalman.fleet.members import Member, read_members
 from pmkalman.posterior.saving import load
 
 
@@ -63,20 +61,6 @@ class Fleet(store.Fits):
         return f"Fleet({len(self)} fits, {len(self.resumed)} resumed, {len(self.failures)} failed)"
 
 
-def _observed(label: Any, series: Any) -> xr.DataArray:
-    name = f"Series {label!r}"
-    data = read_observations(series, None, name, regular=True)
-    if data.values.ndim > 2 or np.isnan(data.values).all():
-        raise ValueError(
-            f"{name} has shape {data.values.shape}, with {(~np.isnan(data.values)).sum()} "
-            "observations; expected one series with some."
-        )
-    values = data.values[:, 0] if data.values.shape[1] == 1 else data.values
-    return xr.DataArray(
-        values, {"time": ("time", storable(data.time))}, ("time", "output")[: values.ndim]
-    )
-
-
 class _Model:
     """What the calling process needs of the model for series of one width."""
 
@@ -86,10 +70,11 @@ class _Model:
         self._observed = [rv.name for rv in model.observed_RVs]
         self._values = built.evaluator([model.rvs_to_values[rv] for rv in model.observed_RVs])
 
-    def observed_data(self, series: xr.DataArray) -> xr.Dataset:
+    def observed_data(self, member: Member) -> xr.Dataset:
         """The series as ``y``, and under each variable's name what it observes of the series."""
+        series = member.series
         found = {"y": series}
-        for name, values in zip(self._observed, self._values(series.to_numpy())):
+        for name, values in zip(self._observed, self._values(*member.values)):
             if values.shape == series.shape:
                 found[name] = series.copy(data=values)
             else:
@@ -98,24 +83,24 @@ class _Model:
                 )
         return xr.Dataset(found)
 
-    def explains(self, path: Path, series: xr.DataArray) -> bool:
-        self._built.y.set_value(series.to_numpy())
+    def explains(self, path: Path, member: Member) -> bool:
+        self._built.hold(member.values)
         fit = load(path)
         return explains(
             self._built.model, *(compat.group(fit, g) for g in ("posterior", "sample_stats"))
         )
 
 
-def _file(folder: Path, label: Any, series: xr.DataArray, *identity: Any) -> Path:
-    numbers = (series.to_numpy().tobytes(), series["time"].to_numpy().astype(str).tobytes())
-    return (folder / f"{digest(label, *numbers, *identity)}.nc").absolute()
+def _file(folder: Path, label: Any, member: Member, *identity: Any) -> Path:
+    return (folder / f"{digest(label, *member.contents, *identity)}.nc").absolute()
 
 
 def fit_many(
-    build_model: Callable[[Data], Model],
+    build_model: Callable[..., Model],
     data: Data | Mapping[Label, Data],
     executor: int | Executor | Client | None = None,
     *,
+    regressors: Data | Mapping[Label, Data] | None = None,
     output: str | Path | None = None,
     draws: int = 1000,
     tune: int = 1000,
@@ -136,6 +121,9 @@ def fit_many(
         array with series on its first axis.
     executor : int, dask.distributed.Client or concurrent.futures.Executor, optional
         By default a local process for each core, or as many as the int says.
+    regressors : dict, frame, DataArray or array, optional
+        Each series' own X, by the labels of `data`. Its rows are matched to the series as in
+        `Regression`. `build_model` gets it as a second argument, shaped (steps, columns).
     output : path, optional
         A folder that gets each fit as it finishes. A rerun skips the fits that it finds there for
         the same label, data, model and settings.
@@ -158,33 +146,30 @@ def fit_many(
         **sampler_options,
     }
     entropy = uuid.uuid4().int if random_seed is None else as_count(random_seed, "random_seed")
-    everything, observed, failures = split_series(data), {}, {}
-    for label, series in everything.items():
-        try:
-            observed[label] = _observed(label, series)
-        except ValueError as error:
-            failures[label] = str(error)
-    examples = {values.shape[1:]: values.to_numpy() for values in observed.values()}
-    models = {shape: _Model(build_for_all(build_model, y)) for shape, y in examples.items()}
+    everything = split_series(data)
+    members, failures = read_members(everything, regressors)
+    examples = {widths(member.values): member.values for member in members.values()}
+    by_width = {key: _Model(build_for_all(build_model, x)) for key, x in examples.items()}
+    models = {label: by_width[widths(member.values)] for label, member in members.items()}
     paths: dict[Any, Path] = {}
     found: dict[Any, Any] = {}
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)
-        for label, values in observed.items():
-            model, settings = models[values.shape[1:]], (sorted(options.items()), random_seed)
+        for label, member in members.items():
+            model, settings = models[label], (sorted(options.items()), random_seed)
             paths[label], old = (
-                _file(Path(output), label, values, name, *settings) for name in model.names
+                _file(Path(output), label, member, name, *settings) for name in model.names
             )
             if store.is_finished(paths[label]):
                 found[label] = paths[label]
-            elif store.is_finished(old) and model.explains(old, values):
+            elif store.is_finished(old) and model.explains(old, member):
                 found[label] = old
     resumed, run, pickled = list(found), uuid.uuid4().hex, cloudpickle.dumps(build_model)
     jobs = {
         label: worker.Job(
-            run, pickled, values.to_numpy(), int(digest(entropy, label)[:15], 16), options
+            run, pickled, member.values, int(digest(entropy, label)[:15], 16), options
         )
-        for label, values in observed.items()
+        for label, member in members.items()
         if label not in found
     }
     with outcomes(executor, jobs) as finished:
@@ -193,7 +178,7 @@ def fit_many(
                 failures[label] = outcome
                 continue
             outcome["posterior"].attrs.update(series=str(label), format=store.FORMAT)
-            as_observed = models[observed[label].shape[1:]].observed_data(observed[label])
+            as_observed = models[label].observed_data(members[label])
             found[label] = outcome | {"observed_data": as_observed}
             if label in paths:
                 try:

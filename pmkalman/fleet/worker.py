@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
-import numpy as np
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pmkalman._support import compat
-from pmkalman.fleet.building import DATA, build, placeholder
+from pmkalman.fleet.building import NAMES, Values, build, placeholder, widths
 
 
 @dataclass(frozen=True)
 class Job:
     run: str  # tells one call of `fit_many` from the next
     build_model: bytes
-    values: np.ndarray
+    values: Values
     seed: int
     options: dict[str, Any]
 
@@ -31,26 +31,29 @@ class _Sampler:
         saved = (*model.free_RVs, *model.deterministics)
         self.names = [variable.name for variable in saved]
         self._shapes = self._built.evaluator([variable.shape for variable in saved])
+        self._used = {variable.name for variable in ancestors([model.logp(), *saved])}
         self._compiled: dict[str, Any] = {}
 
-    def _size(self, values: np.ndarray) -> str:
-        return str(self._shapes(values))
+    def _size(self, values: Values) -> str:
+        return str(self._shapes(*values))
 
-    def compiled_for(self, values: np.ndarray) -> Any:
+    def compiled_for(self, values: Values) -> Any:
         import nutpie
 
         if (size := self._size(values)) not in self._compiled:
-            fitting = (placeholder(values, steps) for steps in (2, len(values)))
+            fitting = (placeholder(values, steps) for steps in (2, len(values[0])))
             if (stand_in := next((x for x in fitting if self._serves(x, size)), None)) is None:
                 raise ValueError(
                     "The shape of a variable depends on the values of the series. Compute such a "
                     "Deterministic after the fit."
                 )
-            self._built.y.set_value(stand_in)
+            self._built.hold(stand_in)
             self._compiled[size] = nutpie.compile_pymc_model(self._built.model)
-        return self._compiled[size].with_data(**{DATA: values})
+        return self._compiled[size].with_data(
+            **{name: x for name, x in zip(NAMES, values) if name in self._used}
+        )
 
-    def _serves(self, stand_in: np.ndarray, size: str) -> bool:
+    def _serves(self, stand_in: Values, size: str) -> bool:
         try:
             return self._size(stand_in) == size
         except (ValueError, AssertionError):  # the model has other data of a fixed length
@@ -65,7 +68,7 @@ def _sample(job: Job) -> dict[str, xr.Dataset]:
     import nutpie
 
     with _lock:
-        if (key := (job.run, job.values.shape[1:])) not in _samplers:
+        if (key := (job.run, widths(job.values))) not in _samplers:
             for old in [old for old in _samplers if old[0] != job.run]:
                 del _samplers[old]
             _samplers[key] = _Sampler(job)

@@ -197,3 +197,24 @@ def test_finished_fits_outlive_a_closed_client(data, tmp_path, monkeypatch):
         with pytest.warns(UserWarning, match="of 40 series failed"):
             fleet = pk.fit_many(builder(), many, client, output=tmp_path / "fits", **OPTIONS)
     assert len(fleet) >= 1 and len(fleet) + len(fleet.failures) == 40
+
+
+def test_each_series_has_its_own_regressors():
+    def build_model(y, X):
+        with pm.Model() as model:
+            beta = pm.Normal("beta", 0, 10, shape=2)
+            pk.StateSpace("y", pk.Regression(X, coef=beta) + pk.Noise(0.01), observed=y)
+        return model
+
+    rng, months = np.random.default_rng(0), pd.date_range("2020", periods=40, freq="MS")
+    X = {k: pd.DataFrame(rng.normal(size=(40, 2)), months, ["price", "heat"]) for k in "abc"}
+    truth = {"a": [1, -2], "b": [3, 0.5], "c": [0, 0]}
+    data = {k: (X[k] @ truth[k]).iloc[: 30 + i] for i, k in enumerate(X)}
+    given = {"b": X["b"].iloc[::-1, ::-1], "a": X["a"]}
+    with ThreadPoolExecutor(1) as executor, pytest.warns(UserWarning) as warned:
+        options = {"draws": 100, "tune": 200, "chains": 1, "random_seed": 1}
+        fleet = pk.fit_many(build_model, data, executor, regressors=given, **options)
+    assert "reordered" in str(warned[0].message) and "no entry" in fleet.failures["c"]
+    for label in "ab":
+        found = fleet[label].posterior["beta"].mean(["chain", "draw"])
+        np.testing.assert_allclose(found, truth[label], atol=2e-3)
