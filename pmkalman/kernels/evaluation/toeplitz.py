@@ -15,9 +15,10 @@ import math
 from typing import NamedTuple
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, shift, window
+from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import clear, padded
 from pmkalman.kernels.native.simd import PACK, load, slide, store, total, zeros
+from pmkalman.kernels.workspace import take
 
 _LAST = PACK - 1
 # B has died away once it is this small beside F.
@@ -37,21 +38,16 @@ class Schur(NamedTuple):
     size: int
 
 
-@inline
-def _take(memory: Matrix, used: int, rows: int, cols: int) -> tuple[Matrix, int]:
-    return window(memory, used, rows, cols), used + padded(rows * cols)
-
-
 @linked
 def carve_schur(memory: Matrix, steps: int, order: int, lanes: int) -> Schur:
     width = padded(order)
-    A, used = _take(memory, 0, steps + 1, width)
-    B, used = _take(memory, used, steps + 1, width)
-    precision, used = _take(memory, used, 1, padded(steps))
-    R, used = _take(memory, used, lanes, width)
-    adjoint, used = _take(memory, used, 3, width)
-    weights, used = _take(memory, used, 1, lanes)
-    e, size = _take(memory, used, lanes, 2 * padded(steps))
+    A, used = take(memory, 0, steps + 1, width)
+    B, used = take(memory, used, steps + 1, width)
+    precision, used = take(memory, used, 1, padded(steps))
+    R, used = take(memory, used, lanes, width)
+    adjoint, used = take(memory, used, 3, width)
+    weights, used = take(memory, used, 1, lanes)
+    e, size = take(memory, used, lanes, 2 * padded(steps))
     return Schur(steps, lanes, A, B, precision, R, adjoint, weights, e, size)
 
 
