@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
@@ -20,9 +21,11 @@ from pmkalman.plots.drawing import (
     panels_for,
     pick,
     require,
+    times,
 )
 
 _MOST_PANELS = 6
+_MOST_CYCLES = 30  # more would merge into a solid block
 _STATES = ("states", "state_mean", "state_sd")
 _BOOKKEEPING = r"_(?:lag|lead|carry|past|shock|cos|sin|derivative)\d|_quadrature"
 
@@ -47,13 +50,19 @@ def _fixed_states(each: list[xr.Dataset]) -> list[Any]:
     return [] if is_fixed.all() else each[0]["state"].to_index()[is_fixed].tolist()
 
 
-def _axes_above_forests(series: int, rows: int, coefficients: int) -> np.ndarray:
+def _axes_above_others(series: int, rows: int, others: list[float]) -> np.ndarray:
+    """Rows that share time, above panels of these heights that do not."""
     import matplotlib.pyplot as plt
 
-    heights = [2.0] * rows + [0.4 + 0.25 * coefficients]
+    heights = [2.0] * rows + others
     size = (max(9, 6 * series), sum(heights) + 1)
     options: dict[str, Any] = {"height_ratios": heights, "layout": "constrained", "squeeze": False}
-    return plt.subplots(rows + 1, series, figsize=size, **options)[1].T
+    axes = plt.subplots(len(heights), series, figsize=size, **options)[1].T
+    for column in axes:
+        for axis in column[: rows - 1]:
+            axis.sharex(column[rows - 1])
+            axis.tick_params(labelbottom=False)
+    return axes
 
 
 def plot_states(
@@ -106,7 +115,7 @@ def plot_states(
     fixed = _fixed_states(each) if states is None and ax is None else []
     chosen = _main_states(result, fixed) if states is None else pick(result, "state", states)
     if fixed:
-        ax = _axes_above_forests(len(labels), len(chosen), len(fixed))
+        ax = _axes_above_others(len(labels), len(chosen), [0.4 + 0.25 * len(fixed)])
     panels = panels_for(ax, labels, len(chosen) + bool(fixed))
     for axes, one, label in zip(panels, each, labels):
         if observed is not None:
@@ -121,6 +130,26 @@ def plot_states(
     return panels.ravel()
 
 
+def _short_seasons(result: xr.Dataset) -> dict[Any, int]:
+    """The period of each component that repeats too often to be drawn in full."""
+    periods = result["period"].to_series().items() if "period" in result.coords else ()
+    return {name: n for name, n in periods if 0 < n * _MOST_CYCLES < result.sizes["time"]}
+
+
+def _last_period(component: xr.Dataset, period: int, axis: Any) -> xr.Dataset:
+    """Its steps are counted, and the ticks say which they are."""
+    last = component.isel(time=slice(-period, None))
+    stamps = times(last["time"].to_index())
+    if isinstance(stamps, pd.DatetimeIndex):
+        days = (stamps[-1] - stamps[0]) / pd.Timedelta(days=1)
+        form = "%H:%M" if days < 1 else "%a" if days < 7 else "%b" if period <= 12 else "%d %b"
+        stamps = stamps.strftime(form)
+    every = -(-period // 12)
+    axis.set_xticks(range(period)[::every], map(literal, stamps[::every]))
+    axis.set_xlabel("the last period")
+    return last.assign_coords(time=np.arange(period))
+
+
 def plot_components(
     result: xr.Dataset,
     *,
@@ -133,14 +162,19 @@ def plot_components(
     """The data with the fitted signal, and below them each component.
 
     `result` comes from `decompose`, and `output` picks one of several, by default the first. The
-    other arguments are as for `plot_states`.
+    other arguments are as for `plot_states`. Unless `ax` is given, a season that repeats over 30
+    times is shown by its last period.
     """
     require(result, ("components",), "pk.decompose")
     result = result.sel(output=pick(result, "output", output)[0])
     style, labels = Style.read(prob, transform), listed_series(series)
     each, index = [one_series(result, label) for label in labels], result["time"].to_index()
     names = pick(result, "component", None)
-    panels = panels_for(ax, labels, 1 + len(names), 2.0)
+    short = _short_seasons(result) if ax is None else {}
+    names = [name for name in names if name not in short]
+    if short:
+        ax = _axes_above_others(len(labels), 1 + len(names), [1.6] * len(short))
+    panels = panels_for(ax, labels, 1 + len(names) + len(short), 2.0)
     for axes, one in zip(panels, each):
         if not result.attrs.get("latent"):
             first = one.isel(chain=0, draw=0, missing_dims="ignore")
@@ -148,11 +182,13 @@ def plot_components(
             draw_data(axes[0], index, style.transform(data))
         draw_band(axes[0], *_band_of(one, "signal", "signal_mean", "signal_sd"), style)
         axes[0].set_ylabel(_output_label(result["output"].item(), "signal"))
-        for axis, name in zip(axes[1:], names):
+        for axis, name in zip(axes[1:], [*names, *short]):
             own = one.sel(component=name)
+            if name in short:
+                own = _last_period(own, short[name], axis)
             draw_band(axis, *_band_of(own, "components", "component_mean", "component_sd"), style)
             axis.set_ylabel(literal(name))
-        finish(axes, index)
+        finish(axes[: 1 + len(names)], index)
     return panels.ravel()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Fit, Model, Seed
-from pmkalman.core.part import has_correlated_noise
+from pmkalman.core.part import Part, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.estimation.labels import OUTPUT, as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import MEAN, VAR, run_smoother
@@ -14,12 +14,26 @@ from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System, parts_of
 
+_LONGEST_SHORT_SEASON = 60
+
 
 def _loose_states(problem: Problem, components: np.ndarray) -> np.ndarray:
     """NaN for the states that the data leave free, if that leaves a component free."""
     if np.isnan(components).any():
         return run_smoother(problem, MEAN).states.mean.sum(axis=-2)
     return np.zeros((*problem.batch, problem.sizes[1]))
+
+
+def _period(part: Part) -> int:
+    """The steps after which a short season repeats, or 0 for any other part."""
+    if part.T.symbolic or part.T.varying or part.T.batch or part.Z.varying or not part.size:
+        return 0
+    power = T = part.T.value[0]
+    for steps in range(1, _LONGEST_SHORT_SEASON + 1):
+        if np.allclose(power, np.eye(part.size)):
+            return steps if steps > 1 else 0
+        power = np.clip(power @ T, -1e9, 1e9)
+    return 0
 
 
 def decompose(
@@ -41,7 +55,8 @@ def decompose(
         For each posterior draw, one joint draw of ``components`` (with a ``component`` dim), of
         their sum ``signal``, and of ``observed``, which is the data with the gaps filled in. Their
         exact moments are ``component_mean``, ``component_sd``, ``signal_mean``, ``signal_sd``,
-        ``observed_mean`` and ``observed_sd``.
+        ``observed_mean`` and ``observed_sd``. A season of up to 60 steps has its ``period`` as a
+        coordinate, and any other component 0.
     """
     fitted = load(idata, model, var_name, y)
     parts, p = parts_of(fitted.system), fitted.system.n_outputs
@@ -89,4 +104,5 @@ def decompose(
         name: ("time", "component", "output") if "component" in name else OUTPUT for name in arrays
     }
     result = labelled(fitted, arrays, dims, component=as_labels([parts[i].name for i in shown]))
+    result = result.assign_coords(period=("component", [_period(parts[i]) for i in shown]))
     return result.assign_attrs(latent=1) if fitted.is_latent else result

@@ -133,3 +133,12 @@ def test_fixed_coefficients_share_one_panel(rng):
     assert [label.get_text() for label in forest.get_yticklabels()] == list(X)
     lognormal_mean = np.exp(smoothed.smoothed_mean + smoothed.smoothed_var / 2)
     close(forest.lines[0].get_xdata(), lognormal_mean[-1, :8])
+
+
+def test_a_short_season_is_drawn_by_its_last_period():
+    days = pd.date_range("2024-01-01", periods=700)
+    y = pd.Series(np.resize([3.0, 1, 0, 0, 0, -2, -2], 700), days)
+    system = pk.Seasonal(7, 0) + pk.Level(0.1) + pk.Noise(1)
+    season = pk.plot_components(pk.decompose(system, y=y))[-1]
+    assert [tick.get_text() for tick in season.get_xticklabels()][::6] == ["Mon", "Sun"]
+    np.testing.assert_allclose(season.lines[0].get_ydata(), y[-7:], atol=1e-8)
