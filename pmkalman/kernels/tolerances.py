@@ -50,3 +50,12 @@ SEPARABLE = 1e-6
 # And where rounding in the start of Schur's recursion would move its result by this many times as
 # much.
 MOST_SCHUR_SENSITIVITY = 1e6
+
+# The thresholds of the families are absolute, since θ is a logarithm and has no units.
+# A density that is nearly linear in θ, as that of a zero return, gets this curvature for its slope.
+FLATTEST = 1e-7
+# The search for a mode ends one step after a step this short. It fails after so many steps, or
+# once θ has this variance.
+LAST_NEWTON_STEP, MOST_NEWTON_STEPS, RUNAWAY_VARIANCE = 1e-5, 200, 1e7
+# Beside a family, particles give a noiseless Gaussian output this share of its range as noise.
+NOISELESS = 1e-7

@@ -149,9 +149,7 @@ def of_series(array: Matrix, model: Model, series: int) -> Matrix:
 
 
 @inline
-def own_arrays(a: Arrays, model: Model, w: Work) -> Arrays:
-    """The arrays of a run's first series. Its lanes share all but c, d, a1 and y."""
-    series = w.first
+def arrays_of_series(a: Arrays, model: Model, series: int) -> Arrays:
     return Arrays(
         of_series(a.T, model, series),
         of_series(a.Z, model, series),
@@ -163,6 +161,12 @@ def own_arrays(a: Arrays, model: Model, w: Work) -> Arrays:
         of_series(a.a1, model, series),
         of_series(a.y, model, series),
     )
+
+
+@inline
+def own_arrays(a: Arrays, model: Model, w: Work) -> Arrays:
+    """The arrays of a run's first series. Its lanes share all but c, d, a1 and y."""
+    return arrays_of_series(a, model, w.first)
 
 
 @inline

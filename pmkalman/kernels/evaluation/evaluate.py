@@ -6,7 +6,6 @@ A program is a list of integer matrices, which `graph.tape.program` writes in th
 import numpy as np
 
 from pmkalman.kernels.evaluation.autoregression import add_later_steps, is_autoregression
-from pmkalman.kernels.evaluation.batch import filter_batch
 from pmkalman.kernels.evaluation.differenced import Differencing, Reduced, differenced_likelihood
 from pmkalman.kernels.evaluation.filling import (
     TAPE_SECTIONS,
@@ -21,6 +20,9 @@ from pmkalman.kernels.evaluation.filling import (
     words_before,
 )
 from pmkalman.kernels.evaluation.starts import over_blocks
+from pmkalman.kernels.families.laplace import laplace_batch
+from pmkalman.kernels.families.mode import Family
+from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.native.background import BackgroundKernel
 from pmkalman.kernels.native.descriptors import ADDRESS, LENGTHS, STRIDES, contiguous, numbers_at
 from pmkalman.kernels.native.jit import Indices, Input, Vector, keep_loops_plain, linked
@@ -28,9 +30,11 @@ from pmkalman.kernels.native.matrix import IntMatrix, Matrix, view, window
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.workspace import Arrays, Gradients, Model, model_of
 
-# The sizes are m, p, whether there is a differenced form, and the length of its polynomial.
+# The sizes are m, p, whether there is a differenced form, and the length of its polynomial. If
+# any output has a family, the kind of each follows.
 SIZES, CHECKS, STARTS, BLOCKS, FREE_T, FREE_Q, MATRICES = range(7)
 DIFFERENCED = MATRICES + TAPE_SECTIONS
+_KINDS = 4
 
 
 @linked
@@ -46,6 +50,12 @@ def _arrays(tape: Tape, call: Call, memory: Matrix, y: Matrix, gradient: bool) -
         target_of(tape, call, memory, 7, gradient),
         y,
     )
+
+
+@linked
+def _family(tape: Tape, call: Call, memory: Matrix, kinds: IntMatrix, gradient: bool) -> Family:
+    exposure = target_of(tape, call, memory, 8, gradient)
+    return Family(kinds, exposure, target_of(tape, call, memory, 9, gradient))
 
 
 @linked
@@ -124,7 +134,14 @@ def _by_filter(
         _arrays(tape, call, memory, dy, True), section(program, FREE_T), section(program, FREE_Q)
     )
     over_blocks(model, g.arrays, blocks, False)
-    if is_autoregression(model, g):
+    if sizes.cols > _KINDS:
+        kinds = window(sizes, _KINDS, 1, model.p)
+        family, of_family = (
+            _family(tape, call, memory, kinds, False),
+            _family(tape, call, memory, kinds, True),
+        )
+        laplace_batch(model, family, g, of_family, weights, loglik)
+    elif is_autoregression(model, g):
         _by_autoregression(model, g, weights, loglik)
     else:
         filter_batch(model, g, weights, loglik)

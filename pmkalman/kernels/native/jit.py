@@ -32,6 +32,7 @@ Input = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
 Output = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
 Vector = Annotated[np.ndarray, types.Array(types.float64, 1, "C")]
 Indices = Annotated[np.ndarray, types.Array(types.int64, 2, "C", readonly=True)]
+Generator = Annotated[np.random.Generator, numba.typeof(np.random.default_rng(0))]
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",

@@ -1,0 +1,1 @@
+"""Observations that are not Gaussian: their densities, the Laplace approximation, and particles."""

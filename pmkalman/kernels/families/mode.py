@@ -1,0 +1,239 @@
+"""The mode of the linear predictor θ given one series, and the Laplace approximation there.
+
+Around some θ, a site acts like a Gaussian observation ``θ + H l′`` with the variance
+``H = -1 / l″``. Smoothing those stand-ins is one step of Newton's method. The filter's gradients in
+the data and in the noise variances give the smoother's u and D, and from them the new θ and its
+variance: ``stand-in - H u`` and ``H - H² D``.
+"""
+
+import math
+from typing import NamedTuple
+
+from pmkalman.kernels.families.densities import (
+    GAUSSIAN,
+    Site,
+    curve_at,
+    derivatives,
+    first_guess,
+    gain,
+    is_informative,
+    is_possible,
+    log_density,
+)
+from pmkalman.kernels.likelihood.batch import filter_batch
+from pmkalman.kernels.likelihood.segments import LOG_2PI
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, window
+from pmkalman.kernels.native.rows import clear
+from pmkalman.kernels.tolerances import (
+    FLATTEST,
+    LAST_NEWTON_STEP,
+    MOST_NEWTON_STEPS,
+    RUNAWAY_VARIANCE,
+)
+from pmkalman.kernels.workspace import Arrays, Gradients, Model, arrays_of_series, of_series
+
+FOUND, IMPOSSIBLE_DATA, IMPOSSIBLE_SYSTEM, NO_MODE = range(4)
+_SAFE_STEP = 1.0  # since |l‴| ≤ |l″|, a Newton step no longer than this cannot do harm
+_MOST_HALVINGS = 60
+
+
+class Family(NamedTuple):
+    kinds: IntMatrix  # (p,)
+    exposure: Matrix  # (p,) a step, with rows as in `Arrays`
+    alpha: Matrix
+
+
+class Search(NamedTuple):
+    """Each array has an entry for each output at each step."""
+
+    theta: Matrix
+    stand_in: Matrix  # NaN where a site says nothing, and the data for a Gaussian output
+    spread: Matrix  # H, which is 0 where there is no informative site
+    variance: Matrix  # of θ
+    noise: Matrix  # H plus the system's own noise
+    minus_u: Matrix
+    of_noise: Matrix  # (u² - D) / 2
+    held_u: Matrix  # the gradient of the negated log-prior at θ
+    step: Matrix
+    scalars: Matrix  # a weight of 1, the Gaussian log-likelihood, and the Laplace value
+
+
+SEARCH_ARRAYS, SEARCH_SCALARS = 9, 3
+GAUSSIAN_VALUE, VALUE = 1, 2
+
+
+@linked
+def carve_search(memory: Matrix, size: int) -> Search:
+    return Search(
+        window(memory, 0, 1, size),
+        window(memory, size, 1, size),
+        window(memory, 2 * size, 1, size),
+        window(memory, 3 * size, 1, size),
+        window(memory, 4 * size, 1, size),
+        window(memory, 5 * size, 1, size),
+        window(memory, 6 * size, 1, size),
+        window(memory, 7 * size, 1, size),
+        window(memory, 8 * size, 1, size),
+        window(memory, 9 * size, 1, SEARCH_SCALARS),
+    )
+
+
+@linked
+def one_series(model: Model, family: Family, series: int) -> tuple[Model, Family]:
+    arrays = arrays_of_series(model.arrays, model, series)
+    exposure, alpha = (
+        of_series(family.exposure, model, series),
+        of_series(family.alpha, model, series),
+    )
+    own = Model(arrays, model.diffuse, model.stationary, 1, model.n, model.m, model.p)
+    return own, Family(family.kinds, exposure, alpha)
+
+
+@inline
+def place_in(array: Matrix, p: int, at: int, output: int) -> int:
+    """Where an array with one step, or with all, has the entry of the site `at`."""
+    return at if array.cols > p else output
+
+
+@inline
+def site_at(model: Model, family: Family, at: int, output: int) -> Site:
+    exposure = family.exposure[place_in(family.exposure, model.p, at, output)]
+    alpha = family.alpha[place_in(family.alpha, model.p, at, output)]
+    return Site(family.kinds[output], model.arrays.y[at], exposure, alpha)
+
+
+@inline
+def with_data(model: Model, noise: Matrix, y: Matrix) -> Model:
+    T, Z, Q, _, P1, c, d, a1, _ = model.arrays
+    arrays = Arrays(T, Z, Q, noise, P1, c, d, a1, y)
+    return Model(arrays, model.diffuse, model.stationary, y.rows, model.n, model.m, model.p)
+
+
+@linked
+def _start(model: Model, family: Family, s: Search) -> int:
+    """From the data alone, so that the result does not depend on earlier calls."""
+    keep_loops_plain()
+    y, H, p = model.arrays.y, model.arrays.H, model.p
+    for output in range(p):
+        squares, count = 0.0, 0
+        for at in range(output, y.cols, p):
+            if not math.isnan(y[at]):
+                squares, count = squares + y[at] * y[at], count + 1
+        for at in range(output, y.cols, p):
+            site = site_at(model, family, at, output)
+            s.stand_in[at] = y[at] if site.kind == GAUSSIAN else math.nan
+            s.noise[at] = H[place_in(H, p, at, output)]
+            s.theta[at] = s.spread[at] = s.variance[at] = s.step[at] = s.held_u[at] = 0.0
+            if s.noise[at] < 0.0:
+                return IMPOSSIBLE_SYSTEM
+            if is_informative(site):
+                if not is_possible(site):
+                    return IMPOSSIBLE_DATA
+                s.spread[at] = 1.0
+                s.theta[at] = first_guess(site, squares / count if squares > 0.0 else 1.0)
+    return FOUND
+
+
+@linked
+def _smooth(model: Model, family: Family, s: Search) -> bool:
+    """Smooth the stand-ins at the present θ. Return whether their likelihood is finite."""
+    keep_loops_plain()
+    H, p, size = model.arrays.H, model.p, s.theta.cols
+    for output in range(p):
+        for at in range(output, size, p):
+            if s.spread[at] > 0.0:
+                first, second, _ = derivatives(site_at(model, family, at, output), s.theta[at])
+                s.spread[at] = 1.0 / max(-second, FLATTEST * min(abs(first), 1.0), 1e-100)
+                s.stand_in[at] = s.theta[at] + s.spread[at] * first
+                s.noise[at] = s.spread[at] + H[place_in(H, p, at, output)]
+                if not math.isfinite(s.stand_in[at]):
+                    return False
+    clear(s.minus_u, size)
+    clear(s.of_noise, size)
+    none, weight = window(s.theta, 0, 1, 0), window(s.scalars, 0, 1, 1)
+    wanted = Arrays(none, none, none, s.of_noise, none, none, none, none, s.minus_u)
+    g, weight[0] = Gradients(wanted, as_integers(none), as_integers(none)), 1.0
+    value = window(s.scalars, GAUSSIAN_VALUE, 1, 1)
+    filter_batch(with_data(model, s.noise, s.stand_in), g, weight, value)
+    return math.isfinite(value[0])
+
+
+@linked
+def _read_step(s: Search) -> float:
+    """Write the step and the variances. Return the longest step, or infinity if θ runs away.
+
+    Where no mode exists, some direction of θ loses all its curvature as the search goes on.
+    """
+    longest = 0.0
+    for at in range(s.theta.cols):
+        H, u = s.spread[at], -s.minus_u[at]
+        if H > 0.0:
+            leverage = 1.0 - H * (u * u - 2.0 * s.of_noise[at])
+            s.step[at], s.variance[at] = s.stand_in[at] - H * u - s.theta[at], H * leverage
+            is_runaway = s.variance[at] > RUNAWAY_VARIANCE and leverage > 1.0 / RUNAWAY_VARIANCE
+            longest = math.inf if is_runaway else max(longest, abs(s.step[at]))
+    return longest
+
+
+@linked
+def _damping(model: Model, family: Family, s: Search) -> float:
+    """A share of the step that raises the log-posterior. Along it, the log-prior is quadratic."""
+    keep_loops_plain()
+    share = 1.0
+    for _ in range(_MOST_HALVINGS):
+        rise = 0.0
+        for output in range(model.p):
+            for at in range(output, s.theta.cols, model.p):
+                if s.spread[at] > 0.0:
+                    step, u = share * s.step[at], s.held_u[at]
+                    rise += gain(curve_at(site_at(model, family, at, output), s.theta[at]), step)
+                    rise -= step * (u - 0.5 * share * (s.minus_u[at] + u))
+        if rise >= 0.0:
+            break
+        share *= 0.5
+    return share
+
+
+@linked
+def _laplace_value(model: Model, family: Family, s: Search) -> float:
+    """The Gaussian log-likelihood, with each stand-in's density exchanged for that of its site."""
+    keep_loops_plain()
+    value = s.scalars[GAUSSIAN_VALUE]
+    for output in range(model.p):
+        for at in range(output, s.theta.cols, model.p):
+            H, theta = s.spread[at], s.theta[at]
+            if H > 0.0:
+                site, miss = site_at(model, family, at, output), s.stand_in[at] - theta
+                value += log_density(site, theta) + 0.5 * (LOG_2PI + math.log(H) + miss * miss / H)
+                if H * FLATTEST > 0.1:  # take back, to first order, the curvature that was added
+                    value += 0.5 * s.variance[at] * (1.0 / H + derivatives(site, theta)[1])
+    return value
+
+
+@linked
+def find_mode(model: Model, family: Family, s: Search) -> int:
+    """For a model of one series. The Laplace value is -inf unless the outcome is `FOUND`."""
+    keep_loops_plain()
+    s.scalars[VALUE] = -math.inf
+    outcome = _start(model, family, s)
+    if outcome != FOUND:
+        return outcome
+    previous = math.inf
+    for iteration in range(MOST_NEWTON_STEPS):
+        if not _smooth(model, family, s):
+            return NO_MODE if iteration else IMPOSSIBLE_SYSTEM
+        longest = _read_step(s)
+        if not longest < math.inf:
+            return NO_MODE
+        if min(previous * previous, longest) < LAST_NEWTON_STEP**2 and longest < LAST_NEWTON_STEP:
+            value = _laplace_value(model, family, s)
+            s.scalars[VALUE] = value if math.isfinite(value) else -math.inf
+            return FOUND if math.isfinite(value) else NO_MODE
+        # The first guess need not be a path that the system can take, so it has no log-prior.
+        share = _damping(model, family, s) if iteration and longest > _SAFE_STEP else 1.0
+        for at in range(s.theta.cols):
+            s.theta[at] += share * s.step[at]
+            s.held_u[at] -= share * (s.minus_u[at] + s.held_u[at])
+        previous = longest
+    return NO_MODE

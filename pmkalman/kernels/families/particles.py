@@ -1,0 +1,336 @@
+"""A particle filter twisted by the Gaussian approximation (Vihola, Helske and Franks, 2020).
+
+Under the approximation, the states' deviations from their smoothed means form a Markov chain. A
+reverse pass in square-root information form finds its steps. Particles then follow that chain, and
+are weighted by how far each site's density differs from that of its stand-in. The mean weight is an
+unbiased estimate of the exact likelihood over the Laplace one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmkalman.kernels.families.densities import curve_at, gain
+from pmkalman.kernels.families.laplace import FamilyInputs, view_family
+from pmkalman.kernels.families.mode import (
+    Family,
+    Search,
+    carve_search,
+    one_series,
+    place_in,
+    site_at,
+)
+from pmkalman.kernels.native.jit import (
+    Generator,
+    Indices,
+    Output,
+    entry,
+    inline,
+    keep_loops_plain,
+    linked,
+)
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.rows import absorb, clear, copy_rows, padded
+from pmkalman.kernels.tolerances import DEPENDENT, NOISELESS
+from pmkalman.kernels.triangular.roots import root
+from pmkalman.kernels.workspace import Inputs, Model, at_step, view_model
+
+
+class Chain(NamedTuple):
+    """A step solves ``A ξ + B x = standard normals`` for its shocks, and makes ``T x + Gᵀ ξ``."""
+
+    ranks: IntMatrix  # (n,) the number of shocks
+    factors: Matrix  # [A | B] for each step, with A upper triangular
+    loadings: Matrix  # G for each step
+    most: int  # rows that a step after the first has room for
+
+
+@inline
+def _first_row(chain: Chain, m: int, t: int) -> int:
+    """The first step has room for a shock to each state, and for each diffuse start."""
+    return 0 if t == 0 else 2 * m + (t - 1) * chain.most
+
+
+@linked
+def _count_shocks(model: Model) -> int:
+    """A bound on the rank of Q."""
+    keep_loops_plain()
+    Q, m, most = model.arrays.Q, model.m, 0
+    for t in range(Q.cols // (m * m)):
+        count = 0
+        for i in range(m):
+            count += Q[(t * m + i) * m + i] > 0.0
+        most = max(most, count)
+    return most
+
+
+@linked
+def _write_loadings(model: Model, t: int, G: Matrix, scratch: Matrix) -> int:
+    """The rows of a root of the step's covariance. Return their number."""
+    keep_loops_plain()
+    m, rank = model.m, 0
+    found, cov = (
+        window(scratch, 0, m, m),
+        at_step(model.arrays.Q if t else model.arrays.P1, t, m, m),
+    )
+    root(found, cov, window(scratch, m * m, m, m), m)
+    for row in range(m):
+        size = 0.0
+        for j in range(m):
+            size += abs(found[row, j])
+        for j in range(m if size > 0.0 else 0):
+            G[rank, j] = found[row, j]
+        rank += size > 0.0
+    return rank
+
+
+@linked
+def _absorb_sites(model: Model, s: Search, t: int, R: Matrix, row: Matrix, floors: Matrix) -> None:
+    keep_loops_plain()
+    m, p = model.m, model.p
+    Z = at_step(model.arrays.Z, t, p, m)
+    for i in range(p):
+        if not math.isnan(s.stand_in[t * p + i]):
+            clear(row, R.cols)
+            scale = 1.0 / math.sqrt(s.noise[t * p + i] if s.noise[t * p + i] > 0.0 else floors[i])
+            for j in range(m):
+                row[j] = scale * Z[i, j]
+            absorb(R, row, 0, m, R.cols)
+
+
+@linked
+def _noise_floors(model: Model, s: Search, floors: Matrix) -> None:
+    """The information form needs some noise. A noiseless output gets a trace, in its own units."""
+    keep_loops_plain()
+    for i in range(model.p):
+        low, high = math.inf, -math.inf
+        for at in range(i, s.stand_in.cols, model.p):
+            if not math.isnan(s.stand_in[at]):
+                low, high = min(low, s.stand_in[at]), max(high, s.stand_in[at])
+        floors[i] = (NOISELESS * (high - low if high > low else max(abs(high), 1.0))) ** 2
+
+
+@linked
+def _drop_free_directions(A: Matrix, first: int, count: int, row: Matrix) -> None:
+    """A diffuse direction that the data leave free gets no deviation, marked by a zero pivot."""
+    keep_loops_plain()
+    for j in range(first, count):
+        size = 0.0
+        for i in range(j + 1):
+            size += abs(A[i, j])
+        if A[j, j] <= DEPENDENT * size:
+            copy_rows(row, shift(A, j, 0), 1, 0, A.cols)
+            clear(shift(A, j, 0), A.cols)
+            row[j] = 0.0
+            absorb(A, row, 0, count, A.cols)
+
+
+@linked
+def _find_chain(model: Model, s: Search, chain: Chain) -> None:
+    """``|R x|²`` is -2 times the log-density of the stand-ins from the present step on."""
+    keep_loops_plain()
+    m, wide = model.m, chain.factors.cols
+    held = np.zeros((1, m * padded(m) + (3 * m + 1) * wide + 2 * m * m + model.p))
+    R = window(view(held), 0, m, padded(m))
+    joint = window(view(held), m * padded(m), 3 * m + 1, wide)
+    row, scratch = shift(joint, 3 * m, 0), shift(view(held), 0, m * padded(m) + (3 * m + 1) * wide)
+    floors = shift(scratch, 0, 2 * m * m)
+    _noise_floors(model, s, floors)
+    for t in range(model.n - 1, -1, -1):
+        _absorb_sites(model, s, t, R, row, floors)
+        G, T = shift(chain.loadings, _first_row(chain, m, t), 0), at_step(model.arrays.T, t, m, m)
+        proper = rank = _write_loadings(model, t, G, scratch)
+        for j in range(0 if t else model.diffuse.cols):
+            clear(shift(G, rank, 0), m)
+            G[rank, model.diffuse[j]], rank = 1.0, rank + 1
+        columns = rank + m * (t > 0)
+        clear(joint, columns * wide)
+        for i in range(proper):
+            joint[i, i] = 1.0
+        for i in range(m - 1, -1, -1):
+            clear(row, wide)
+            for inner in range(i, m):
+                for j in range(rank):
+                    row[j] += R[i, inner] * G[j, inner]
+                for j in range(columns - rank):
+                    row[rank + j] += R[i, inner] * T[inner, j]
+            absorb(joint, row, 0, columns, padded(columns))
+        _drop_free_directions(joint, proper, rank, row)
+        chain.ranks[t] = rank
+        copy_rows(shift(chain.factors, _first_row(chain, m, t), 0), joint, rank, 0, wide)
+        for i in range(columns - rank):
+            for j in range(m):
+                R[i, j] = joint[rank + i, rank + j]
+    held[0, 0] = 0.0  # keeps it alive until here
+
+
+@inline
+def _add_multiple(out: Matrix, factor: float, row: Matrix, count: int) -> None:
+    for i in range(count if factor != 0.0 else 0):
+        out[i] += factor * row[i]
+
+
+@linked
+def _move(
+    model: Model,
+    chain: Chain,
+    t: int,
+    before: Matrix,
+    after: Matrix,
+    shocks: Matrix,
+    rng: Generator,
+) -> None:
+    """Rows are states, or shocks, and columns are particles."""
+    m, count, rank, first = model.m, after.cols, chain.ranks[t], _first_row(chain, model.m, t)
+    AB, G, T = (
+        shift(chain.factors, first, 0),
+        shift(chain.loadings, first, 0),
+        at_step(model.arrays.T, t, m, m),
+    )
+    for i in range(rank - 1, -1, -1):
+        own, scale = shift(shocks, i, 0), 1.0 / AB[i, i] if AB[i, i] > 0.0 else 0.0
+        for particle in range(count):
+            own[particle] = scale * rng.standard_normal()
+        for j in range(i + 1, rank):
+            _add_multiple(own, -scale * AB[i, j], shift(shocks, j, 0), count)
+        for j in range(m if t else 0):
+            _add_multiple(own, -scale * AB[i, rank + j], shift(before, j, 0), count)
+    clear(after, m * count)
+    for i in range(m):
+        for j in range(m if t else 0):
+            _add_multiple(shift(after, i, 0), T[i, j], shift(before, j, 0), count)
+        for j in range(rank):
+            _add_multiple(shift(after, i, 0), G[j, i], shift(shocks, j, 0), count)
+
+
+@linked
+def _weigh(
+    model: Model,
+    family: Family,
+    s: Search,
+    t: int,
+    cloud: Matrix,
+    log_weights: Matrix,
+    rng: Generator,
+) -> None:
+    """The cloud has the states, and below them gets the deviation of each θ."""
+    m, p, count, H = model.m, model.p, cloud.cols, model.arrays.H
+    Z = at_step(model.arrays.Z, t, p, m)
+    for output in range(p):
+        at, deviation = t * p + output, shift(cloud, m + output, 0)
+        clear(deviation, count)
+        if s.spread[at] == 0.0:
+            continue
+        kept, own_noise = s.spread[at] / s.noise[at], H[place_in(H, p, at, output)]
+        for j in range(m):
+            _add_multiple(deviation, kept * Z[output, j], shift(cloud, j, 0), count)
+        for particle in range(count if own_noise > 0.0 else 0):
+            deviation[particle] += math.sqrt(kept * own_noise) * rng.standard_normal()
+        curve = curve_at(site_at(model, family, at, output), s.theta[at])
+        miss, precision = s.stand_in[at] - s.theta[at], 1.0 / s.spread[at]
+        for particle in range(count):
+            step = deviation[particle]
+            log_weights[particle] += gain(curve, step) - precision * step * (miss - 0.5 * step)
+
+
+@linked
+def _normalise(log_weights: Matrix, weights: Matrix) -> tuple[float, float]:
+    """Return the logarithm of the mean weight, and the effective share of the particles."""
+    count, largest, total, squares = weights.cols, -math.inf, 0.0, 0.0
+    for i in range(count):
+        largest = max(largest, log_weights[i])
+    for i in range(count):
+        weights[i] = math.exp(log_weights[i] - largest)
+        total, squares = total + weights[i], squares + weights[i] ** 2
+    for i in range(count):
+        weights[i] /= total
+    return largest + math.log(total / count), total * total / (squares * count)
+
+
+@linked
+def _pick(weights: Matrix, picks: IntMatrix, rng: Generator) -> None:
+    """Systematic resampling."""
+    keep_loops_plain()
+    offset, source, reached = rng.random(), 0, weights[0]
+    for i in range(picks.cols):
+        while reached * picks.cols < i + offset and source + 1 < weights.cols:
+            source, reached = source + 1, reached + weights[source + 1]
+        picks[i] = source
+
+
+@linked
+def _filter(
+    model: Model, family: Family, s: Search, chain: Chain, count: int, paths: Matrix, rng: Generator
+) -> float:
+    """Return the logarithm of the estimate. Each row of `paths` gets one particle's history."""
+    m, n, rows = model.m, model.n, model.m + model.p
+    kept = n if paths.rows else 1
+    clouds, parents = np.empty((kept, rows * count)), np.empty((kept, max(count, paths.rows)))
+    held = np.zeros((3 * m + 2, count))
+    before, shocks = window(view(held), 0, m, count), window(view(held), m * count, 2 * m, count)
+    log_weights = window(view(held), 3 * m * count, 1, count)
+    weights, ancestry = (
+        window(view(held), (3 * m + 1) * count, 1, count),
+        as_integers(view(parents)),
+    )
+    estimate = 0.0
+    for t in range(n):
+        cloud = window(view(clouds), t % kept * rows * count, rows, count)
+        _move(model, chain, t, before, cloud, shocks, rng)
+        _weigh(model, family, s, t, cloud, log_weights, rng)
+        log_mean, effective = _normalise(log_weights, weights)
+        picks = window(ancestry, t % kept * ancestry.cols, 1, count if t + 1 < n else paths.rows)
+        if effective < 0.5 or t + 1 == n:
+            _pick(weights, picks, rng)
+            estimate += log_mean
+            clear(log_weights, count)
+        else:
+            for particle in range(count):
+                picks[particle] = particle
+        for i in range(m if t + 1 < n else 0):
+            for particle in range(count):
+                before[i, particle] = cloud[i, picks[particle]]
+    for path in range(paths.rows):
+        particle = path
+        for t in range(n - 1, -1, -1):
+            particle = ancestry[t, particle]
+            for i in range(rows):
+                paths[path, t * rows + i] = clouds[t, i * count + particle]
+    held[0, 0] = clouds[0, 0] = parents[0, 0]  # keeps them alive until here
+    return estimate
+
+
+@entry
+def run_particles(
+    inputs: Inputs,
+    starts: Indices,
+    n: int,
+    halt: Output,
+    family: FamilyInputs,
+    searches: Output,
+    counts: Indices,
+    estimates: Output,
+    paths: Output,
+    rng: Generator,
+) -> None:
+    """After `find_modes`, with so many particles for each series.
+
+    A row of `paths` is that series' histories, each with the deviations of the states and of θ at
+    every step. They come in the order of their particles, so pick among them at random.
+    """
+    model = view_model(inputs, starts, estimates.shape[0], n)
+    m, words, length = model.m, searches.shape[1], n * (model.m + model.p)
+    for series in range(model.series):
+        if halt[0, 0]:
+            return
+        s = carve_search(window(view(searches), series * words, 1, words), n * model.p)
+        own, own_family = one_series(model, view_family(family), series)
+        most = _count_shocks(own)
+        ranks, loadings = np.empty((1, n)), np.empty((2 * m + n * most, m))
+        factors = np.empty((2 * m + n * most, padded(2 * m)))
+        chain = Chain(as_integers(view(ranks)), view(factors), view(loadings), most)
+        _find_chain(own, s, chain)
+        histories = window(view(paths), series * paths.shape[1], paths.shape[1] // length, length)
+        estimates[series, 0] = _filter(own, own_family, s, chain, counts[series, 0], histories, rng)
+        ranks[0, 0] = loadings[0, 0] = factors[0, 0]  # keeps them alive until here
