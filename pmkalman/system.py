@@ -261,6 +261,12 @@ def require_system(system: Any) -> System:
             "pk.StateSpace with a name and observed= adds default priors. Anywhere else, give each "
             "parameter."
         )
+    if part := next((part for part in parts_of(system) if part.scalings), None):
+        raise TypeError(
+            f"{part.name!r} has a {type(part.scalings[0].scale).__name__} scale, whose latent "
+            "variables only a named pk.StateSpace can add. Anywhere else, give a plain sigma, or "
+            "its values in pk.TimeVarying."
+        )
     return system
 
 

@@ -38,7 +38,16 @@ class Automatic:
         return "pk.AUTO"
 
 
-Parameter: TypeAlias = ArrayLike | TensorVariable | Varying | Automatic | Sequence["Parameter"]
+class Changing(Protocol):
+    """A `HeavyTailed` or `Volatile` scale."""
+
+    @property
+    def sigma(self) -> Any: ...
+
+
+Parameter: TypeAlias = (
+    ArrayLike | TensorVariable | Varying | Changing | Automatic | Sequence["Parameter"]
+)
 """Numbers, a random variable or other tensor, nested lists of both, `TimeVarying` or `AUTO`."""
 
 Data: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset | TensorVariable

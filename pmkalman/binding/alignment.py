@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pmkalman._support.notes import note
+from pmkalman.binding.families import require_support
 from pmkalman.binding.source import Source
 from pmkalman.core.arrays import broadcast_batches, is_symbolic, static_shape
 from pmkalman.core.axes import NO_LABELS, TIME, order_for, refuse_mixed, take_along
@@ -188,6 +189,7 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
 def require_known_where_observed(system: System, data: Observations) -> None:
     for part in parts_of(system):
         _require_known_where_observed(part, data)
+    require_support(system, data)
 
 
 def _require_known_where_observed(part: Part, data: Observations) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman.binding.alignment import in_series_order, in_steps, series_labels, sources
+from pmkalman.binding.families import require_exposures, require_support
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import countable
 from pmkalman.core import arguments
@@ -16,6 +17,7 @@ from pmkalman.core.axes import NO_LABELS, Axis
 from pmkalman.core.field import Field
 from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations
+from pmkalman.kernels.families.densities import COUNTS
 from pmkalman.system import System, parts_of, system_of
 
 
@@ -62,6 +64,10 @@ def _future_matrix(
     return future
 
 
+def _has_exposure(part: Part) -> bool:
+    return part.source is not None and bool(set(part.family) & set(COUNTS))
+
+
 def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[str, Field]:
     """All that an aligned system needs over a horizon, keyed by the part's place and the array."""
     used: set[str] = set()
@@ -77,6 +83,10 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
         raise ValueError(f"matrices has {sorted(unused)}, which the system does not vary in time.")
     if horizon.regressors is not None and not any(s.takes_regressors for s in sources(system)):
         raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
+    if horizon.exposure is not None and not any(map(_has_exposure, parts_of(system))):
+        raise ValueError(
+            "exposure was given, but the model has no family with exposures or trials."
+        )
     return inputs
 
 
@@ -99,15 +109,19 @@ def extend(
                 else past
             )
 
-        return (
-            part.map(join)
-            if part.source is None
-            else part.source.part(join("rows", part.source.rows))
-        )
+        if part.source is None:
+            return part.map(join)
+        return part.source.part(join("rows", part.source.rows.repeated(data.steps)))
 
     data, ahead = countable(data), horizon.data
     values = np.concatenate([data.values[..., : horizon.keep, :], ahead.values], axis=-2)
     data = replace(
         data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None
     )
-    return system_of(*(longer(*pair) for pair in enumerate(parts_of(system)))), data
+    system = system_of(*(longer(*pair) for pair in enumerate(parts_of(system))))
+    asked = np.broadcast_to(horizon.needed, ahead.values.shape[:-1])[..., None]
+    needed = np.zeros(values.shape, bool)
+    needed[..., horizon.keep :, :] = asked & horizon.is_forecast
+    require_exposures(system, data, needed)
+    require_support(system, data)
+    return system, data

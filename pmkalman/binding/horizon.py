@@ -17,6 +17,8 @@ class Horizon:
     needed: np.ndarray  # (..., steps), where the outputs matter
     regressors: Any = None
     matrices: Mapping[str, Any] | None = None
+    exposure: Any = None
+    is_forecast: bool = False
 
     def within(self, field: Field) -> Field:
         """The steps of a field that this horizon covers, where it ends inside the data."""

@@ -1,10 +1,12 @@
 """Placing the steps of a forecast, or of new data, on the calendar of the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.alignment import has_equal_steps
@@ -13,7 +15,7 @@ from pmkalman.core.arrays import as_count
 from pmkalman.data.calendar import COUNTING
 from pmkalman.data.observations import Observations, require_outputs, take_steps
 from pmkalman.data.stamps import find_rows, holds_times, is_dated, is_ordered, like, require_unique
-from pmkalman.data.tables import read_table, series_in_order
+from pmkalman.data.tables import Table, from_polars, read_table, series_in_order
 from pmkalman.system import System
 
 
@@ -89,44 +91,99 @@ def forecast_horizon(system: System, data: Observations, steps: Any, origin: Any
     else:
         index, rows = _place(system, data, keep, steps, "steps")
     values = np.full((*data.values.shape[:-2], len(index), data.values.shape[-1]), np.nan)
-    return Horizon(keep, replace(data, values=values, index=index, rows=rows), rows >= 0)
+    return Horizon(
+        keep, replace(data, values=values, index=index, rows=rows), rows >= 0, is_forecast=True
+    )
 
 
-def observed_horizon(system: System, data: Observations, new_data: Any) -> Horizon:
-    was_unordered = data.index is not None and countable(data).index is None
-    name, data = "new_data", countable(data)
-    table = read_table([new_data] if np.ndim(new_data) == 0 else new_data, name, system.n_outputs)
+def _like_the_data(system: System, data: Observations, given: Any, name: str) -> Table:
+    """Later values, with the series and the outputs in the order of the data."""
+    table = read_table([given] if np.ndim(given) == 0 else given, name, system.n_outputs)
     require_outputs(table, system.n_outputs, name)
     if system.n_outputs > 1 and table.columns is not None and data.columns is not None:
         if (found := table.columns.get_indexer(data.columns)).min() < 0:
             raise ValueError(
-                f"new_data has the columns {list(table.columns)}; expected {list(data.columns)}."
+                f"{name} has the columns {list(table.columns)}; expected {list(data.columns)}."
             )
         table = replace(table, values=table.values[..., found])
     if len(table.series) == len(data.series) == 1:
         [(dim, own)], [fitted] = table.series.items(), data.series.values()
         if not (known := own.isin(fitted)).all():
             raise ValueError(
-                f"new_data has the series {own[known.argmin()]!r}, which was not fitted. Refit."
+                f"{name} has the series {own[known.argmin()]!r}, which was not fitted. Refit."
             )
         values = take_steps(table.values, own.get_indexer(fitted), -3)
         table = replace(table, values=values, series={dim: fitted})
     values = series_in_order(table, data, name)
     if values.shape[:-2] != data.values.shape[:-2]:
         raise ValueError(
-            f"new_data has shape {values.shape}; expected the fitted series, "
+            f"{name} has shape {values.shape}; expected the fitted series, "
             f"{(*data.values.shape[:-2], 'steps', system.n_outputs)}."
         )
-    count, index = values.shape[-2], table.index
-    if (
-        index is None
-        or not holds_times(index)
-        or was_unordered
-        or index.equals(pd.RangeIndex(count))
-        or (data.index is None and is_dated(index))
-    ):
+    return replace(table, values=values)
+
+
+def _own_times(table: Table, data: Observations) -> pd.Index | None:
+    """None if its labels cannot be compared with those of the data, or only count its rows."""
+    index = table.index
+    if index is None or not holds_times(index) or index.equals(pd.RangeIndex(len(index))):
+        return None
+    is_unordered = data.index is not None and countable(data).index is None
+    return None if is_unordered or (data.index is None and is_dated(index)) else index
+
+
+def observed_horizon(
+    system: System, data: Observations, new_data: Any, name: str = "new_data"
+) -> Horizon:
+    table = _like_the_data(system, data, new_data, name)
+    count, times, data = table.values.shape[-2], _own_times(table, data), countable(data)
+    if times is None:
         index, rows = _next_times(data, data.steps, count), np.arange(count)
     else:
-        index, rows = _place(system, data, data.steps, index, name)
-    ahead = replace(data, values=take_steps(values, rows, -2), index=index, rows=rows)
+        index, rows = _place(system, data, data.steps, times, name)
+    ahead = replace(data, values=take_steps(table.values, rows, -2), index=index, rows=rows)
     return Horizon(data.steps, ahead, ~np.isnan(ahead.values).all(-1))
+
+
+def some_values(system: System, data: Observations, given: Any, name: str) -> Table:
+    """Values of some outputs, with NaN for the others. The index is None unless it holds times."""
+    given = from_polars(given)
+    given = (
+        pd.DataFrame(given)
+        if isinstance(given, Mapping) and not isinstance(given, xr.Dataset)
+        else given
+    )
+    if (
+        isinstance(given, pd.Series | pd.DataFrame)
+        and system.n_outputs > 1
+        and data.columns is not None
+    ):
+        frame = pd.DataFrame(given)
+        given = (
+            frame.reindex(columns=data.columns) if frame.columns.isin(data.columns).all() else given
+        )
+    table = _like_the_data(system, data, given, name)
+    return replace(table, index=_own_times(table, data))
+
+
+def with_given(system: System, data: Observations, horizon: Horizon, given: Any) -> Horizon:
+    """The horizon of a forecast, with some of its values known."""
+    table, ahead = some_values(system, data, given, "given"), horizon.data
+    asked, count = np.flatnonzero(horizon.needed), table.values.shape[-2]
+    if table.index is None:
+        places = np.r_[asked, np.full(count, -1)][:count]
+    else:
+        require_unique(times := like(table.index, ahead.time, "given"), "given")
+        places = find_rows(ahead.time, times, ahead.calendar)
+    is_empty = np.isnan(table.values).all(axis=(*range(table.values.ndim - 2), -1))
+    if (outside := ~np.isin(places, asked) & ~is_empty).any():
+        row = int(outside.argmax())
+        raise ValueError(
+            f"given has a value "
+            f"{f'in row {row}' if table.index is None else f'for {table.index[row]}'}, but the "
+            f"forecast is for {ahead.time[0]} to {ahead.time[-1]}. Ask for that time too, or leave "
+            "it out."
+        )
+    values = ahead.values.copy()
+    values[..., places[~is_empty], :] = table.values[..., ~is_empty, :]
+    return replace(horizon, data=replace(ahead, values=values))

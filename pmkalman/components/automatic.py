@@ -14,6 +14,7 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from pmkalman._support.aliases import Automatic
+from pmkalman.components.scales import Scale, scaling_for
 from pmkalman.system import System, parts_of, system_of
 
 AUTO = Automatic()
@@ -54,14 +55,27 @@ def automatic(
             except TypeError as error:
                 raise TypeError(f"{build.__name__}: {error}") from None
             bound.apply_defaults()
-            recipe = Recipe(component, read(dict(bound.arguments)))
-            if not recipe.missing:
-                return build(**recipe.arguments)
+            scales = {
+                k: x for k, x in bound.arguments.items() if isinstance(x, Scale) and "sigma" in k
+            }
+            plain = {name: scale.sigma for name, scale in scales.items()}
+            recipe = Recipe(component, read(bound.arguments | plain))
             if refused := [name for name in recipe.missing if name not in allowed]:
                 raise TypeError(f"{refused[0]} of {build.__name__} has no default prior. Give it.")
             stand_ins = {name: _stand_in(name, recipe.arguments[name]) for name in recipe.missing}
+            if not stand_ins and not scales:
+                return build(**recipe.arguments)
+            if nested := [name for name, sigma in plain.items() if isinstance(sigma, Scale)]:
+                raise TypeError(
+                    f"{nested[0]} has one scale inside another. Add two components instead."
+                )
             [draft] = parts_of(build(**recipe.arguments | stand_ins))
-            return system_of(replace(draft, recipe=recipe))
+            copies = draft.Z.rows if recipe.is_by_output else 1
+            is_noise = build.__name__ in ("Noise", "Factors")
+            scalings = tuple(scaling_for(draft, *pair, copies, is_noise) for pair in scales.items())
+            return system_of(
+                replace(draft, recipe=recipe if stand_ins else None, scalings=scalings)
+            )
 
         return component
 

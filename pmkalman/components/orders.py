@@ -109,7 +109,7 @@ def read_factor_order(given: Arguments) -> Arguments:
         has_lags = not isinstance(given["ar"], Automatic) and np.size(given["ar"]) != 0
         order = 1 if order is None and not has_lags else order
     if order is not None:
-        loadings = found["loadings"]
+        loadings: Any = found["loadings"]
         is_automatic = isinstance(loadings, Automatic)
         count = loadings.shape[-1] if is_automatic else required_length("loadings", (loadings, -1))
         found["ar"] = _lag_matrices(given["ar"], "ar", as_count(order, "order"), count)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,14 @@ def _unlabelled(rows: Field) -> Field:
     return replace(rows, labels=NO_LABELS)
 
 
+class Words(NamedTuple):
+    """What errors call the rows."""
+
+    past: str  # the argument of the component
+    future: str  # that of `forecast`
+    plural: str
+
+
 @dataclass(frozen=True, eq=False)
 class Regressors(Source):
     table: Table  # as it was given
@@ -62,6 +70,7 @@ class Regressors(Source):
     centres: Field | None = None  # subtracted from every row
 
     takes_regressors = True
+    words: ClassVar[Words] = Words("X", "regressors", "regressors")
 
     def row_labels(self) -> pd.Index | None:
         return (
@@ -83,7 +92,7 @@ class Regressors(Source):
         return _unlabelled(regressor_rows(take_steps(values, found, -2), self.rows.cols))
 
     def aligned(self, part: Part, data: Observations) -> Part:
-        name = part.label("X")
+        name = part.label(self.words.past)
         found = (
             None
             if data.index is None
@@ -142,17 +151,19 @@ class Regressors(Source):
             )
         return table
 
+    def _given(self, part: Part, horizon: Horizon) -> Any:
+        given = horizon.regressors
+        return given.get(part.name) if isinstance(given, dict) else given
+
     def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
-        given, ahead, width = horizon.regressors, horizon.data, self.rows.cols
-        if isinstance(given, dict):
-            given = given.get(part.name)
+        given, ahead, width = self._given(part, horizon), horizon.data, self.rows.cols
         if given is not None:
-            name = "regressors"
+            name = self.words.future
             table = self._future_table(given, ahead.given_steps, name)
         elif horizon.keep + ahead.steps <= data.steps:
             return horizon.within(self.rows)
         else:
-            name, table = part.label("X"), self.table
+            name, table = part.label(self.words.past), self.table
         found = None
         if countable(data).index is data.index and not (given is not None and _is_leftover(table)):
             found = rows_at(table.index, ahead.time, name, ahead.calendar, whole=True)
@@ -164,8 +175,9 @@ class Regressors(Source):
                 else f"the columns {list(table.columns)}"
             )
             raise ValueError(
-                f"{part.name!r} needs its future regressors. Pass regressors= with {columns} and "
-                f"{ahead.given_steps} rows, from {ahead.time[0]} to {ahead.time[-1]}."
+                f"{part.name!r} needs its future {self.words.plural}. Pass {self.words.future}= "
+                f"with {columns} and {ahead.given_steps} rows, from {ahead.time[0]} to "
+                f"{ahead.time[-1]}."
             )
         if found is not None and data.index is None and (found < 0).any():
             found = None  # the data have no index to match

@@ -87,6 +87,12 @@ class Field:
     def first(self) -> "Field":
         return Field(self.value[..., :1, :, :], False, self.pattern) if self.varying else self
 
+    def repeated(self, steps: int) -> "Field":
+        """A constant, for so many steps. One that varies stays as it is."""
+        if self.varying:
+            return self
+        return replace(self, value=self.value * np.ones((steps, 1, 1)), varying=True)
+
     def diagonal(self) -> "Field":
         """The diagonal, as a column."""
         if self.rows == 1:

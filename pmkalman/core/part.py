@@ -19,9 +19,11 @@ ARGUMENT_OF = {
     "d": "obs_intercept",
     "h": "obs_cov",
     "H": "obs_cov",
+    "exposure": "exposure",
+    "alpha": "alpha",
 }
 # The fields of the outputs, which may be NaN where the data are missing.
-OUTPUT_LETTERS = "ZdhH"
+OUTPUT_LETTERS = ("Z", "d", "h", "H")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,10 @@ class Part:
     source: Any = None  # a `Source`, which rebuilds the part for other steps
     outputs: pd.Index | None = None  # their labels, if an argument had any
     recipe: Any = None  # a `Recipe`, if its numbers only stand in for default priors
+    scalings: tuple[Any, ...] = ()  # a `Scaling` for each sigma that changes at random
+    family: tuple[int, ...] = ()  # for a part that stands for a family, the kind of each output
+    exposure: Field | None = None  # a family's exposures or trials; 0 for the other outputs
+    alpha: Field | None = None  # and its shape parameter
 
     @property
     def size(self) -> int:
@@ -105,3 +111,8 @@ def varying_steps(parts: Sequence[Part]) -> Any:
 def has_correlated_noise(parts: Sequence[Part]) -> bool:
     """If so, the engines hold the observation noise as extra states."""
     return any(part.H is not None for part in parts)
+
+
+def family_kinds(parts: Sequence[Part]) -> tuple[int, ...]:
+    """The kind of each output's family, or nothing if all are Gaussian."""
+    return tuple(map(max, zip(*(part.family for part in parts if part.family))))

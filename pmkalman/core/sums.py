@@ -13,7 +13,7 @@ from pmkalman.core.part import Part
 def total(parts: Sequence[Part], letter: str) -> Field:
     """One matrix of the whole system. For H that is all the observation noise."""
     fields, p = [getattr(part, letter) for part in parts], parts[0].Z.rows
-    if letter in "TQ":
+    if letter in ("T", "Q"):
         return block_diagonal(fields)
     if letter == "Z":
         return side_by_side(fields)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pmkalman.binding.scalings import Scaling
 from pmkalman.core.arrays import Array
 from pmkalman.data.observations import Observations
 from pmkalman.graph.blueprint import Blueprint
@@ -17,3 +18,4 @@ class Definition:
     engine: str
     labelled: bool = False  # the labels of the data are final; else the model may supply them
     by_position: bool = False  # a parameter has an entry for each series, but no labels
+    scalings: tuple[Scaling, ...] = ()  # `system` is without them, and `blueprint` with

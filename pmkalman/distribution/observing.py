@@ -17,6 +17,7 @@ from pmkalman.binding.alignment import (
     in_output_order,
     require_known_where_observed,
 )
+from pmkalman.binding.families import require_support
 from pmkalman.core.axes import only_count, order_for, take_along
 from pmkalman.core.part import varying_steps
 from pmkalman.data.observations import Observations, read_observations, take_steps
@@ -78,6 +79,7 @@ class SeriesType(TensorType):
                 )
             if varying_steps(parts_of(self.definition.system)) == data.steps:
                 require_known_where_observed(self.definition.system, data)
+            require_support(self.definition.system, data)
             other = pt.constant(values)
             other.tag.observations = data  # for the labels, where the variable has none
         return self.plain.filter_variable(other, allow_convert)

@@ -12,10 +12,13 @@ from pmkalman._support.compat import Op
 from pmkalman._support.notes import note
 from pmkalman.core.field import Field
 from pmkalman.core.validity import indefinite
+from pmkalman.estimation.laplace import approximate, with_stand_ins
 from pmkalman.estimation.passes import MEAN, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, simulate, with_error_lane
+from pmkalman.graph.layout import Layout
 from pmkalman.graph.numba_lowering import in_object_mode
+from pmkalman.nongaussian.observations import draw_observations
 
 NO_NOISE = -1  # the seed that gives the mean path
 
@@ -29,6 +32,19 @@ def _impossible(problem: Problem) -> np.ndarray:
     return bad
 
 
+def _as_gaussian(problem: Problem) -> Problem:
+    """With a family, its approximation. A series without a mode keeps no data."""
+    if problem.family is None:
+        return problem
+    found = approximate(problem, strict=False)
+    is_found = np.isfinite(found.loglik)[..., None, None]
+    values, spread = (
+        np.where(is_found, found.stand_in, np.nan),
+        np.where(is_found, found.spread, 0.0),
+    )
+    return with_stand_ins(problem, values, spread)
+
+
 def _anchored(problem: Problem, rng: np.random.Generator) -> tuple[Problem, np.ndarray]:
     """Start the diffuse states at a draw given the data. Also say which outputs they leave free."""
     if np.isnan(problem.y).all():
@@ -36,7 +52,7 @@ def _anchored(problem: Problem, rng: np.random.Generator) -> tuple[Problem, np.n
             "A diffuse state has no prior to draw from, and there are no observed data to start it "
             "from. Give the system a proper start with initial=pk.Initial.known(mean, cov)."
         )
-    paired = with_error_lane(problem, rng)
+    paired = with_error_lane(_as_gaussian(problem), rng)
     result = run_smoother(paired, MEAN, MEAN, strict=False)
     free = np.isnan(result.signal.mean[..., 0, :, :]) | ~np.isfinite(result.loglik[..., :1, None])
     if np.isnan(result.states.mean).any():
@@ -49,10 +65,13 @@ def _anchored(problem: Problem, rng: np.random.Generator) -> tuple[Problem, np.n
 class RandomPaths(Op):
     """From a seed, the arrays of `Assembled`, and data shaped like the result."""
 
-    __props__ = ("diffuse",)
+    __props__ = ("layout",)
 
-    def __init__(self, diffuse: tuple[int, ...]) -> None:
-        self.diffuse = diffuse
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+
+    def __str__(self) -> str:
+        return type(self).__name__
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
@@ -62,9 +81,9 @@ class RandomPaths(Op):
         return [shapes[-1]]
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        seed, T, Z, Q, h, P1, c, d, a1, y = inputs
-        problem = Problem(T, Z, Q, h, P1, c, d, a1, y[..., None], self.diffuse)
-        problem.head()  # checks the lengths
+        seed, *arrays, y = inputs
+        problem = replace(Problem.from_arrays(arrays, self.layout, y), stationary=())
+        problem.head(with_family=True)  # checks the lengths
         rng = None if seed == NO_NOISE else np.random.default_rng(int(seed))
         with np.errstate(all="ignore"):
             unknown = _impossible(problem)[..., None, None]
@@ -73,10 +92,15 @@ class RandomPaths(Op):
                     "Some draws are NaN, as their parameters are impossible: a negative variance, "
                     "or an unstable stationary part."
                 )
-            if self.diffuse and rng is not None:
+            if problem.diffuse and rng is not None:
                 problem, free = _anchored(problem, rng)
                 unknown = unknown | free
-            outputs[0][0] = np.where(unknown, np.nan, simulate(problem, rng)[1])
+            paths = np.where(unknown, np.nan, simulate(problem, rng)[1])
+            outputs[0][0] = (
+                paths
+                if problem.family is None or rng is None
+                else draw_observations(problem, paths, rng)
+            )
 
 
 numba_funcify.register(RandomPaths, in_object_mode)

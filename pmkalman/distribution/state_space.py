@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +14,7 @@ from pymc.distributions.shape_utils import (
 )
 from pymc.model.core import modelcontext
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import (
@@ -28,9 +29,10 @@ from pmkalman.binding.alignment import (
     series_labels,
     sources,
 )
+from pmkalman.binding.families import Families, require_support, with_family
+from pmkalman.binding.scalings import Scaling, scaled, scalings_of
 from pmkalman.core.arrays import (
     as_count,
-    choose,
     is_symbolic,
     lengths,
     static_shape,
@@ -46,10 +48,18 @@ from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model, 
 from pmkalman.distribution.definition import Definition
 from pmkalman.distribution.variable import StateSpaceRV
 from pmkalman.graph.blueprint import draw_up
-from pmkalman.graph.loglik import ENGINES
+from pmkalman.graph.loglik import require_engine
 from pmkalman.kernels.evaluation.evaluate import likelihood
-from pmkalman.priors.completion import as_drafted, with_default_priors
+from pmkalman.priors.completion import as_drafted, with_default_priors, without_scalings
+from pmkalman.priors.scales import add_latent_scales
 from pmkalman.system import System, parts_of, require_system
+
+
+class _Latent(NamedTuple):
+    """What a variable of a model needs, to add variables of its own."""
+
+    name: str
+    scalings: list[Scaling]
 
 
 def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, Any]:
@@ -96,8 +106,11 @@ def _label_unobserved(data: Observations, system: System, size: Any, dims: Any) 
 
 def _check_present_values(system: System, data: Observations) -> None:
     """Data in a tensor get the checks that an array gets, on the values that they have now."""
+    if any(getattr(x.tag, "is_placeholder", False) for x in ancestors([data.values])):
+        return
     if (values := present_value(data.values)) is not None:
         read_table(values, "observed")
+        require_support(system, replace(data, values=values))
         shape = (*values.shape[:-2], varying_steps(parts_of(system)), values.shape[-1])
         if values.shape == shape and not system.batch_shape:
             require_known_where_observed(system, replace(data, values=values))
@@ -120,7 +133,7 @@ def _require_room(system: System, batch: tuple[Any, ...], what: str) -> None:
 
 
 class StateSpace(Continuous):
-    """The distribution of whole series under a linear Gaussian state-space model.
+    """The distribution of whole series under a state-space model with linear Gaussian states.
 
     The states are integrated out by the Kalman filter, and `pm.logp` is one number for each series.
 
@@ -135,6 +148,9 @@ class StateSpace(Continuous):
     observed : array, pandas or xarray object, or `pm.Data`, optional
         Shaped ``(n,)``, ``(n, p)`` or ``(series, n, p)``, or with a (series, time) MultiIndex. NaN
         is a missing value, and is integrated out.
+    family : family, list or dict, optional
+        One of `pmkalman.families` for all outputs. Or one for each, in a list or by label, with
+        None for a Gaussian output. `pm.logp` is then the Laplace approximation: see `correct`.
     steps : int, optional
         The length of a series that is not observed.
     engine : {"compiled", "scan"}
@@ -152,11 +168,16 @@ class StateSpace(Continuous):
         steps: Length | None = None,
         *,
         observed: Data | None = None,
+        family: Families = None,
         dims: str | Sequence[str | None] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         model, dims = modelcontext(None), convert_dims(dims)
-        given, system = system, require_system(system) if observed is None else as_drafted(system)
+        given = with_family(system, family, observed)
+        system = as_drafted(given)
+        require_engine(kwargs.get("engine", "compiled"), system)
+        latent = _Latent(name, scalings_of(parts_of(given)))
+        given = without_scalings(given)
         require_covariances(parts_of(system))
         if observed is None:
             if (
@@ -166,7 +187,7 @@ class StateSpace(Continuous):
             ):
                 kwargs["shape"] = shape_from_dims(dims, model)
             return super().__new__(
-                cls, name, system, steps, dims=dims, _dims=dims, _in_model=True, **kwargs
+                cls, name, given, steps, dims=dims, _dims=dims, _latent=latent, **kwargs
             )
         data = read_data(system, observed, "observed")
         _require_room(system, static_shape(data.values)[:-2], "observed")
@@ -189,7 +210,8 @@ class StateSpace(Continuous):
             name,
             with_default_priors(given, data, name, dims or own_dims),
             _data=data,
-            _in_model=True,
+            _dims=dims or own_dims,
+            _latent=latent,
             observed=observed,
             dims=dims,
             shape=(),
@@ -202,16 +224,17 @@ class StateSpace(Continuous):
         system: System,
         steps: Length | None = None,
         *,
+        family: Families = None,
         engine: str = "compiled",
         shape: Length | Sequence[Length] | None = None,
         size: Length | Sequence[Length] | None = None,
         rng: Variable | None = None,
         _data: Observations | None = None,
         _dims: Any = None,
-        _in_model: bool = False,
+        _latent: _Latent | None = None,
     ) -> TensorVariable:
         """The distribution outside a model, of series shaped ``(..., steps, p)``."""
-        choose(engine, "engine", ENGINES)
+        require_engine(engine, system := with_family(system, family))
         if _data is None:
             data, batch = _unobserved(require_system(system), steps, shape)
             size = batch if size is None else size
@@ -231,10 +254,15 @@ class StateSpace(Continuous):
             _check_present_values(aligned, data)
         if engine == "compiled":
             likelihood.anticipate()
-        blueprint, inputs, assembled = draw_up(parts_of(aligned), sees_through_maps=_in_model)
+        scalings: tuple[Scaling, ...] = ()
+        if _latent is not None and _latent.scalings:
+            own = lengths(data.values)[:-2] if _data else convert_shape(size) or aligned.batch_shape
+            scalings = add_latent_scales(_latent.scalings, aligned, data, own, _latent.name, _dims)
+        parts = scaled(parts_of(aligned), scalings)
+        blueprint, inputs, assembled = draw_up(parts, sees_through_maps=_latent is not None)
         labelled = not is_symbolic(data.values) and (data.index is not None or _data is not None)
         by_position = _has_unlabelled_series(system)
         definition = Definition(
-            aligned, data, blueprint, assembled.arrays, engine, labelled, by_position
+            aligned, data, blueprint, assembled.arrays, engine, labelled, by_position, scalings
         )
         return StateSpaceRV.build(definition, *inputs, data.values, size=size, rng=rng)

@@ -36,7 +36,7 @@ def _paths(definition: Definition, seed: Any, size: Any, inputs: Any, y: Array) 
     arrays = definition.blueprint.arrays_from(inputs)
     batch = leading_shape([*arrays, y[..., None]], 3) if rv_size_is_none(size) else tuple(size)
     shaped = pt.broadcast_to(y, (*batch, *lengths(y)[-2:]))
-    paths = RandomPaths(definition.blueprint.layout.diffuse)(seed, *arrays, shaped)
+    paths = RandomPaths(definition.blueprint.layout)(seed, *arrays, shaped)
     return paths[..., 0] if definition.data.flat else paths
 
 
@@ -104,6 +104,12 @@ def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, 
 
 @_support_point.register(StateSpaceRV)
 def _mean_path(op: StateSpaceRV, rv: Array, rng: Any, size: Any, *parameters: Any) -> Array:
+    if op.definition.blueprint.layout.family:
+        raise ValueError(
+            "A pk.StateSpace with a family cannot be sampled by MCMC without data. Give it "
+            "observed=, with NaN for the values to predict, or draw it with "
+            "pm.sample_prior_predictive."
+        )
     return _paths(op.definition, NO_NOISE, size, parameters[:-1], parameters[-1])
 
 

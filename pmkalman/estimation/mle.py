@@ -18,8 +18,10 @@ from pmkalman._support.aliases import (
 )
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import read_data
+from pmkalman.binding.families import Families
 from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length
 from pmkalman.core.initial import DIFFUSE
+from pmkalman.estimation.laplace import as_gaussian
 from pmkalman.estimation.optimiser import minimise
 from pmkalman.estimation.passes import run_filter
 from pmkalman.estimation.problem import Problem, evaluated, prepare
@@ -77,6 +79,20 @@ def _call(build: Callable[..., System], values: dict[str, Any]) -> System:
     return build(**values)
 
 
+def _named_by(function: Callable[..., Any], values: dict[str, Any]) -> dict[str, Any]:
+    """All the values, if it names none of them."""
+    names = inspect.signature(function).parameters
+    return {name: value for name, value in values.items() if name in names} or values
+
+
+def _model_at(
+    build: Callable[..., System], family: Any, values: dict[str, Any]
+) -> tuple[System, Any]:
+    if not callable(family) or isinstance(family, type):
+        return _call(build, values), family
+    return _call(build, _named_by(build, values)), _call(family, _named_by(family, values))
+
+
 def _read_bounds(bounds: Mapping[str, Any], start: dict[str, np.ndarray]) -> np.ndarray:
     if unknown := set(bounds) - set(start):
         raise ValueError(f"bounds names {sorted(unknown)}, which start does not have.")
@@ -103,6 +119,7 @@ def fit_mle(
     bounds: Mapping[str, tuple[ArrayLike | None, ArrayLike | None]] | None = None,
     *,
     max_iterations: int = 2000,
+    family: Families | Callable[..., Families] = None,
 ) -> MLEResult:
     """Maximise the exact likelihood with its exact gradient. It warns if it does not converge.
 
@@ -118,6 +135,10 @@ def fit_mle(
     bounds : dict, optional
         ``(low, high)`` for any parameter, with None for an open end.
     max_iterations : int
+    family : family, list, dict or callable, optional
+        As for `StateSpace`; the Laplace approximation is then maximised. To estimate its own
+        parameters, pass a function of them, such as ``lambda alpha: Gamma(alpha)``. That function
+        and `build` each get the parameters that they name.
 
     Examples
     --------
@@ -146,13 +167,13 @@ def fit_mle(
         for name, value in opening.items()
     }
     try:
-        symbolic = _call(build, symbols)
+        symbolic, symbolic_family = _model_at(build, family, symbols)
     except (TypeError, AttributeError) as error:
         error.add_note(
             "build gets PyTensor variables: use pytensor.tensor functions, not math or NumPy ones."
         )
         raise
-    terms = loglik(symbolic, y)
+    terms = loglik(symbolic, y, family=symbolic_family)
     cost, series = -terms.sum(), math.prod(current_length(terms, i) or 1 for i in range(terms.ndim))
     gradients = pytensor.grad(cost, list(symbols.values()), disconnected_inputs="ignore")
     function = pytensor.function(
@@ -167,8 +188,9 @@ def fit_mle(
 
     x = np.hstack([value.ravel() for value in opening.values()])
     if not np.isfinite(objective(x)[0]):
-        system, data = prepare(_call(build, unpack(x)), y)
-        run_filter(Problem.of(system, data.values))
+        system, at_start = _model_at(build, family, unpack(x))
+        system, data = prepare(system, y, at_start)
+        run_filter(as_gaussian(Problem.of(system, data.values)))
         raise ValueError(
             "The likelihood or its gradient is not finite at start. Start inside the valid region."
         )
@@ -179,7 +201,7 @@ def fit_mle(
     bound = [label for label, stuck in zip(labels, found.at_bound) if stuck]
     message = found.message + (f" At a bound: {', '.join(bound)}." if bound else "")
     diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in parts_of(symbolic))
-    system = _call(build, unpack(found.x))
+    system = _model_at(build, family, unpack(found.x))[0]
     with warnings.catch_warnings(action="ignore"):  # `loglik` has said it all
         informative = (~np.isnan(evaluated(read_data(system, y)).values)).sum() - diffuse * series
     if informative < len(x):

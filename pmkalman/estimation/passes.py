@@ -153,6 +153,7 @@ def run_smoother(
     signal: int = NONE,
     *,
     loadings: tuple[np.ndarray, np.ndarray] | None = None,
+    scores: bool = False,
     first: int = 0,
     mark: bool = True,
     lag: int | None = None,
@@ -160,21 +161,24 @@ def run_smoother(
     design: np.ndarray | None = None,
     strict: bool = True,
 ) -> Smoothed:
-    """`loadings` asks for the disturbances: it is Q Rᵀ, and the same for the first step."""
+    """`loadings` asks for the disturbances: it is Q Rᵀ, and the same for the first step.
+
+    The scores come with those, or with `scores`.
+    """
     (n, m, p), batch = problem.sizes, problem.batch
     series, out = math.prod(batch), _Outputs(batch, n - first, paired)
     design = problem.Z if design is None else design
     of_states, of_signal = out.moments(states, m), out.moments(signal, design.shape[-2])
     shocks = out.moments(NONE, 0) if loadings is None else out.moments(VAR, loadings[0].shape[-2])
-    scores = out.moments(NONE if loadings is None else VAR, p)
+    of_scores = out.moments(VAR if scores or loadings is not None else NONE, p)
     general, opening = loadings or (None, None)
     requests = (
         out.request(of_states),
         out.request(of_signal, design),
         out.request(shocks, general),
         out.request(shocks, opening)[0],
-        _flat(scores.mean, series),
-        _flat(scores.var, math.prod(batch[: len(batch) - paired])),
+        _flat(of_scores.mean, series),
+        _flat(of_scores.var, math.prod(batch[: len(batch) - paired])),
     )
     outcome = np.empty((series, 2))
     if lag is None or lag >= n - 1:
@@ -186,7 +190,7 @@ def run_smoother(
     loglik = _loglik(outcome, MOST_SMOOTHER_LOSS)
     if strict:
         _require_finite(problem, loglik)
-    return Smoothed(of_states, of_signal, shocks, scores, loglik.reshape(batch))
+    return Smoothed(of_states, of_signal, shocks, of_scores, loglik.reshape(batch))
 
 
 def run_deletion(problem: Problem) -> np.ndarray:

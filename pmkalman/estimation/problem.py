@@ -1,14 +1,15 @@
 """A system of numbers with its data, laid out for the kernels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmkalman.binding.alignment import align, read_data
+from pmkalman.binding.families import Families, with_family
 from pmkalman.core.arguments import locate
 from pmkalman.core.arrays import INTERPRETED, is_symbolic
 from pmkalman.core.initial import STATIONARY
@@ -16,7 +17,7 @@ from pmkalman.core.part import Part, all_fields
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import assemble, first_state, states_where
-from pmkalman.graph.layout import core_shapes, starts_row
+from pmkalman.graph.layout import Layout, core_shapes, starts_row
 from pmkalman.system import System, parts_of, require_system
 
 
@@ -46,6 +47,12 @@ def once_if_plain(function: Callable[[tuple[Part, ...]], Any]) -> Callable[..., 
 _assembled = once_if_plain(assemble)
 
 
+class FamilyArrays(NamedTuple):
+    kinds: tuple[int, ...]
+    exposure: np.ndarray
+    alpha: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Each array is shaped (batch..., steps, rows, cols), as in `Assembled`."""
@@ -61,32 +68,34 @@ class Problem:
     y: np.ndarray
     diffuse: tuple[int, ...]
     stationary: tuple[int, ...] = ()
+    family: FamilyArrays | None = None
 
     @classmethod
     def of(cls, system: System, y: np.ndarray) -> "Problem":
         assembled = _assembled(parts_of(system))
-        T, Z, Q, h, P1, c, d, a1 = assembled.arrays
+        return cls.from_arrays(assembled.arrays, assembled.layout, y)
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[np.ndarray], layout: Layout, y: np.ndarray) -> "Problem":
+        T, Z, Q, h, P1, c, d, a1, *others = arrays
+        family = FamilyArrays(layout.family, *others) if layout.family else None
         return cls(
-            T,
-            Z,
-            Q,
-            h,
-            P1,
-            c,
-            d,
-            a1,
-            y[..., None],
-            assembled.layout.diffuse,
-            assembled.layout.stationary,
+            T, Z, Q, h, P1, c, d, a1, y[..., None], layout.diffuse, layout.stationary, family
         )
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self.T, self.Z, self.Q, self.h, self.P1, self.c, self.d, self.a1, self.y
 
+    @property
+    def _of_family(self) -> tuple[np.ndarray, ...]:
+        return () if self.family is None else self.family[1:]
+
     @cached_property
     def batch(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(array.shape[:-3] for array in self.arrays))
+        return np.broadcast_shapes(
+            *(array.shape[:-3] for array in (*self.arrays, *self._of_family))
+        )
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -109,15 +118,21 @@ class Problem:
 
     def steps(self, start: int, stop: int) -> "Problem":
         """Some of the steps, with the start as it is."""
-        T, Z, Q, h, P1, c, d, a1, y = (
-            array[..., start:stop, :, :] if array.shape[-3] > 1 else array for array in self.arrays
+        T, Z, Q, h, P1, c, d, a1, y, *others = (
+            array[..., start:stop, :, :] if array.shape[-3] > 1 else array
+            for array in (*self.arrays, *self._of_family)
         )
-        return Problem(T, Z, Q, h, P1, c, d, a1, y, self.diffuse, () if start else self.stationary)
+        family = self.family and FamilyArrays(self.family.kinds, *others)
+        stationary = () if start else self.stationary
+        return Problem(T, Z, Q, h, P1, c, d, a1, y, self.diffuse, stationary, family)
 
-    def head(self) -> tuple[Any, ...]:
+    def head(self, with_family: bool = False) -> tuple[Any, ...]:
         """The first arguments of a kernel. The kernels trust these shapes, so they are checked."""
+        if self.family is not None and not with_family:
+            raise ValueError("This function needs Gaussian outputs, and these have a family.")
         n, m, p = self.sizes
-        for array, core in zip(self.arrays, core_shapes(m, p)):
+        cores = (*core_shapes(m, p), (p, 1), (p, 1))
+        for array, core in zip((*self.arrays, *self._of_family), cores):
             if array.shape[-2:] != core or array.shape[-3] not in (1, n):
                 raise ValueError(
                     f"An array of the system has shape {array.shape}; expected {(n, *core)}."
@@ -175,8 +190,9 @@ def evaluated(data: Observations) -> Observations:
     )
 
 
-def prepare(system: Any, y: Any) -> tuple[System, Observations]:
+def prepare(system: Any, y: Any, family: Families = None) -> tuple[System, Observations]:
     """Check a user's system of numbers, and align it with the data."""
+    system = with_family(system, family, y)
     require_numbers(
         system, "For a fitted model use pk.sample_states(idata), or build it from point values."
     )

@@ -12,7 +12,7 @@ from pmkalman.kernels.triangular.roots import roots
 Rng = np.random.Generator | None  # None stands for no noise at all
 
 
-def _normal(cov: np.ndarray, batch: tuple[int, ...], steps: int, rng: Rng) -> np.ndarray:
+def normal_columns(cov: np.ndarray, batch: tuple[int, ...], steps: int, rng: Rng) -> np.ndarray:
     """Columns (batch..., steps, size, 1), from covariances or from a column of variances."""
     size = cov.shape[-2]
     if rng is None:
@@ -32,14 +32,14 @@ def _normal(cov: np.ndarray, batch: tuple[int, ...], steps: int, rng: Rng) -> np
 def observation_noise(problem: Problem, steps: slice, rng: Rng) -> np.ndarray:
     n = len(range(problem.sizes[0])[steps])
     h = problem.h[..., steps, :, :] if problem.h.shape[-3] > 1 else problem.h
-    return _normal(h, problem.batch, n, rng)[..., 0]
+    return normal_columns(h, problem.batch, n, rng)[..., 0]
 
 
 def simulate(problem: Problem, rng: Rng) -> tuple[np.ndarray, np.ndarray]:
     """States and outputs, ignoring the data. A diffuse state starts at its entry of `a1`."""
     (n, m, _), batch = problem.sizes, problem.batch
-    x = np.ascontiguousarray(problem.c + _normal(problem.Q, batch, n, rng))
-    x[..., :1, :, :] = problem.a1 + _normal(problem.P1, batch, 1, rng)
+    x = np.ascontiguousarray(problem.c + normal_columns(problem.Q, batch, n, rng))
+    x[..., :1, :, :] = problem.a1 + normal_columns(problem.P1, batch, 1, rng)
     accumulate(as_rows(problem.T, batch), x.reshape(math.prod(batch), -1), m)
     signal = np.einsum("...pm,...m->...p", problem.Z, x[..., 0]) + problem.d[..., 0]
     return x[..., 0], signal + observation_noise(problem, slice(None), rng)
@@ -65,10 +65,10 @@ def with_error_lane(problem: Problem, rng: np.random.Generator) -> Problem:
         Q=Q,
         h=h,
         P1=P1,
-        c=pair(problem.c, _normal(problem.Q, batch, n, rng)),
+        c=pair(problem.c, normal_columns(problem.Q, batch, n, rng)),
         d=pair(problem.d, np.zeros(())),
-        a1=pair(problem.a1, _normal(problem.P1, batch, 1, rng)),
-        y=pair(problem.y, _normal(problem.h, batch, n, rng) + 0.0 * problem.y),
+        a1=pair(problem.a1, normal_columns(problem.P1, batch, 1, rng)),
+        y=pair(problem.y, normal_columns(problem.h, batch, n, rng) + 0.0 * problem.y),
     )
 
 

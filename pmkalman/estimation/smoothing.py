@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data
+from pmkalman.binding.families import Families, require_gaussian
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
-from pmkalman.core.part import Part, has_correlated_noise
+from pmkalman.core.part import Part, family_kinds, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.estimation.labels import (
@@ -17,6 +18,7 @@ from pmkalman.estimation.labels import (
     state_moments,
     warn_of_unidentified,
 )
+from pmkalman.estimation.laplace import as_gaussian
 from pmkalman.estimation.passes import COV, VAR, Moments, run_smoother
 from pmkalman.estimation.problem import Problem, once_if_plain, prepare
 from pmkalman.graph.assembly import states_where
@@ -55,7 +57,12 @@ def _for_each_series(name: str, dims: tuple[str, ...], values: Any, problem: Pro
 
 
 def smooth(
-    system: System, y: Data, lag: int | None = None, *, covariances: bool = True
+    system: System,
+    y: Data,
+    lag: int | None = None,
+    *,
+    covariances: bool = True,
+    family: Families = None,
 ) -> xr.Dataset:
     """The states and disturbances given all the data, for a system of plain numbers.
 
@@ -68,6 +75,9 @@ def smooth(
         Condition each step t on the data up to ``t + lag`` only. 0 gives the filter.
     covariances : bool
         False leaves out ``smoothed_cov``, to save memory.
+    family : family, list or dict, optional
+        As for `StateSpace`. The result is then the Laplace approximation: its means are the mode,
+        and ``signal`` is on the scale of the link. `sample_states` has the exact distribution.
 
     Returns
     -------
@@ -77,10 +87,13 @@ def smooth(
         last three each have a ``*_var`` beside them.
     """
     lag = None if lag is None else as_count(lag, "lag")
-    system, data = prepare(system, y)
+    system, data = prepare(system, y, family)
+    if lag is not None:
+        require_gaussian(system, "lag=", "Smooth the data up to each time instead.")
     warn_of_huge_prior(parts_of(system))
     problem, m = Problem.of(system, data.values), len(system.states)
     size, h = problem.sizes[1], problem.h[..., 0]
+    problem = as_gaussian(problem)
     level, shared = COV if covariances else VAR, problem.shares_covariances
     options: dict[str, Any] = {"lag": lag, "paired": shared}
     result = run_smoother(problem, level, VAR, loadings=shock_loadings(system), **options)
@@ -102,4 +115,5 @@ def smooth(
     }
     if shared:
         variables = {name: _for_each_series(name, *variables[name], problem) for name in variables}
-    return dataset(variables, system, data)
+    found = dataset(variables, system, data)
+    return found.assign_attrs(gaussian=0) if family_kinds(parts_of(system)) else found

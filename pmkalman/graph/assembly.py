@@ -9,7 +9,7 @@ import numpy as np
 from pmkalman.core.arrays import Array, broadcast_leading, lengths, library
 from pmkalman.core.field import Field, block_diagonal, place, sandwich, side_by_side, stacked
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Start
-from pmkalman.core.part import Part, has_correlated_noise
+from pmkalman.core.part import Part, family_kinds, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import guarded
 from pmkalman.graph.layout import Layout
@@ -19,6 +19,7 @@ from pmkalman.graph.stationary import solve_stationary
 @dataclass(frozen=True, eq=False)
 class Assembled:
     arrays: tuple[Array, ...]  # T, Z, Q, h, P1, c, d and a1, each (batch..., steps, rows, cols)
+    # With a family, its exposure and alpha follow those.
     layout: Layout
     unsolved: Any = (
         None  # P1 and a1 with zeros for some blocks of stationary states, and those blocks
@@ -180,6 +181,8 @@ def assemble(parts: Sequence[Part]) -> Assembled:
         pairs = zip(parts, offsets)
         return tuple(int(first + i) for part, first in pairs for i in states_where(part, **how))
 
+    kinds = family_kinds(parts)
+    of_family = [total(parts, letter) for letter in ("exposure", "alpha") if kinds]
     layout = Layout(
         states=whole[0].rows,
         outputs=h.rows,
@@ -188,6 +191,8 @@ def assemble(parts: Sequence[Part]) -> Assembled:
         stationary=started(kind=STATIONARY, time=0),
         free_T=free_entries(T),
         free_Q=free_entries(Q),
+        family=kinds,
+        family_varying=tuple(field.varying for field in of_family),
     )
     unsolved = _unsolved(parts, a1, P1) or (whole[4].value, whole[7].value, ())
-    return Assembled(tuple(field.value for field in whole), layout, unsolved)
+    return Assembled(tuple(field.value for field in (*whole, *of_family)), layout, unsolved)

@@ -11,6 +11,8 @@ ARGUMENTS = (
     "state_intercept",
     "obs_intercept",
     "the initial mean",
+    "exposure",
+    "alpha",
 )
 
 
@@ -35,3 +37,5 @@ class Layout:
     free_T: tuple[tuple[int, int], ...]  # the entries that depend on parameters
     free_Q: tuple[tuple[int, int], ...]
     stationary: tuple[int, ...] = ()  # the states whose start is solved from T and Q
+    family: tuple[int, ...] = ()  # the kind of each output, unless all are Gaussian
+    family_varying: tuple[bool, ...] = ()  # of its two arrays, the exposure and alpha

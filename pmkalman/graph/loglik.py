@@ -7,6 +7,7 @@ from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Data
 from pmkalman.binding.alignment import bind
+from pmkalman.binding.families import Families, require_gaussian, with_family
 from pmkalman.core.arrays import Array, choose, leading_shape, lengths
 from pmkalman.core.lengths import expect_length
 from pmkalman.core.validity import warn_of_huge_prior
@@ -39,6 +40,12 @@ def _by_kernel(blueprint: Blueprint, inputs: Sequence[Array], y: Array) -> tuple
     return KalmanLoglik(blueprint)(one_batch_axis(y, batch, 2), *inputs), batch
 
 
+def require_engine(engine: str, system: System) -> None:
+    choose(engine, "engine", ENGINES)
+    if engine == "scan" and isinstance(system, System):
+        require_gaussian(system, 'engine="scan"', "Leave engine out.")
+
+
 def loglik_graph(blueprint: Blueprint, inputs: Sequence[Array], y: Array, engine: str) -> Array:
     """y is shaped (batch..., n, p)."""
     route = _by_kernel if engine == "compiled" else _by_scan
@@ -46,7 +53,9 @@ def loglik_graph(blueprint: Blueprint, inputs: Sequence[Array], y: Array, engine
     return loglik if len(batch) == 1 else loglik.reshape(batch) if batch else loglik[0]
 
 
-def loglik(system: System, y: Data, engine: str = "compiled") -> TensorVariable:
+def loglik(
+    system: System, y: Data, engine: str = "compiled", *, family: Families = None
+) -> TensorVariable:
     """The log-likelihood of each series, as a differentiable tensor.
 
     Impossible parameters, such as a negative variance, give -inf.
@@ -58,13 +67,15 @@ def loglik(system: System, y: Data, engine: str = "compiled") -> TensorVariable:
         Shaped ``(n,)``, ``(n, p)`` or ``(..., n, p)``, with NaN for a missing value.
     engine : {"compiled", "scan"}
         A Numba kernel, or a plain `pytensor.scan`. They give the same numbers.
+    family : family, list or dict, optional
+        As for `StateSpace`. The result is then the Laplace approximation, and -inf without a mode.
 
     Returns
     -------
     TensorVariable
         One number for each series.
     """
-    choose(engine, "engine", ENGINES)
+    require_engine(engine, system := with_family(system, family, y))
     system, data = bind(system, y)
     warn_of_huge_prior(parts_of(system))
     blueprint, inputs, _ = draw_up(parts_of(system))

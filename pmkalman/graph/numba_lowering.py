@@ -17,6 +17,7 @@ from pytensor.link.numba.dispatch.basic import (
 from pmkalman.core.lengths import ExpectLength, LengthError
 from pmkalman.graph.compiled import KalmanCurvature, KalmanLoglik
 from pmkalman.graph.numba_cache import cache_slice_error
+from pmkalman.graph.recursion import Recursion
 from pmkalman.graph.stationary import Stationary
 from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.kernels.evaluation.lyapunov import stationary
@@ -65,6 +66,18 @@ def _stationary(op: Stationary, **_: Any) -> Any:
         return stationary(T, driving)
 
     return numba_njit(stationary_moments), _VERSION
+
+
+@register_funcify_default_op_cache_key(Recursion)
+def _recursion(op: Recursion, **_: Any) -> Any:
+    def recursion(factors: Any, x: Any) -> Any:
+        out = x.copy()
+        for i in range(x.shape[0]):
+            for t in range(1, x.shape[1]):
+                out[i, t] += factors[i] * out[i, t - 1]
+        return out
+
+    return numba_njit(recursion), _VERSION
 
 
 @register_funcify_default_op_cache_key(ExpectLength)

@@ -1,6 +1,6 @@
 """Graph rewrites: run the filter once, compute only what is used, and hand JAX the scan."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import pytensor.tensor as pt
 from pytensor.compile import optdb
@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmkalman.core.lengths import ExpectLength
 from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
+from pmkalman.graph.recursion import Recursion
 from pmkalman.graph.stationary import Stationary
 
 
@@ -42,10 +43,22 @@ def reuse_gradient_run(fgraph: Any, node: Any) -> Any:
     return None
 
 
-@node_rewriter([KalmanLoglik, KalmanCurvature, Stationary, ExpectLength])
+def _refuse_family(op: Any, **_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "JAX cannot run a model with a family, as its kernels are compiled by Numba. Sample with "
+        'nuts_sampler="nutpie" or "pymc", on their default backends.'
+    )
+
+
+@node_rewriter([KalmanLoglik, KalmanCurvature, Stationary, Recursion, ExpectLength])
 def use_scan(fgraph: Any, node: Any) -> Any:
     if isinstance(node.op, ExpectLength):  # JAX knows every length, and checks them itself
         return node.inputs[:1]
+    if not isinstance(node.op, Stationary | Recursion) and node.op.blueprint.layout.family:
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        jax_funcify.register(type(node.op), _refuse_family)  # an error here would only be logged
+        return None
     return [
         pt.specify_shape(new, old.type.shape)
         for old, new in zip(node.outputs, node.op.as_scan(node.inputs))

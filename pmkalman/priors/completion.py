@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.traversal import ancestors
 
 from pmkalman.binding.alignment import align
@@ -13,12 +14,13 @@ from pmkalman.core.arrays import is_symbolic
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import present_value
-from pmkalman.core.part import Part
+from pmkalman.core.part import Part, family_kinds
+from pmkalman.core.sums import total
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import states_where
 from pmkalman.priors.defaults import RULES
 from pmkalman.priors.multivariate import correlation
-from pmkalman.priors.units import Units
+from pmkalman.priors.units import Units, on_link_scale
 from pmkalman.priors.variables import Variables
 from pmkalman.system import System, parts_of, require_system, system_of
 
@@ -27,17 +29,27 @@ def as_drafted(system: System) -> System:
     """With its stand-in numbers. That serves to read and label the data."""
     if not isinstance(system, System):
         return require_system(system)
-    return system_of(*(replace(part, recipe=None) for part in parts_of(system)))
+    return system_of(*(replace(part, recipe=None, scalings=()) for part in parts_of(system)))
 
 
-def _units(data: Observations) -> Units:
+def without_scalings(system: System) -> System:
+    return system_of(*(replace(part, scalings=()) for part in parts_of(system)))
+
+
+def _units(system: System, data: Observations) -> Units:
     """A panel's priors have an entry for each series, so they keep to the data of now."""
-    y = data.values
+    y, kinds = data.values, family_kinds(parts_of(system))
+    if kinds:
+        own = (part for part in parts_of(system) if part.family)
+        exposure = total([_aligned(part, data) for part in own], "exposure").value[..., 0]
+        if is_symbolic(exposure) and rvs_in_graph([exposure]):
+            raise ValueError("Default priors need exposures that are data. Give your own priors.")
+        y = on_link_scale(y, exposure, kinds)
     if not is_symbolic(y) or y.ndim == 2:
-        return Units(y)
+        return Units(y, kinds)
     if any(map(is_minibatch, ancestors([y]))) or (present := present_value(y)) is None:
         raise ValueError("Default priors need the whole panel as data. Give your own priors.")
-    return Units(present)
+    return Units(present, kinds)
 
 
 def _prefix(part: Part, variable: str) -> str:
@@ -68,7 +80,7 @@ def with_default_priors(system: System, data: Observations, variable: str, dims:
     parts, batch = list(parts_of(system)), data.values.ndim - 2
     if all(part.recipe is None for part in parts):
         return system
-    units, dims = _units(data), (*(dims or ()), *[None] * (batch + 2))
+    units, dims = _units(system, data), (*(dims or ()), *[None] * (batch + 2))
     for at, part in enumerate(parts):
         if part.recipe is None:
             continue
@@ -87,5 +99,5 @@ def with_default_priors(system: System, data: Observations, variable: str, dims:
             if name in part.recipe.missing:
                 given[name] = rule(variables, name, given)
         [built] = parts_of(component(**given))
-        parts[at] = replace(built, name=part.name)
+        parts[at] = replace(built, name=part.name, scalings=part.scalings)
     return system_of(*parts)

@@ -1,12 +1,14 @@
 """Each component's priors. A rule gets the arguments so far, and returns the value of one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmkalman._support.aliases import Automatic
 from pmkalman.components.automatic import Arguments
 from pmkalman.components.stability import invertible_ma, stationary_ar
 from pmkalman.core.arrays import Array, as_array, known_mean
@@ -30,14 +32,22 @@ def _damping(v: Variables, name: str, given: Arguments) -> Array:
     return v.share(name, 8, 2)
 
 
+def _slope_damping(v: Variables, name: str, given: Arguments) -> Array:
+    """A slope that returns to a drift needs no long memory to carry a trend on."""
+    return v.share(name, 8, 2) if given["drift"] is None else v.share(name, 4, 4)
+
+
 def _slope_sigma(v: Variables, name: str, given: Arguments) -> Array:
-    """The shocks of an undamped slope add up for ever, so they must be smaller."""
-    is_undamped = isinstance(given["damping"], int | float) and given["damping"] == 1
+    """The longer the shocks of a slope last, the smaller they must be."""
+    damping = given["damping"]
+    if isinstance(damping, Automatic) and given["drift"] is not None:
+        return v.scale(name, 0.5 * v.step)
+    is_undamped = isinstance(damping, int | float) and damping == 1
     return v.scale(name, (0.05 if is_undamped else 0.12) * v.step)
 
 
 def _drift(v: Variables, name: str, given: Arguments) -> Array:
-    return v.location(name, 0.0, 0.5 * v.step)
+    return v.location(name, 0.0, 0.3 * v.step, heavy_tails=True)
 
 
 def _seasonal_sigma(v: Variables, name: str, given: Arguments) -> Array:
@@ -132,6 +142,14 @@ def _ets_gamma(v: Variables, name: str, given: Arguments) -> Array:
     return v.record(name, (1 - as_array(given["alpha"], "alpha")) * v.share("gamma_share", 1.5, 3))
 
 
+def _dispersion(v: Variables, name: str, given: Arguments) -> Array:
+    """The prior is on 1 / sqrt(alpha), which acts like the sigma of noise on the log scale."""
+    served = given["served"]
+    v = replace(v, by_output=len(served) > 1)
+    unit = v.own(v.units.step[..., served.start : served.stop])
+    return v.record(name, v.scale("dispersion", 0.6 * unit) ** -2, (v.output_dim,) * v.by_output)
+
+
 # In the order in which they are made.
 RULES: dict[str, dict[str, Rule]] = {
     "Level": {"sigma": _steps(0.6)},
@@ -139,7 +157,7 @@ RULES: dict[str, dict[str, Rule]] = {
     "Trend": {
         "level_sigma": _steps(0.6),
         "slope_sigma": _slope_sigma,
-        "damping": _damping,
+        "damping": _slope_damping,
         "drift": _drift,
     },
     "Seasonal": {"sigma": _seasonal_sigma},
@@ -173,6 +191,7 @@ RULES: dict[str, dict[str, Rule]] = {
         "damping": _damping,
         "sigma": _steps(0.8),
     },
+    "family_part": {"alpha": _dispersion},
     "Brownian": {"sigma": _diffusion(0.6, 0.5)},
     "IntegratedBrownian": {"sigma": _diffusion(0.2, 1.5)},
     "OrnsteinUhlenbeck": {"sigma": _diffusion(0.8, 0.5), "rate": _memory(-1), "mean": _mean},

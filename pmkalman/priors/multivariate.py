@@ -49,7 +49,10 @@ def var_lags(v: Variables, name: str, given: Arguments) -> Array:
     lags, size, _ = given[name].shape
     spread, identity = _centre_and_spread(v)[1], np.eye(size)
     usual = -0.5 * (v.step / spread)[..., None] ** 2 * identity  # as for separate AR(1) series
-    pull = usual + 0.5 * pm.Normal(v.name("pull"), shape=(size, size)) * _ratios(v.step, spread)
+    whiten = v.units.whitening if v.is_alone else identity / spread[..., None]
+    pull = usual + 0.5 * v.step[..., None] * (
+        pm.Normal(v.name("pull"), shape=(size, size)) @ whiten
+    )
     ar = (identity + pull)[..., None, :, :] * np.eye(lags, 1)[..., None]
     if lags > 1:
         decay = 0.5 / np.arange(1, lags)[:, None, None]

@@ -3,10 +3,12 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from pmkalman.core.arrays import Array, known_mean, library
+from pmkalman.core.arrays import Array, known_mean, library, static_shape
+from pmkalman.kernels.families.densities import BINOMIAL, COUNTS, GAUSSIAN, VOLATILITY
 
 
 def first_positive(*candidates: Array) -> Array:
@@ -17,11 +19,37 @@ def first_positive(*candidates: Array) -> Array:
     return found
 
 
-class Units:
-    """Each is shaped (batch..., outputs), and is a tensor if the data are."""
+def on_link_scale(y: Array, exposure: Array, kinds: tuple[int, ...]) -> Array:
+    """A rough value of the linear predictor behind each observation. Zeros are moved off zero."""
+    xp, columns = library(y, exposure), []
 
-    def __init__(self, y: Array) -> None:
-        self._y = y
+    def nudged(counts: Array) -> Array:
+        return counts + xp.minimum(first_positive(known_mean(counts))[..., None, :] / 2, 0.5)
+
+    for i, kind in enumerate(kinds):
+        own, size = y[..., i : i + 1], exposure[..., i : i + 1]
+        if kind in COUNTS:
+            own = xp.where(size > 0, own, np.nan)
+            own = nudged(own) / (nudged(size - own) if kind == BINOMIAL else size)
+        elif kind == VOLATILITY:
+            own = own**2 + first_positive(known_mean(own**2))[..., None, :] / 4
+        columns.append(own if kind == GAUSSIAN else xp.log(own))
+    return xp.concatenate(columns, axis=-1)
+
+
+class Units:
+    """Each is shaped (batch..., outputs), and is a tensor if the data are.
+
+    The link of a family has a natural unit. There a step is at most 1, and the spread at least 1.
+    """
+
+    def __init__(self, y: Array, kinds: tuple[int, ...] = ()) -> None:
+        self._y, self._has_link = y, np.array(kinds) != GAUSSIAN
+
+    def _bounded(self, unit: Array, low: float, high: float) -> Array:
+        if not self._has_link.any():
+            return unit
+        return library(unit).where(self._has_link, unit.clip(low, high), unit)
 
     @cached_property
     def mean(self) -> Array:
@@ -32,7 +60,9 @@ class Units:
         """The standard deviation, or for constant data their size."""
         variance = known_mean((self._y - self.mean[..., None, :]) ** 2)
         is_rounding = variance < (1e-14 * self.mean) ** 2
-        return first_positive(variance**0.5 * ~is_rounding, abs(self.mean))
+        return self._bounded(
+            first_positive(variance**0.5 * ~is_rounding, abs(self.mean)), 1.0, np.inf
+        )
 
     @cached_property
     def changes(self) -> Array:
@@ -42,7 +72,19 @@ class Units:
     @cached_property
     def step(self) -> Array:
         """The root mean square change, or the spread where no two neighbours differ."""
-        return first_positive(known_mean(self.changes**2) ** 0.5, self.spread)
+        return self._bounded(
+            first_positive(known_mean(self.changes**2) ** 0.5, self.spread), 0.0, 1.0
+        )
+
+    @cached_property
+    def whitening(self) -> Array:
+        """Shaped (batch..., outputs, outputs). It makes the outputs uncorrelated, with unit sd."""
+        xp, size = library(self._y), static_shape(self._y)[-1] or 1
+        deviations = (self._y - self.mean[..., None, :]) / self.step[..., None, :]
+        deviations = xp.where(xp.isnan(deviations), 0.0, deviations)
+        cov = deviations.mT @ deviations / deviations.shape[-2]
+        root = xp.linalg.cholesky(cov + 0.1 * np.eye(size))  # outputs may be collinear
+        return xp.linalg.inv(root) / self.step[..., None, :]
 
 
 class RelativeLog(Transform):

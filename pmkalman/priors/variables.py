@@ -59,10 +59,11 @@ class Variables:
         ratio = typical * np.exp(spread * pm.Normal(f"{name}_offset", **axes))
         return pm.Deterministic(name, ratio * mean, dims=axes.get("dims"))
 
-    def location(self, argument: str, mean: Array, sd: Array) -> Array:
-        """A normal variable, for each series."""
-        name, axes = self.name(argument), self._axes(sd)
-        return pm.Normal(name, mean, sd, default_transform=Standardised(), **axes)
+    def location(self, argument: str, mean: Array, sd: Array, heavy_tails: bool = False) -> Array:
+        """A normal variable for each series, or Student's t with 3 degrees of freedom."""
+        options = {"mu": mean, "sigma": sd, "default_transform": Standardised(), **self._axes(sd)}
+        name = self.name(argument)
+        return pm.StudentT(name, nu=3, **options) if heavy_tails else pm.Normal(name, **options)
 
     def share(self, argument: str, a: float, b: float) -> Array:
         """A beta variable, which all series have in common."""

@@ -47,7 +47,15 @@ class Program:
         if self.differenced and not self.differenced.targets[-1][3] & bits:  # no gradient in X
             tapes.append(self.differenced)
         sections: list[Any] = [
-            [(layout.states, layout.outputs, len(tapes) - 1, len(self.differencing) - 1)],
+            [
+                (
+                    layout.states,
+                    layout.outputs,
+                    len(tapes) - 1,
+                    len(self.differencing) - 1,
+                    *layout.family,
+                )
+            ],
             checks,
             [starts_row(layout.diffuse, layout.stationary)],
             [[entry for block in self.blocks for entry in (len(block), *block)]],
@@ -160,11 +168,10 @@ def write_program(
     else:
         arrays = [mark_argument(array) if is_symbolic(array) else array for array in arrays]
     builder, targets = _Builder(y, layout.outputs, sees_through_maps), []
-    for i, core in enumerate(core_shapes(layout.states, layout.outputs)[:8]):
+    cores = (*core_shapes(layout.states, layout.outputs), (layout.outputs, 1))
+    for i, varying in enumerate((*layout.varying[:8], *layout.family_varying)):
         is_written = bool(blocks) and i in (_P1, _A1)
-        targets.append(
-            builder.target(arrays[i], layout.varying[i], core, ARGUMENTS[i], not is_written)
-        )
+        targets.append(builder.target(arrays[i], varying, cores[i], ARGUMENTS[i], not is_written))
         if not is_symbolic(arrays[i]) and static_shape(arrays[i])[:-3] not in ((), (1,)):
             targets[i] = replace(targets[i], by_series=True)
     if blocks:
@@ -173,6 +180,6 @@ def write_program(
         [(i, j, getattr(targets[at].entries[i, j], "inputs", 0)) for i, j in entries]
         for at, entries in ((_T, layout.free_T), (_Q, layout.free_Q))
     ]
-    shortcut = _differenced(builder, parts, targets) if parts else {}
+    shortcut = _differenced(builder, parts, targets) if parts and not layout.family else {}
     program = Program(layout, builder.checks(), blocks, free, encode(targets), **shortcut)
     return program, builder.tracer.inputs[1:]

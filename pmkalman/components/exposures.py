@@ -1,0 +1,121 @@
+"""The part that stands for a family, and its exposures or trials, which meet the data as X does."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmkalman.binding.horizon import Horizon
+from pmkalman.components.automatic import automatic
+from pmkalman.components.common import Outputs, naming, stateless
+from pmkalman.components.regressors import Regressors, Words, regressor_rows, with_model_labels
+from pmkalman.core import arguments
+from pmkalman.core.arguments import TimeVarying
+from pmkalman.core.arrays import as_array, is_symbolic, static_shape
+from pmkalman.core.axes import order_for, take_along
+from pmkalman.core.field import Field, place
+from pmkalman.core.origins import model_labels
+from pmkalman.core.part import Part
+from pmkalman.data.observations import Observations
+from pmkalman.data.tables import Table, from_polars, read_table
+from pmkalman.kernels.families.densities import GAUSSIAN
+from pmkalman.system import System, system_of
+
+
+def _for_outputs(template: Part, column: Field) -> Field:
+    """From one entry for all the outputs that the family serves, or one for each."""
+    served = np.flatnonzero(template.family)
+    column = column * np.ones((len(served), 1)) if column.rows < len(served) else column
+    return place(len(template.family), 1, [(int(served[0]), 0, column)])
+
+
+def _with_exposure(template: Part, rows: Field) -> Part:
+    everywhere = replace(rows, pattern=np.ones_like(rows.pattern))
+    return replace(template, exposure=_for_outputs(template, everywhere.T))
+
+
+def _with_columns(given: Any, width: int) -> Any:
+    """For one output, a plain array shaped (series, n) lacks its last axis."""
+    given = from_polars(given.values if isinstance(given, TimeVarying) else given)
+    if isinstance(given, pd.Series | pd.DataFrame | xr.DataArray):
+        return given
+    array = as_array(given, "exposure")
+    lacks_axis = width == 1 and array.ndim == 2 and static_shape(array)[-1] != 1
+    return array[..., None] if lacks_axis else array
+
+
+@dataclass(frozen=True, eq=False)
+class Exposures(Regressors):
+    usual: Field | None = None  # if it was one number, which then holds for later steps too
+
+    takes_regressors = False
+    words = Words("exposure", "exposure", "exposures or trials")
+
+    def _given(self, part: Part, horizon: Horizon) -> Any:
+        given, ahead = horizon.exposure, horizon.data
+        if isinstance(given, Mapping):
+            at = int(np.flatnonzero(part.family)[0])
+            given = given.get(at if ahead.columns is None else ahead.columns[at])
+        if given is None or np.ndim(getattr(given, "values", given)):
+            return None if given is None else _with_columns(given, self.rows.cols)
+        return np.full((ahead.given_steps, self.rows.cols), given)
+
+    def _require(self, *_: Any) -> None:
+        """`binding.families` checks the values, output by output."""
+
+    def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
+        if self.usual is None or self._given(part, horizon) is not None:
+            return super().future(part, data, horizon)
+        return self.usual.repeated(horizon.data.steps)
+
+    def aligned(self, part: Part, data: Observations) -> Part:
+        if not self.rows.varying:
+            return self.part(self.rows)
+        table, own = self.table, self.table.columns
+        if own is None or data.columns is None or not len(own) == len(data.columns) > 1:
+            return super().aligned(part, data)
+        order = order_for(own, data.columns, "exposure", "the outputs", renamed=True)
+        table = replace(
+            table,
+            values=take_along(table.values, order, -1),
+            columns=own if order is None else own[order],
+        )
+        return Regressors.aligned(replace(self, table=table), part, data)
+
+
+def _read_rows(exposure: Any, name: str, width: int) -> Table:
+    table = read_table(_with_columns(exposure, width), name, width)
+    if static_shape(table.values)[-1] not in (1, width):
+        raise ValueError(
+            f"{name} has shape {static_shape(table.values)}; expected one number, or a row for "
+            f"each time with {width} column{'s' * (width > 1)}, shaped like the data."
+        )
+    return table
+
+
+@automatic("alpha")
+def family_part(
+    kind: int, label: str, count: int, served: range, alpha: Any = 1.0, exposure: Any = 1.0
+) -> System:
+    """It serves some of `count` outputs."""
+    kinds = tuple(kind if output in served else GAUSSIAN for output in range(count))
+    part = stateless(Outputs.read(count), family=kinds, **naming(None, label))
+    if len(served) == 1:
+        shape = arguments.number(alpha, "alpha")
+    else:
+        shape = arguments.vector(alpha, "alpha", len(served), ", one for each output")
+    shape = arguments.require(shape, shape.value > 0, "alpha", "a positive number")
+    part = replace(part, alpha=_for_outputs(part, shape))
+    build = partial(_with_exposure, part)
+    if not isinstance(exposure, TimeVarying) and np.ndim(exposure) == 0:
+        rows = arguments.number(exposure, "exposure") * np.ones((1, len(served)))
+        constant = Exposures(Table(rows.value[0]), rows, build, usual=rows)
+        return system_of(build(rows) if rows.symbolic else constant.part(rows))
+    table = _read_rows(exposure, "exposure", len(served))
+    rows = regressor_rows(table.values, static_shape(table.values)[-1] or 1)
+    columns = model_labels(table.values, -1) if is_symbolic(table.values) else table.columns
+    return system_of(Exposures(with_model_labels(table, rows, columns), rows, build).part(rows))

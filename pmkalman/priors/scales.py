@@ -1,0 +1,156 @@
+"""The latent variables behind `HeavyTailed` and `Volatile`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from pmkalman._support.aliases import Automatic
+from pmkalman.binding.alignment import in_series_order, series_labels
+from pmkalman.binding.scalings import Scaling
+from pmkalman.components.scales import HeavyTailed
+from pmkalman.core import arguments
+from pmkalman.core.arrays import (
+    Array,
+    broadcast_batches,
+    is_symbolic,
+    lengths,
+    mark_argument,
+    static_shape,
+)
+from pmkalman.core.axes import NO_LABELS, Axis
+from pmkalman.core.field import Field
+from pmkalman.data.observations import Observations
+from pmkalman.graph.recursion import Recursion
+from pmkalman.priors.units import Units
+from pmkalman.priors.variables import Variables
+from pmkalman.system import System, parts_of
+
+
+class StandardisedLog(Transform):
+    """The logarithm of a gamma variable with mean 1, roughly standardised.
+
+    Its prior then hardly depends on the shape, so the sampler meets no funnel between the two.
+    """
+
+    name = "standardlog"
+    ndim_supp = 0
+
+    @staticmethod
+    def _moments(shape: Any) -> tuple[Any, Any]:
+        return -0.5 / shape, pt.sqrt(1 / shape + 0.5 / shape**2)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        mean, sd = self._moments(inputs[-2])
+        return (pt.log(value) - mean) / sd
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        mean, sd = self._moments(inputs[-2])
+        return pt.exp(mean + sd * value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        mean, sd = self._moments(inputs[-2])
+        return mean + sd * value + pt.log(sd)
+
+
+def _default(v: Variables, name: str, shape: tuple[Any, ...]) -> Array:
+    if name == "nu":
+        return v.record(name, 2 + pm.Gamma(v.name("nu_above_2"), 2, 0.25))
+    if name == "persistence":
+        return v.share(name, 10, 1.5)
+    return v.scale(name, (pt if is_symbolic(*shape) else np).full(shape, 0.15))
+
+
+def _parameter(v: Variables, name: str, given: Any, paths: int) -> Field:
+    if v.by_output:
+        field = arguments.vector(given, name, Axis(paths, "the outputs", v.draft.outputs))
+    else:
+        field = arguments.number(given, name)
+    if field.varying:
+        raise ValueError(f"{name} must be constant in time.")
+    value = field.value
+    allowed, expected = {
+        "nu": (value > 0, "a positive number"),
+        "volatility": (value >= 0, "a standard deviation, which is not negative"),
+        "persistence": ((value >= 0) & (value <= 1), "a number from 0 to 1"),
+    }[name]
+    return arguments.require(field, allowed, name, expected)
+
+
+def _log_volatility(shocks: Array, volatility: Array, persistence: Array) -> Array:
+    """The shocks are shaped (batch..., n, paths), and the others (batch..., 1, paths)."""
+    if not is_symbolic(persistence) and (persistence == 1).all():
+        return volatility * shocks.cumsum(-2)
+    first = pt.where(pt.lt(persistence, 1), 1 - persistence**2, 1.0) ** -0.5
+    rows = pt.set_subtensor(shocks[..., :1, :], first * shocks[..., :1, :]).swapaxes(-1, -2)
+    factors = pt.broadcast_to(persistence[..., 0, :], lengths(rows)[:-1]).ravel()
+    summed = Recursion()(factors, rows.reshape((-1, lengths(rows)[-1])))
+    return volatility * summed.reshape(lengths(rows)).swapaxes(-1, -2)
+
+
+def _with_path(
+    v: Variables, scaling: Scaling, fields: dict[str, Field], shape: tuple[Any, ...], dims: Any
+) -> Scaling:
+    """`shape` and `dims` are those of the latent variable."""
+    values = {name: field.value[..., 0] for name, field in fields.items()}
+    axes = {"shape": shape} if None in dims else {"dims": dims, "shape": shape}
+    if "nu" in values:
+        half = values["nu"] / 2 if v.by_output else values["nu"][..., 0] / 2
+        latent = pm.Gamma(
+            v.name("precision"), half, half, default_transform=StandardisedLog(), **axes
+        )
+        path = latent**-0.5
+    else:
+        latent = pm.Normal(v.name("shocks"), **axes)
+        logs = _log_volatility(latent if v.by_output else latent[..., None], **values)
+        path = pt.exp(logs if v.by_output else logs[..., 0])
+    path = pt.specify_shape(path, static_shape(latent))
+    path = pm.Deterministic(v.name("multiplier"), path, dims=axes.get("dims"))
+    column = mark_argument(path)[..., None] if v.by_output else mark_argument(path)[..., None, None]
+    return replace(
+        scaling,
+        name=pm.modelcontext(None).name_for(v.prefix),
+        multipliers=Field(column, True, np.ones((scaling.paths, 1), bool)),
+        parameters=fields,
+        variables=(latent.name, path.name),
+    )
+
+
+def add_latent_scales(
+    scalings: Sequence[Scaling],
+    system: System,
+    data: Observations,
+    batch: tuple[Any, ...],
+    variable: str,
+    dims: Any,
+) -> tuple[Scaling, ...]:
+    """Add their variables to the model in context. `dims` are those of the `StateSpace`."""
+    dims, found = (*(dims or ()), *[None] * (len(batch) + 2)), []
+    series_dims, time_dim, output_dim = dims[: len(batch)], dims[len(batch)], dims[len(batch) + 1]
+    for scaling in scalings:
+        part, model = parts_of(system)[scaling.place], pm.modelcontext(None)
+        prefix, by_output = f"{part.name}_{scaling.argument}", scaling.paths > 1
+        if model.name_for(f"{prefix}_multiplier") in model.named_vars:
+            prefix = f"{variable}_{prefix}"
+        v = Variables(
+            prefix, part, Units(data.values), data.steps, series_dims, output_dim, by_output, False
+        )
+        names = ("nu",) if isinstance(scaling.scale, HeavyTailed) else ("volatility", "persistence")
+        paths, fields = (scaling.paths,) * by_output, {}
+        for name in names:
+            given = getattr(scaling.scale, name)
+            given = _default(v, name, (*batch, *paths)) if isinstance(given, Automatic) else given
+            field = in_series_order(
+                _parameter(v, name, given, scaling.paths), name, series_labels(system, data)
+            )
+            room = tuple(None if is_symbolic(length) else length for length in batch)
+            if len(broadcast_batches([(name, field.batch), ("the data", room)])) > len(batch):
+                raise ValueError(f"{name} has the shape {field.batch}, but there is one series.")
+            fields[name] = replace(field, labels=NO_LABELS)
+        own_dims = (*series_dims, time_dim, *[output_dim] * by_output)
+        found.append(_with_path(v, scaling, fields, (*batch, data.steps, *paths), own_dims))
+    return tuple(found)
