@@ -3,7 +3,7 @@
 The names below are the public interface. Everything else may change.
 """
 
-from pmkalman import datasets
+from pmkalman import datasets, families
 from pmkalman.components.arima import ARIMA
 from pmkalman.components.automatic import AUTO
 from pmkalman.components.continuous import (
@@ -17,6 +17,7 @@ from pmkalman.components.exponential import ETS
 from pmkalman.components.multivariate import VARMA, Factors
 from pmkalman.components.recommended import structural
 from pmkalman.components.regression import Regression
+from pmkalman.components.scales import HeavyTailed, Volatile
 from pmkalman.components.stability import invertible_ma, stationary_ar, stationary_var
 from pmkalman.components.structural import Cycle, Level, Noise, Seasonal, Trend
 from pmkalman.core.arguments import TimeVarying
@@ -33,16 +34,19 @@ from pmkalman.fleet.fitting import Fleet, fit_many
 from pmkalman.graph.loglik import loglik
 from pmkalman.plots.checks import plot_loo_pit, plot_recursive, plot_residuals
 from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
-from pmkalman.posterior.backtesting import backtest
-from pmkalman.posterior.calibration import loo_pit
+from pmkalman.plots.scales import plot_scales
 from pmkalman.posterior.decomposition import decompose
 from pmkalman.posterior.diagnostics import residuals
 from pmkalman.posterior.forecasts import forecast
 from pmkalman.posterior.pointwise import log_likelihood
 from pmkalman.posterior.responses import impulse_response
-from pmkalman.posterior.reweighting import update
 from pmkalman.posterior.saving import load, save
+from pmkalman.posterior.scales import scales
 from pmkalman.posterior.states import sample_states
+from pmkalman.reweighting.backtesting import backtest
+from pmkalman.reweighting.calibration import loo_pit
+from pmkalman.reweighting.correction import correct
+from pmkalman.reweighting.updating import update
 from pmkalman.system import System
 from pmkalman.tables.checks import check_residuals
 from pmkalman.tables.intervals import table
@@ -57,6 +61,7 @@ __all__ = [
     "ETS",
     "Factors",
     "Fleet",
+    "HeavyTailed",
     "Initial",
     "IntegratedBrownian",
     "Level",
@@ -72,11 +77,14 @@ __all__ = [
     "TimeVarying",
     "Trend",
     "VARMA",
+    "Volatile",
     "backtest",
     "check_residuals",
+    "correct",
     "datasets",
     "decompose",
     "dynamic_least_squares",
+    "families",
     "filter",
     "fit_many",
     "fit_mle",
@@ -92,11 +100,13 @@ __all__ = [
     "plot_loo_pit",
     "plot_recursive",
     "plot_residuals",
+    "plot_scales",
     "plot_states",
     "recursive_least_squares",
     "residuals",
     "sample_states",
     "save",
+    "scales",
     "smooth",
     "stationary_ar",
     "stationary_var",

@@ -50,6 +50,7 @@ def build(build_model: Callable[..., Any], values: Values) -> Built:
         pytensor.shared(array, name, shape=(None, *array.shape[1:]))
         for array, name in zip(values, NAMES)
     ]
+    holders[0].tag.is_placeholder = True  # its values are not checked against a family
     try:
         model = build_model(*holders)
     except Exception as error:

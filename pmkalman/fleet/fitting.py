@@ -17,8 +17,11 @@ from pmkalman._support.aliases import (
     Model,
 )
 from pmkalman._support.notes import note, progress
+from pmkalman.binding.families import require_support
 from pmkalman.core.arrays import as_count
+from pmkalman.data.observations import read_observations
 from pmkalman.data.splitting import split_series
+from pmkalman.distribution.variable import definition_of, is_state_space
 from pmkalman.fleet import store, worker
 from pmkalman.fleet.building import Built, build_for_all, widths
 from pmkalman.fleet.dispatch import outcomes
@@ -68,6 +71,9 @@ class _Model:
         self._built, model = built, built.model
         self.names = model_digest(model), format_1_digest(model)
         self._observed = [rv.name for rv in model.observed_RVs]
+        self._systems = [
+            definition_of(rv).system if is_state_space(rv) else None for rv in model.observed_RVs
+        ]
         self._values = built.evaluator([model.rvs_to_values[rv] for rv in model.observed_RVs])
 
     def observed_data(self, member: Member) -> xr.Dataset:
@@ -82,6 +88,16 @@ class _Model:
                     values, dims=[f"{name}_dim_{i}" for i in range(values.ndim)]
                 )
         return xr.Dataset(found)
+
+    def fault_in(self, member: Member) -> str | None:
+        """Why a family cannot give this series, if so."""
+        for system, values in zip(self._systems, self._values(*member.values)):
+            if system is not None:
+                try:
+                    require_support(system, read_observations(values, system.n_outputs, "y", False))
+                except ValueError as error:
+                    return str(error)
+        return None
 
     def explains(self, path: Path, member: Member) -> bool:
         self._built.hold(member.values)
@@ -151,6 +167,10 @@ def fit_many(
     examples = {widths(member.values): member.values for member in members.values()}
     by_width = {key: _Model(build_for_all(build_model, x)) for key, x in examples.items()}
     models = {label: by_width[widths(member.values)] for label, member in members.items()}
+    for label, model in models.items():
+        if fault := model.fault_in(members[label]):
+            failures[label] = fault
+            del members[label]
     paths: dict[Any, Path] = {}
     found: dict[Any, Any] = {}
     if output is not None:

@@ -92,6 +92,7 @@ def plot_states(
         The probabilities of the equal-tailed bands. A single one gets a 50% band inside it.
     transform : function, optional
         Draws the result and the data on another scale, as `numpy.exp` does after a fit to logs.
+        The data of a family are drawn as they are.
     ax : matplotlib axes, optional
         One for each state, series after series.
 
@@ -120,7 +121,10 @@ def plot_states(
     for axes, one, label in zip(panels, each, labels):
         if observed is not None:
             own, values = observed_values(observed, [0], label)
-            draw_data(axes[0], index if own is None else own, style.transform(values[:, 0]))
+            data = (
+                style.transform(values[:, 0]) if result.attrs.get("gaussian", 1) else values[:, 0]
+            )
+            draw_data(axes[0], index if own is None else own, data)
         for axis, state in zip(axes, chosen):
             draw_band(axis, *_band_of(one.sel(state=state), *_STATES), style)
             axis.set_ylabel(literal(state))
@@ -150,6 +154,20 @@ def _last_period(component: xr.Dataset, period: int, axis: Any) -> xr.Dataset:
     return last.assign_coords(time=np.arange(period))
 
 
+def _draw_fit(axis: Any, one: xr.Dataset, style: Style) -> None:
+    """With a family, this panel is on the scale of the data, and no transform applies."""
+    first, word = one.isel(chain=0, draw=0, missing_dims="ignore"), "signal"
+    data = first["observed"].where(first["observed_sd"] == 0).to_numpy()
+    band = _band_of(one, "signal", "signal_mean", "signal_sd")
+    if "fitted" in one:
+        style, band, word = Style(style.masses), (one["fitted"], None), "mean"
+        data, word = (abs(data), "size and sd") if one["is_volatility"] else (data, word)
+    if not one.attrs.get("latent"):
+        draw_data(axis, one["time"].to_index(), style.transform(data))
+    draw_band(axis, *band, style)
+    axis.set_ylabel(_output_label(one["output"].item(), word))
+
+
 def plot_components(
     result: xr.Dataset,
     *,
@@ -176,12 +194,7 @@ def plot_components(
         ax = _axes_above_others(len(labels), 1 + len(names), [1.6] * len(short))
     panels = panels_for(ax, labels, 1 + len(names) + len(short), 2.0)
     for axes, one in zip(panels, each):
-        if not result.attrs.get("latent"):
-            first = one.isel(chain=0, draw=0, missing_dims="ignore")
-            data = first["observed"].where(first["observed_sd"] == 0).to_numpy()
-            draw_data(axes[0], index, style.transform(data))
-        draw_band(axes[0], *_band_of(one, "signal", "signal_mean", "signal_sd"), style)
-        axes[0].set_ylabel(_output_label(result["output"].item(), "signal"))
+        _draw_fit(axes[0], one, style)
         for axis, name in zip(axes[1:], [*names, *short]):
             own = one.sel(component=name)
             if name in short:

@@ -4,12 +4,15 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Fit, Model, Seed
-from pmkalman.core.part import Part, has_correlated_noise
+from pmkalman.binding.families import Families
+from pmkalman.core.part import Part, family_kinds, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.estimation.labels import OUTPUT, as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import MEAN, VAR, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, observation_noise, with_error_lane
+from pmkalman.kernels.families.densities import VOLATILITY
+from pmkalman.nongaussian.particles import Paths, exact_paths, mean_and_sd
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System, parts_of
@@ -22,6 +25,38 @@ def _loose_states(problem: Problem, components: np.ndarray) -> np.ndarray:
     if np.isnan(components).any():
         return run_smoother(problem, MEAN).states.mean.sum(axis=-2)
     return np.zeros((*problem.batch, problem.sizes[1]))
+
+
+def _from_paths(system: System, paths: Paths, shown: list[int], rng: np.random.Generator) -> Arrays:
+    """For a family. The data may leave states free, and yet identify their sum."""
+    problem, ends = paths.problem, np.cumsum([0, *(part.size for part in parts_of(system))])
+    shares = []
+    for i in shown:
+        own = slice(ends[i], ends[i + 1])
+        design, offset = problem.Z[..., own], total([parts_of(system)[i]], "d").value
+        is_free = (design != 0) @ np.isnan(paths.states[..., own, None])
+        shares.append(
+            np.where(is_free, np.nan, design @ paths.anchored[..., own, None] + offset)[..., 0]
+        )
+    components = np.stack(shares, axis=-2)
+    result = {
+        "components": components[0],
+        "signal": paths.signal[0],
+        "observed": paths.observed(rng)[0],
+    }
+    moments = {
+        "component": mean_and_sd(components),
+        "signal": mean_and_sd(paths.signal),
+        "observed": paths.observed_moments(),
+    }
+    for stem, (mean, sd) in moments.items():
+        result |= {f"{stem}_mean": mean, f"{stem}_sd": sd}
+    loose = paths.states[0].sum(axis=-2)[..., : len(system.states)]
+    return result | {
+        "fitted": paths.fitted()[0],
+        "component_factors": np.exp(components[0]),
+        "loose": loose,
+    }
 
 
 def _period(part: Part) -> int:
@@ -40,6 +75,7 @@ def decompose(
     idata: Fit | System,
     *,
     y: Data | None = None,
+    family: Families = None,
     model: Model | None = None,
     var_name: str | None = None,
     random_seed: Seed = None,
@@ -57,13 +93,19 @@ def decompose(
         exact moments are ``component_mean``, ``component_sd``, ``signal_mean``, ``signal_sd``,
         ``observed_mean`` and ``observed_sd``. A season of up to 60 steps has its ``period`` as a
         coordinate, and any other component 0.
+
+        With a family, the components and the signal are on the scale of the link. Two more draws
+        are on that of the data. ``fitted`` is the family's mean at the signal, or for stochastic
+        volatility its sd. ``component_factors`` multiply the mean, the odds or the variance.
     """
-    fitted = load(idata, model, var_name, y)
+    fitted = load(idata, model, var_name, y, family)
     parts, p = parts_of(fitted.system), fitted.system.n_outputs
     shown = [i for i, part in enumerate(parts) if part.size or part.d]
     noisy_states, signal = has_correlated_noise(parts), len(shown)
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        if problem.family is not None:
+            return _from_paths(system, exact_paths(problem, rng, fitted.paths_per_draw), shown, rng)
         owner = np.repeat(
             np.arange(len(parts) + 1),
             [*(part.size for part in parts), problem.sizes[1] - len(system.states)],
@@ -97,7 +139,7 @@ def decompose(
             "loose": _loose_states(problem, mean)[..., : len(system.states)],
         }
 
-    numbers = 3 * fitted.data.steps * p * (len(shown) + 2)
+    numbers = (3 + fitted.has_family) * fitted.data.steps * p * (len(shown) + 2)
     arrays = over_draws(fitted, task, numbers, "Decomposing", random_seed, progressbar)
     warn_of_unidentified(fitted.system, arrays.pop("loose"))
     dims = {
@@ -105,4 +147,8 @@ def decompose(
     }
     result = labelled(fitted, arrays, dims, component=as_labels([parts[i].name for i in shown]))
     result = result.assign_coords(period=("component", [_period(parts[i]) for i in shown]))
+    if fitted.has_family:
+        result = result.assign_coords(
+            is_volatility=("output", np.equal(family_kinds(parts), VOLATILITY))
+        )
     return result.assign_attrs(latent=1) if fitted.is_latent else result

@@ -3,13 +3,15 @@
 import numpy as np
 import xarray as xr
 
-from pmkalman._support.aliases import Data, Fit, Model
+from pmkalman._support.aliases import Data, Fit, Model, Seed
+from pmkalman.binding.families import Families
 from pmkalman.estimation.labels import OUTPUT
 from pmkalman.estimation.passes import run_smoother
 from pmkalman.estimation.prediction import predictions
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.smoothing import shock_loadings
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.nongaussian.predictive import given_others, given_past
+from pmkalman.posterior.draws import Arrays, as_generator, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System
 
@@ -20,18 +22,34 @@ def standardized(values: np.ndarray, var: np.ndarray) -> np.ndarray:
     return values / np.sqrt(np.where(var > 1e-13 * largest, var, np.nan))
 
 
+def _one_step(problem: Problem) -> np.ndarray:
+    ahead = predictions(problem)
+    return (problem.y[..., 0] - ahead.mean) / np.where(ahead.sd > 0, ahead.sd, np.nan)
+
+
+def _auxiliary(system: System, problem: Problem) -> Arrays:
+    smoothed = run_smoother(problem, loadings=shock_loadings(system))
+    return {
+        "obs_auxiliary": standardized(smoothed.scores.mean, smoothed.scores.var),
+        "state_auxiliary": standardized(smoothed.shocks.mean, smoothed.shocks.var),
+    }
+
+
 def residuals(
     idata: Fit | System,
     *,
     y: Data | None = None,
+    family: Families = None,
     model: Model | None = None,
     var_name: str | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Standardised residuals for each posterior draw. Under the model each is standard normal.
 
     The arguments are as for `sample_states`. A residual is NaN where the data are missing or say
-    nothing about it, as in the diffuse phase.
+    nothing about it, as in the diffuse phase. With a family they are quantile residuals. Those of
+    counts are randomised, by `random_seed`, in the same way for all draws.
 
     Returns
     -------
@@ -40,17 +58,20 @@ def residuals(
         ``obs_auxiliary``, large at an outlier. ``state_auxiliary``, large where a break leads into
         that step, for each shock. Auxiliary residuals are correlated over time.
     """
-    fitted = load(idata, model, var_name, y)
+    fitted = load(idata, model, var_name, y, family)
+
+    shares = as_generator(random_seed).random(fitted.data.values.shape)
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        ahead = predictions(problem)
-        error, sd = problem.y[..., 0] - ahead.mean, ahead.sd
-        smoothed = run_smoother(problem, loadings=shock_loadings(system))
-        return {
-            "one_step": error / np.where(sd > 0, sd, np.nan),
-            "obs_auxiliary": standardized(smoothed.scores.mean, smoothed.scores.var),
-            "state_auxiliary": standardized(smoothed.shocks.mean, smoothed.shocks.var),
-        }
+        if problem.family is None:
+            return {"one_step": _one_step(problem), **_auxiliary(system, problem)}
+        past, others = given_past(problem), given_others(problem)
+        result = {"one_step": _one_step(past.gaussian), **_auxiliary(system, others.gaussian)}
+        for name, own in (("one_step", past), ("obs_auxiliary", others)):
+            result[name] = np.where(
+                own.found.spread > 0, own.quantile_residuals(shares), result[name]
+            )
+        return result
 
     numbers = fitted.data.steps * (2 * fitted.system.n_outputs + len(fitted.system.shocks))
     arrays = over_draws(fitted, task, numbers, "Residuals", progressbar=progressbar)

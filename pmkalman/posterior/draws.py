@@ -9,15 +9,17 @@ import xarray as xr
 
 from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import progress
+from pmkalman.binding.scalings import Scaling, scaled
 from pmkalman.core.part import all_fields, has_correlated_noise
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.estimation.labels import dataset
 from pmkalman.estimation.passes import ImpossibleData
 from pmkalman.estimation.problem import Problem, require_possible
 from pmkalman.estimation.threads import in_threads
+from pmkalman.nongaussian.scales import continued
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.posterior.samples import flat_draws
-from pmkalman.system import System, parts_of
+from pmkalman.system import System, parts_of, system_of
 
 Arrays = dict[str, np.ndarray]
 Task = Callable[[System, Problem, np.random.Generator], Arrays]
@@ -37,7 +39,10 @@ def _words_per_draw(fitted: Fitted) -> int:
     system, p = fitted.system, fitted.system.n_outputs
     m = len(system.states) + p * has_correlated_noise(parts_of(system))
     varying = {name for part in parts_of(system) for name, field in part.fields() if field.varying}
-    per_step = m + p + m * (p * ("design" in varying) + m * bool(varying - {"design"}))
+    varying |= {"state_cov"} if fitted.scalings else set()
+    per_step = (m + p) * (1 + 7 * fitted.has_family) + m * (
+        p * ("design" in varying) + m * bool(varying - {"design"})
+    )
     return fitted.data.values[..., 0].size * per_step + m * m
 
 
@@ -49,6 +54,22 @@ def _require_in_range(system: System) -> None:
                 "Pass the posterior of this model."
             )
     require_possible(system)
+
+
+def later_name(scaling: Scaling) -> str:
+    """Under which an updated posterior keeps the multipliers of the new steps."""
+    return f"{scaling.name}_later"
+
+
+def _over_all_steps(
+    fitted: Fitted, scaling: Scaling, chosen: slice, rng: np.random.Generator
+) -> Scaling:
+    """Steps that the posterior has no multipliers for get new ones."""
+    known, name = scaling.multipliers.value, later_name(scaling)
+    if name in fitted.posterior:
+        later = flat_draws(fitted.posterior, name, fitted.model, (None,) * (known.ndim - 2))
+        known = np.concatenate([known, later[chosen][..., None]], axis=-3)
+    return continued(scaling, known[..., : fitted.own_steps, :, :], fitted.data.steps, rng)
 
 
 def over_draws(
@@ -84,11 +105,15 @@ def over_draws(
         if fitted.is_latent
         else None
     )
-    warn_of_huge_prior(parts_of(at_draws(slice(1), y.ndim - 2)))
+    warn_of_huge_prior(parts_of(at_draws(slice(1), y.ndim - 2)[0]))
     results: Arrays = {}
 
     def work(chosen: slice) -> None:
-        system = at_draws(chosen, y.ndim - 2)
+        system, scalings = at_draws(chosen, y.ndim - 2)
+        own_rng = np.random.default_rng([seed, chosen.start])
+        if scalings:
+            scalings = [_over_all_steps(fitted, scaling, chosen, own_rng) for scaling in scalings]
+            system = system_of(*scaled(parts_of(system), scalings))
         data = np.broadcast_to(y, (chosen.stop - chosen.start, *y.shape))
         if latent is not None:  # the steps of a forecast follow it
             own = latent[chosen].reshape(*data.shape[:-2], -1, y.shape[-1])[
@@ -96,9 +121,7 @@ def over_draws(
             ]
             data = np.concatenate([own, data[..., own.shape[-2] :, :]], axis=-2)
         try:
-            found = task(
-                system, Problem.of(system, data), np.random.default_rng([seed, chosen.start])
-            )
+            found = task(system, Problem.of(system, data), own_rng)
         except ImpossibleData:
             _require_in_range(system)
             raise
@@ -120,4 +143,5 @@ def labelled(
         None if posterior is None else {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
     )
     variables = {name: (core, arrays.get(name)) for name, core in dims.items()}
-    return dataset(variables, fitted.system, fitted.data, leading, **coords)
+    result = dataset(variables, fitted.system, fitted.data, leading, **coords)
+    return result.assign_attrs(gaussian=0) if fitted.has_family else result

@@ -6,10 +6,14 @@ from typing import Any
 
 import pymc as pm
 
+from pmkalman.binding.families import Families
+from pmkalman.binding.scalings import Scaling
+from pmkalman.core.part import family_kinds
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.data.observations import Observations
-from pmkalman.distribution.variable import is_state_space
+from pmkalman.distribution.variable import definition_of, is_state_space
 from pmkalman.estimation.problem import prepare
+from pmkalman.nongaussian.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM
 from pmkalman.posterior import new_data
 from pmkalman.posterior.held_data import as_held_by, compare_with_fitted
 from pmkalman.posterior.parameters import SystemAtDraws
@@ -28,12 +32,40 @@ class Fitted:
 
     @cached_property
     def at_draws(self) -> SystemAtDraws:
-        return SystemAtDraws(self.system, self.model, self.posterior)
+        return SystemAtDraws(self.system, self.model, self.posterior, self.scalings)
+
+    @property
+    def scalings(self) -> tuple[Scaling, ...]:
+        return () if self.rv is None else definition_of(self.rv).scalings
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The model's variables, but for the series and for the latent scales at each step."""
+        series = [rv for rv in self.model.basic_RVs if is_state_space(rv)]
+        latent = {name for rv in series for s in definition_of(rv).scalings for name in s.variables}
+        variables = [*self.model.free_RVs, *self.model.deterministics]
+        return [x.name for x in variables if x is not self.rv and x.name not in latent]
+
+    @property
+    def has_family(self) -> bool:
+        return bool(family_kinds(parts_of(self.system)))
+
+    @property
+    def paths_per_draw(self) -> int:
+        """With a family, how many paths stand for the distribution of the states."""
+        return PATHS_OF_A_SYSTEM if self.posterior is None else PATHS_OF_A_DRAW
 
     @property
     def is_latent(self) -> bool:
         """Whether each draw brings its own series."""
         return self.model is not None and self.rv in self.model.free_RVs
+
+
+def require_observed(fitted: Fitted) -> None:
+    if fitted.is_latent:
+        raise ValueError(
+            f"{fitted.rv.name!r} is not observed, so there are no data to weigh draws by."
+        )
 
 
 def _find_variable(model: Any, var_name: str | None) -> Any:
@@ -48,18 +80,22 @@ def _find_variable(model: Any, var_name: str | None) -> Any:
     raise ValueError(f"var_name must be one of {list(found)}; got {var_name!r}.")
 
 
-def load(idata: Any, model: Any, var_name: str | None, y: Any = None) -> Fitted:
+def load(
+    idata: Any, model: Any, var_name: str | None, y: Any = None, family: Families = None
+) -> Fitted:
     """From an `idata`, or from a system of numbers with its data y."""
     if isinstance(idata, System):
         if y is None:
             raise TypeError("With a System in place of idata, pass its data as y=.")
-        system, data = prepare(idata, y)
+        system, data = prepare(idata, y, family)
         warn_of_huge_prior(parts_of(system))
         return Fitted(system, data)
     if y is not None:
         raise TypeError(
             "y= goes with a System of numbers. For new data after a fit, use pk.update."
         )
+    if family is not None:
+        raise TypeError("family= goes with a System of numbers. A fitted model has its own.")
     if (model := model or pm.Model.get_context(error_if_none=False)) is None:
         raise TypeError(
             "There is no model in context. Call this inside `with model:`, or pass model=."

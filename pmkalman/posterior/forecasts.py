@@ -19,20 +19,32 @@ from pmkalman._support.aliases import (
 )
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.continuation import extend, future_inputs
-from pmkalman.binding.placing import forecast_horizon
+from pmkalman.binding.families import Families
+from pmkalman.binding.horizon import Horizon
+from pmkalman.binding.placing import forecast_horizon, with_given
 from pmkalman.core.arrays import as_count
 from pmkalman.estimation.labels import OUTPUT, STATE, dataset, warn_of_unidentified
-from pmkalman.estimation.passes import COV, VAR, run_smoother
+from pmkalman.estimation.passes import COV, MEAN, VAR, run_smoother
 from pmkalman.estimation.prediction import output_moments
 from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.simulation import simulate
+from pmkalman.estimation.simulation import (
+    mean_and_draw,
+    observation_noise,
+    simulate,
+    with_error_lane,
+)
+from pmkalman.nongaussian.particles import (
+    PATHS_OF_A_DRAW,
+    PATHS_OF_A_SYSTEM,
+    exact_paths,
+    mean_and_sd,
+)
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
-from pmkalman.posterior.fitted import load
+from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.samples import spread_over
 from pmkalman.system import System
 
-_PATHS_OF_A_SYSTEM = 1000
-_PATHS = {"observed": OUTPUT, "states": STATE}
+_PATHS = {"observed": OUTPUT, "states": STATE, "signal": OUTPUT, "fitted": OUTPUT}
 _MOMENTS = {"observed_mean": OUTPUT, "observed_sd": OUTPUT, "state_mean": STATE, "state_sd": STATE}
 
 
@@ -57,14 +69,109 @@ def _paths_from(
     return simulate(replace(ahead, a1=opening.mean[..., None], P1=opening.cov, y=y), rng)
 
 
+def _paths_given(
+    problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where some of the later values are known, by the simulation smoother."""
+    past = replace(
+        problem, y=np.where(np.arange(problem.sizes[0])[:, None, None] < first, problem.y, np.nan)
+    )
+    opening = run_smoother(past.steps(0, first + 1), COV, first=first).states
+    if not np.isnan(opening.mean).any():  # then the past acts only through these moments
+        ahead = problem.steps(first, problem.sizes[0])
+        problem, first = replace(ahead, a1=opening.mean[..., None], P1=opening.cov, diffuse=()), 0
+    problem = replace(
+        problem, y=np.broadcast_to(problem.y, (*copies, *problem.batch, *problem.y.shape[-3:]))
+    )
+    smoothed = run_smoother(with_error_lane(problem, rng), MEAN, MEAN, first=first)
+    ahead = problem.steps(first, problem.sizes[0])
+    outputs = mean_and_draw(smoothed.signal.mean)[1] + ahead.d[..., 0]
+    return mean_and_draw(smoothed.states.mean)[1], outputs + observation_noise(
+        ahead, slice(None), rng
+    )
+
+
+def _gaussian(
+    problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
+) -> Arrays:
+    result, given = _moments_from(problem, first), problem.y[..., first:, :, 0]
+    is_free = np.isnan(given)
+    states, observed = (_paths_from if is_free.all() else _paths_given)(problem, first, copies, rng)
+    return result | {
+        "states": states + 0.0 * result["state_mean"],  # NaN where still diffuse
+        "observed": np.where(is_free, observed + 0.0 * result["observed_mean"], given),
+        "observed_mean": np.where(is_free, result["observed_mean"], given),
+        "observed_sd": np.where(is_free, result["observed_sd"], 0.0),
+    }
+
+
+def _with_family(
+    problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
+) -> Arrays:
+    paths = exact_paths(problem, rng, copies[0] if copies else PATHS_OF_A_DRAW).from_step(first)
+    drawn = {
+        "states": paths.states,
+        "observed": paths.observed(rng),
+        "signal": paths.signal,
+        "fitted": paths.fitted(),
+    }
+    moments = (*paths.observed_moments(), *mean_and_sd(paths.states))
+    return {name: x if copies else x[0] for name, x in drawn.items()} | dict(zip(_MOMENTS, moments))
+
+
+def forecast_over(
+    fitted: Fitted,
+    horizon: Horizon,
+    draws: int | None,
+    random_seed: Seed,
+    progressbar: bool,
+    with_states: bool = True,
+) -> xr.Dataset:
+    inputs = future_inputs(fitted.system, fitted.data, horizon)
+    system, data = extend(fitted.system, fitted.data, horizon, inputs)
+    fitted = replace(fitted, system=system, data=data, own_steps=horizon.keep)
+    m, p, asked = len(system.states) * with_states, system.n_outputs, np.flatnonzero(horizon.needed)
+    count = PATHS_OF_A_SYSTEM if draws is None else as_count(draws, "draws", 1)
+    copies = (count,) if fitted.posterior is None else ()
+    numbers = 3 * horizon.data.steps * (m + p)
+    if copies or draws is not None:
+        series = math.prod(data.values.shape[:-2])
+        require_memory(count * series * numbers, "The paths", "Ask for fewer draws or steps.")
+    if not copies and draws is not None:
+        fitted = replace(fitted, posterior=spread_over(fitted.posterior, count))
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        result = (_with_family if fitted.has_family else _gaussian)(
+            problem, horizon.keep, copies, rng
+        )
+        return {
+            name: a[..., asked, : m if name.startswith("state") else p]
+            for name, a in result.items()
+        }
+
+    arrays = over_draws(fitted, task, numbers, "Forecasting", random_seed, progressbar)
+    if with_states and np.isnan(arrays["observed_mean"]).any():
+        warn_of_unidentified(system, arrays["state_mean"])
+    time = horizon.data.time[asked]
+    if not copies:
+        return labelled(fitted, arrays, _PATHS | _MOMENTS, time=time)
+    paths = {name: (core, arrays.get(name)) for name, core in _PATHS.items()}
+    result = dataset(paths, system, data, {"draw": np.arange(count)}, time=time)
+    moments = labelled(fitted, arrays, _MOMENTS, time=time)
+    return result.assign(moments).assign_attrs(moments.attrs)
+
+
 def forecast(
     idata: Fit | System,
     steps: int | Times,
     regressors: FutureRegressors | None = None,
     *,
+    given: Data | None = None,
+    exposure: FutureRegressors | None = None,
     origin: Label = None,
     matrices: Mapping[str, Parameter] | None = None,
     y: Data | None = None,
+    family: Families = None,
     draws: int | None = None,
     model: Model | None = None,
     var_name: str | None = None,
@@ -73,7 +180,7 @@ def forecast(
 ) -> xr.Dataset:
     """Joint future paths, and their exact moments, for each posterior draw.
 
-    `model`, `var_name`, `random_seed` and `progressbar` are as for `sample_states`.
+    `family`, `model`, `var_name`, `random_seed` and `progressbar` are as for `sample_states`.
 
     Parameters
     ----------
@@ -85,6 +192,12 @@ def forecast(
         The future rows of X, given as the fitted ones were; columns match by name. For several
         `Regression` components, one frame with all their columns, or a dict by component name.
         Not needed if the X that was fitted already has rows for those times.
+    given : array or frame, optional
+        Future values of some outputs to condition on, with NaN for the free ones. A frame may leave
+        out free columns and rows. The posterior of the parameters stays as it is.
+    exposure : number, array or frame, optional
+        The future exposures or trials of a family, given as the fitted ones were, or in a dict by
+        output. Not needed if those were one number, or have rows for these times.
     origin : label, optional
         Use the data up to and including this time only. The posterior stays that of the whole fit;
         see `backtest` for scores without hindsight.
@@ -101,40 +214,12 @@ def forecast(
     -------
     xarray.Dataset
         The paths ``observed`` and ``states``, and the moments ``observed_mean``, ``observed_sd``,
-        ``state_mean`` and ``state_sd``.
+        ``state_mean`` and ``state_sd``. A family adds the paths ``signal`` and ``fitted``, as in
+        `decompose`, and its moments are estimates.
     """
-    fitted = load(idata, model, var_name, y)
+    fitted = load(idata, model, var_name, y, family)
     horizon = forecast_horizon(fitted.system, fitted.data, steps, origin)
-    horizon = replace(horizon, regressors=regressors, matrices=matrices)
-    inputs = future_inputs(fitted.system, fitted.data, horizon)
-    system, data = extend(fitted.system, fitted.data, horizon, inputs)
-    fitted = replace(fitted, system=system, data=data, own_steps=horizon.keep)
-    m, p, asked = len(system.states), system.n_outputs, np.flatnonzero(horizon.needed)
-    count = _PATHS_OF_A_SYSTEM if draws is None else as_count(draws, "draws", 1)
-    copies = (count,) if fitted.posterior is None else ()
-    numbers = 3 * horizon.data.steps * (m + p)
-    if copies or draws is not None:
-        series = math.prod(data.values.shape[:-2])
-        require_memory(count * series * numbers, "The paths", "Ask for fewer draws or steps.")
-    if not copies and draws is not None:
-        fitted = replace(fitted, posterior=spread_over(fitted.posterior, count))
-
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        result = _moments_from(problem, horizon.keep)
-        states, observed = _paths_from(problem, horizon.keep, copies, rng)
-        result["states"] = states + 0.0 * result["state_mean"]  # NaN where still diffuse
-        result["observed"] = observed + 0.0 * result["observed_mean"]
-        return {
-            name: a[..., asked, : m if name.startswith("state") else p]
-            for name, a in result.items()
-        }
-
-    arrays = over_draws(fitted, task, numbers, "Forecasting", random_seed, progressbar)
-    if np.isnan(arrays["observed_mean"]).any():
-        warn_of_unidentified(system, arrays["state_mean"])
-    time = horizon.data.time[asked]
-    if not copies:
-        return labelled(fitted, arrays, _PATHS | _MOMENTS, time=time)
-    paths = {name: (core, arrays[name]) for name, core in _PATHS.items()}
-    result = dataset(paths, system, data, {"draw": np.arange(count)}, time=time)
-    return result.assign(labelled(fitted, arrays, _MOMENTS, time=time))
+    horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
+    if given is not None:
+        horizon = with_given(fitted.system, fitted.data, horizon, given)
+    return forecast_over(fitted, horizon, draws, random_seed, progressbar)

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 from pmkalman._support import compat
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import require_known_where_observed, sources
+from pmkalman.binding.families import require_support
 from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import present_value
 from pmkalman.core.part import Part, varying_steps
@@ -69,6 +70,7 @@ def as_held_by(model: Any, rv: Any, posterior: xr.Dataset) -> tuple[System, Obse
     system = system_of(*parts)
     if varying_steps(parts) == data.steps:
         require_known_where_observed(system, data)
+    require_support(system, data)
     return system, data
 
 

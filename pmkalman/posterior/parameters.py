@@ -13,6 +13,7 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
+from pmkalman.binding.scalings import Scaling
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.field import Field
 from pmkalman.core.minibatches import without_minibatches
@@ -100,9 +101,13 @@ def _was_set(original: Any, current: Any) -> bool:
 
 
 class SystemAtDraws:
-    def __init__(self, system: System, model: Any, posterior: xr.Dataset) -> None:
-        self._system = system
-        self._fields = [field for _, field in all_fields(parts_of(system)) if field.symbolic]
+    def __init__(
+        self, system: System, model: Any, posterior: xr.Dataset, scalings: tuple[Scaling, ...] = ()
+    ) -> None:
+        self._system, self._scalings = system, scalings
+        fields = [field for _, field in all_fields(parts_of(system))]
+        fields += [field for s in scalings for field in (s.multipliers, *s.parameters.values())]
+        self._fields = [field for field in fields if field.symbolic]
         self._lock = threading.Lock()  # a PyTensor function serves one caller at a time
         in_model = InModel(model, posterior)
         values = in_model([field.value for field in self._fields])
@@ -124,7 +129,7 @@ class SystemAtDraws:
             batched, outputs, mode=INTERPRETED, on_unused_input="ignore"
         )
 
-    def __call__(self, chosen: slice, batch_ndim: int) -> System:
+    def __call__(self, chosen: slice, batch_ndim: int) -> tuple[System, list[Scaling]]:
         """The axis of draws comes before `batch_ndim` others."""
         with self._lock, np.errstate(all="ignore"):
             results = self._function(*(draws[chosen] for draws in self._draws))
@@ -137,6 +142,11 @@ class SystemAtDraws:
                 value = np.expand_dims(value, tuple(range(1, batch_ndim + 5 - value.ndim)))
             return field.holding(value)
 
-        return system_of(
-            *(replace(part.map(number), source=None) for part in parts_of(self._system))
-        )
+        def drawn(scaling: Scaling) -> Scaling:
+            parameters = {name: number(name, field) for name, field in scaling.parameters.items()}
+            return replace(
+                scaling, multipliers=number("", scaling.multipliers), parameters=parameters
+            )
+
+        parts = (replace(part.map(number), source=None) for part in parts_of(self._system))
+        return system_of(*parts), [drawn(scaling) for scaling in self._scalings]

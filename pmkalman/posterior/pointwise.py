@@ -10,18 +10,39 @@ from pmkalman._support.aliases import Fit, Model
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import choose
 from pmkalman.data.stamps import storable
-from pmkalman.estimation.passes import run_deletion, run_filter
+from pmkalman.estimation.passes import run_deletion, run_filter, run_smoother
 from pmkalman.estimation.problem import Problem
+from pmkalman.nongaussian.predictive import given_others, given_past
+from pmkalman.nongaussian.scales import noise_scaling, without_own_scale
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.system import System
+
+
+def _one_step(problem: Problem) -> np.ndarray:
+    if problem.family is None:
+        return run_filter(problem).terms
+    past = given_past(problem)
+    return run_filter(past.gaussian).terms + past.excess.sum(axis=-1)
+
+
+def _deleted(system: System, problem: Problem) -> np.ndarray:
+    if problem.family is not None:
+        others = given_others(problem)
+        return run_deletion(others.gaussian) + others.excess.sum(axis=-1)
+    terms, scaling = run_deletion(problem), noise_scaling(system)
+    if scaling is None or system.n_outputs > 1:
+        return terms
+    scores = run_smoother(problem, scores=True).scores
+    integrated = without_own_scale(system, scaling, scores)[1][..., 0]
+    return np.where(np.isnan(problem.y[..., 0, 0] + terms), terms, integrated)
 
 
 def pointwise_terms(fitted: Fitted, kind: str, progressbar: bool) -> np.ndarray:
     """Shaped (chain, draw, batch..., time), with zero where all outputs are missing."""
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        return {"terms": run_deletion(problem) if kind == "loo" else run_filter(problem).terms}
+        return {"terms": _deleted(system, problem) if kind == "loo" else _one_step(problem)}
 
     title = "Leaving one out" if kind == "loo" else "Filtering"
     return over_draws(fitted, task, 2 * fitted.data.steps, title, progressbar=progressbar)["terms"]

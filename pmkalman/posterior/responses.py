@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Fit, Label, Model
+from pmkalman.binding.families import Families
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.core.part import varying_steps
@@ -34,6 +35,7 @@ def impulse_response(
     orthogonal: bool = True,
     origin: Label = None,
     y: Data | None = None,
+    family: Families = None,
     model: Model | None = None,
     var_name: str | None = None,
     progressbar: bool = True,
@@ -62,7 +64,7 @@ def impulse_response(
     steps = as_count(steps, "steps")
     if isinstance(idata, System) and y is None:
         y = np.full((varying_steps(parts_of(idata)) or 1, idata.n_outputs), np.nan)
-    fitted = load(idata, model, var_name, y)
+    fitted = load(idata, model, var_name, y, family)
     system, n = fitted.system, fitted.data.steps
     first = n - 1 - steps if origin is None else steps_before(fitted.data, origin) - 1
     varying = any(

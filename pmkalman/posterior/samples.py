@@ -103,3 +103,18 @@ def spread_over(posterior: xr.Dataset, count: int) -> xr.Dataset:
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     picked = pick_draws(posterior, (np.arange(count) * total // count)[None])
     return picked.assign_coords(chain=[0], draw=np.arange(count))
+
+
+def flat_columns(values: xr.DataArray) -> np.ndarray:
+    """A row for each label, and a column for each draw."""
+    sample = [dim for dim in SAMPLE_DIMS if dim in values.dims]
+    count = int(np.prod([values.sizes[dim] for dim in sample]))
+    return values.transpose(..., *sample).to_numpy().reshape(-1, count).astype(float)
+
+
+def entry_names(values: xr.DataArray, name: Any = None) -> list[str]:
+    """For the rows of `flat_columns`, as ArviZ names them."""
+    name = values.name if name is None else name
+    indexes = [values.get_index(dim) for dim in values.dims if dim not in SAMPLE_DIMS]
+    entries = pd.MultiIndex.from_product(indexes) if indexes else [()]
+    return [f"{name}[{', '.join(map(str, entry))}]" if entry else str(name) for entry in entries]

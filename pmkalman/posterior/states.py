@@ -7,11 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Fit, Labels, Model, Seed
+from pmkalman.binding.families import Families
 from pmkalman.core.arrays import choose
 from pmkalman.estimation.labels import STATE, STATE_COV, as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import COV, VAR, run_filter, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, with_error_lane
+from pmkalman.nongaussian.particles import exact_paths, mean_and_sd
+from pmkalman.nongaussian.predictive import given_past
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System
@@ -28,6 +31,16 @@ def _positions(system: System, states: Labels) -> np.ndarray:
     return np.array([system.states.index(name) for name in names])
 
 
+def _from_paths(paths: np.ndarray, covariances: bool) -> Arrays:
+    mean, sd = mean_and_sd(paths)
+    result = {"states": paths[0], "state_mean": mean, "state_sd": sd}
+    if covariances:
+        result["state_cov"] = np.einsum("k...i,k...j->...ij", paths - mean, paths - mean) / len(
+            paths
+        )
+    return result
+
+
 def sample_states(
     idata: Fit | System,
     kind: str = "smoothed",
@@ -35,6 +48,7 @@ def sample_states(
     states: Labels = None,
     covariances: bool = False,
     y: Data | None = None,
+    family: Families = None,
     model: Model | None = None,
     var_name: str | None = None,
     random_seed: Seed = None,
@@ -55,6 +69,8 @@ def sample_states(
         Also return ``state_cov``, which takes m times the memory.
     y : array, pandas or xarray object, optional
         The data, only when `idata` is a `System`.
+    family : family, list or dict, optional
+        Their family, as for `StateSpace`, and only when `idata` is a `System`.
     model : pm.Model, optional
         By default the model in context.
     var_name : str, optional
@@ -67,15 +83,23 @@ def sample_states(
     xarray.Dataset
         ``states``, ``state_mean`` and ``state_sd``, with dims (chain, draw, time, state), and
         series before time for a panel. A state that is still diffuse is NaN, with an infinite sd.
+        With a family, smoothed draws come from a particle filter, and the moments are estimates
+        from its paths. Filtered and predicted states are then a normal approximation.
     """
     choose(kind, "kind", ("smoothed", "filtered", "predicted"))
-    fitted, level = load(idata, model, var_name, y), COV if covariances else VAR
+    fitted, level = load(idata, model, var_name, y, family), COV if covariances else VAR
     kept = _positions(fitted.system, states)
     m = len(kept)
     columns = slice(m) if states is None else kept  # a slice makes no copy
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        paired = with_error_lane(problem, rng)
+        if problem.family is not None and kind == "smoothed":
+            return _from_paths(
+                exact_paths(problem, rng, fitted.paths_per_draw).states[..., columns], covariances
+            )
+        paired = with_error_lane(
+            problem if problem.family is None else given_past(problem).gaussian, rng
+        )
         if kind == "smoothed":
             moments = run_smoother(paired, level, paired=True).states
         else:

@@ -1,13 +1,14 @@
 """`table`: a result as a tidy frame of means and intervals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Transform
-from pmkalman.posterior.samples import SAMPLE_DIMS
+from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns
 from pmkalman.tables.mixtures import quantile, require_transform, transformed_mean
 
 _DRAWS_TO_COMPARE = 100
@@ -35,6 +36,8 @@ def read_levels(levels: float | Sequence[float]) -> list[float]:
 
 def _exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
     stem = _STEMS.get(name)
+    if not result.attrs.get("gaussian", True) and name in result and "draw" in result[name].dims:
+        return None  # with a family, the draws are not normal around their moments
     mean = result.get(f"{stem}_mean", result.get(stem))
     if mean is not None and f"{stem}_sd" in result:
         return mean, result[f"{stem}_sd"]
@@ -45,8 +48,8 @@ def _exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.Data
 
 def _variables(result: xr.Dataset) -> list[str]:
     """Those that have a distribution."""
-    exact = [name for name in _STEMS if _exact_moments(result, name)]
     drawn = [str(name) for name, values in result.items() if "draw" in values.dims]
+    exact = [name for name in _STEMS if name in drawn or _exact_moments(result, name)]
     return exact + [name for name in drawn if name not in exact]
 
 
@@ -63,13 +66,6 @@ def _require_untouched(draws: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray
             f"The draws of {draws.name!r} do not match their means and sds, as happens after "
             "arithmetic on a whole result. Pass the result as it came, with transform=."
         )
-
-
-def _by_row(values: xr.DataArray) -> np.ndarray:
-    """A row for each label, and a column for each draw."""
-    sample = [dim for dim in SAMPLE_DIMS if dim in values.dims]
-    count = int(np.prod([values.sizes[dim] for dim in sample]))
-    return values.transpose(..., *sample).to_numpy().reshape(-1, count).astype(float)
 
 
 def _labels(values: xr.DataArray) -> pd.Index:
@@ -105,13 +101,15 @@ def intervals(
     for level in levels:
         tails[f"lower_{100 * level:g}"] = (1 - level) / 2
         tails[f"upper_{100 * level:g}"] = (1 + level) / 2
-    names, centres = sorted(tails, key=tails.__getitem__), _by_row(mean)
+    names, centres = sorted(tails, key=tails.__getitem__), flat_columns(mean)
     if sd is None:
         values = centres if transform is None else transform(centres)
         average = values.mean(axis=1)
-        quantiles = np.quantile(values, [tails[name] for name in names], axis=1)
+        are_counts = (np.nan_to_num(values) % 1 == 0).all()
+        method: Any = "inverted_cdf" if are_counts else "linear"
+        quantiles = np.quantile(values, [tails[name] for name in names], axis=1, method=method)
     else:
-        spreads = _by_row(sd.broadcast_like(mean).transpose(*mean.dims))
+        spreads = flat_columns(sd.broadcast_like(mean).transpose(*mean.dims))
         average = centres.mean(axis=1)
         quantiles = np.array([quantile(centres, spreads, tails[name]) for name in names])
         if transform is not None:

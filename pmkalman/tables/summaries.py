@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmkalman._support.aliases import Fit, Model
+from pmkalman._support.aliases import Fit, Model, Seed
 from pmkalman.core.part import Part
 from pmkalman.estimation.labels import as_labels, warn_of_unidentified
 from pmkalman.estimation.passes import VAR, run_smoother
 from pmkalman.estimation.problem import Problem
+from pmkalman.nongaussian.particles import exact_paths
 from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
-from pmkalman.posterior.samples import SAMPLE_DIMS
+from pmkalman.posterior.samples import SAMPLE_DIMS, entry_names
 from pmkalman.system import System, parts_of
 from pmkalman.tables.intervals import intervals, read_levels
 
@@ -24,17 +25,19 @@ def _is_fixed_coefficient(part: Part) -> np.ndarray:
     return ~part.Q.pattern.any(axis=1) if part.is_regression else np.zeros(part.size, bool)
 
 
-def _fixed_coefficients(fitted: Fitted, progressbar: bool) -> xr.Dataset | None:
+def _fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) -> xr.Dataset | None:
     """A fixed coefficient is the same at every step, so the last one serves."""
     fixed = np.concatenate([_is_fixed_coefficient(part) for part in parts_of(fitted.system)])
     if not len(chosen := np.flatnonzero(fixed)):
         return None
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        if problem.family is not None:
+            return {"mean": exact_paths(problem, rng, 1).states[0, ..., -1, : len(fixed)]}
         last = run_smoother(problem, VAR, first=problem.sizes[0] - 1).states
         return {"mean": last.mean[..., 0, : len(fixed)], "var": last.var[..., 0, : len(fixed)]}
 
-    arrays = over_draws(fitted, task, 2 * len(fixed), "Coefficients", progressbar=progressbar)
+    arrays = over_draws(fitted, task, 2 * len(fixed), "Coefficients", random_seed, progressbar)
     warn_of_unidentified(fitted.system, np.where(fixed, arrays["mean"], 0.0))
     states = as_labels(fitted.system.states)
     return labelled(fitted, arrays, dict.fromkeys(arrays, ("state",)), state=states).isel(
@@ -65,10 +68,7 @@ def _rows(
     between = mean.var(SAMPLE_DIMS, skipna=False)
     total = between if var is None else between + var.mean(SAMPLE_DIMS, skipna=False)
     rows.insert(1, "sd", np.sqrt(total.to_numpy().ravel()))
-    indexes = [mean.get_index(dim) for dim in between.dims]
-    entries = pd.MultiIndex.from_product(indexes) if indexes else [()]
-    names = [f"{name}[{', '.join(map(str, entry))}]" if entry else name for entry in entries]
-    return rows.assign(**_diagnostics(mean)).set_axis(names)
+    return rows.assign(**_diagnostics(mean)).set_axis(entry_names(mean, name))
 
 
 def summary(
@@ -77,13 +77,14 @@ def summary(
     *,
     model: Model | None = None,
     var_name: str | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """The parameters of a fit, and then the fixed coefficients of its `Regression` components.
 
     Those coefficients are integrated out, so the posterior has no draws of them. Their rows come
-    from exact moments at each draw. `levels` is as for `table`, and the other arguments are as for
-    `sample_states`.
+    from exact moments at each draw, or with a family from one exact draw at each. `levels` is as
+    for `table`, and the other arguments are as for `sample_states`.
 
     Returns
     -------
@@ -96,13 +97,12 @@ def summary(
             "summary needs a fit. For a system of numbers, use pk.table(pk.smooth(...))."
         )
     fitted, listed = load(idata, model, var_name), read_levels(levels)
-    variables = [*fitted.model.free_RVs, *fitted.model.deterministics]
-    names = [x.name for x in variables if x is not fitted.rv and x.name in fitted.posterior]
+    names = [name for name in fitted.parameter_names if name in fitted.posterior]
     blocks = [_rows(name, fitted.posterior[name], None, listed) for name in names]
-    if (fixed := _fixed_coefficients(fitted, progressbar)) is not None:
+    if (fixed := _fixed_coefficients(fitted, random_seed, progressbar)) is not None:
         for state in fixed.get_index("state"):
             own = fixed.sel(state=state)
-            blocks.append(_rows(state, own["mean"], own["var"], listed))
+            blocks.append(_rows(state, own["mean"], own.get("var"), listed))
     if not blocks:
         raise ValueError("The fit has no parameters and no fixed coefficients.")
     return pd.concat(blocks)

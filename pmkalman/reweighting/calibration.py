@@ -1,42 +1,59 @@
 """The leave-one-out probability integral transform."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from pmkalman._support.aliases import Data, Fit, Model
+from pmkalman._support.aliases import Data, Fit, Model, Seed
 from pmkalman._support.notes import note
+from pmkalman.binding.families import Families
 from pmkalman.estimation.labels import OUTPUT, dataset
 from pmkalman.estimation.passes import run_smoother
 from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.smoothing import shock_loadings
+from pmkalman.nongaussian.predictive import given_others
+from pmkalman.nongaussian.scales import noise_scaling, without_own_scale
 from pmkalman.posterior.diagnostics import standardized
-from pmkalman.posterior.draws import Arrays, over_draws
-from pmkalman.posterior.fitted import load
-from pmkalman.posterior.reweighting import Weights, require_observed
+from pmkalman.posterior.draws import Arrays, as_generator, over_draws
+from pmkalman.posterior.fitted import load, require_observed
+from pmkalman.reweighting.weights import Weights
 from pmkalman.system import System
 
 
-def _deleted(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+def _deleted(
+    shares: np.ndarray, system: System, problem: Problem, rng: np.random.Generator
+) -> Arrays:
     """Given all other values, the error of one is u / D, and its variance is 1 / D."""
-    scores = run_smoother(problem, loadings=shock_loadings(system)).scores
+    others = None if problem.family is None else given_others(problem)
+    scores = run_smoother(problem if others is None else others.gaussian, scores=True).scores
     z = standardized(scores.mean, scores.var)
-    return {"z": z, "log_density": 0.5 * (np.log(np.where(np.isnan(z), 1.0, scores.var)) - z**2)}
+    log_density = 0.5 * (np.log(np.where(np.isnan(z), 1.0, scores.var)) - z**2)
+    if others is not None:
+        is_site = others.found.spread > 0
+        z = np.where(is_site, others.quantile_residuals(shares), z)
+        log_density = np.where(is_site, others.log_density, log_density)
+    elif (scaling := noise_scaling(system)) is not None:
+        z, log_density = (0.0 * z + x for x in without_own_scale(system, scaling, scores))
+    return {"z": z, "log_density": log_density}
 
 
 def loo_pit(
     idata: Fit | System,
     *,
     y: Data | None = None,
+    family: Families = None,
     model: Model | None = None,
     var_name: str | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Where each observation falls in its predictive distribution given all the others.
 
     Under a true model each value is uniform between 0 and 1. The states are integrated out exactly.
     The draws are reweighted, by Pareto-smoothed importance sampling, to leave the observation out
-    of the parameters' posterior too. The arguments are as for `sample_states`.
+    of the parameters' posterior too. The arguments are as for `sample_states`. The value of a count
+    is randomised within its own probability.
 
     Returns
     -------
@@ -44,10 +61,11 @@ def loo_pit(
         ``pit`` and the ``k_hat`` of its weights, for each time and output. Both are NaN where the
         value is missing, or alone identifies a diffuse state.
     """
-    fitted = load(idata, model, var_name, y)
+    fitted = load(idata, model, var_name, y, family)
     require_observed(fitted)
     numbers = 2 * fitted.data.steps * fitted.system.n_outputs
-    found = over_draws(fitted, _deleted, numbers, "Leaving one out", progressbar=progressbar)
+    task = partial(_deleted, as_generator(random_seed).random(fitted.data.values.shape))
+    found = over_draws(fitted, task, numbers, "Leaving one out", progressbar=progressbar)
     shape = found["z"].shape[0 if fitted.posterior is None else 2 :]
     z, log_density = (found[name].reshape(-1, *shape) for name in ("z", "log_density"))
     pit, k_hat, doubtful = ndtr(z).mean(axis=0), 0.0 * z.sum(axis=0), 0

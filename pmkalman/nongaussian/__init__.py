@@ -1,0 +1,1 @@
+"""Plain numbers beyond the Gaussian: particles and predictions for families, and latent scales."""

@@ -1,0 +1,62 @@
+"""The paths of `HeavyTailed` and `Volatile` scales."""
+
+import numpy as np
+import xarray as xr
+
+from pmkalman._support.aliases import Fit, Model
+from pmkalman.binding.scalings import Scaling, scalings_of
+from pmkalman.estimation.labels import as_labels
+from pmkalman.estimation.problem import Problem
+from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.posterior.fitted import Fitted, load
+from pmkalman.posterior.samples import SAMPLE_DIMS
+from pmkalman.system import System, parts_of
+
+_OUTLYING = 2.0
+
+
+def _labels(fitted: Fitted, scaling: Scaling) -> list[str]:
+    columns = range(scaling.paths) if fitted.data.columns is None else fitted.data.columns
+    return (
+        [f"{scaling.name}[{label}]" for label in columns] if scaling.paths > 1 else [scaling.name]
+    )
+
+
+def scales(
+    idata: Fit, *, model: Model | None = None, var_name: str | None = None, progressbar: bool = True
+) -> xr.Dataset:
+    """The standard deviation at each step, for each `HeavyTailed` or `Volatile` sigma.
+
+    The arguments are as for `sample_states`.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each draw, time and ``shock``: the ``scale``, and the ``multiplier`` by which it exceeds
+        its sigma. For a heavy-tailed shock, ``outlier_probability`` is the share of draws with a
+        multiplier above 2. In a state, such an outlier is a break that leads into that step.
+    """
+    fitted = load(idata, model, var_name)
+    if not fitted.scalings:
+        raise ValueError("No sigma of this model is pk.HeavyTailed or pk.Volatile.")
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        parts = parts_of(system)
+        own = [
+            (s.variances(parts[s.place]).value ** 0.5, s.multipliers.value)
+            for s in scalings_of(parts)
+        ]
+        scale, multiplier = (np.concatenate(columns, axis=-2)[..., 0] for columns in zip(*own))
+        return {"scale": scale, "multiplier": multiplier}
+
+    labels = [label for scaling in fitted.scalings for label in _labels(fitted, scaling)]
+    numbers = 2 * fitted.data.steps * len(labels)
+    arrays = over_draws(fitted, task, numbers, "Scales", progressbar=progressbar)
+    result = labelled(
+        fitted, arrays, dict.fromkeys(arrays, ("time", "shock")), shock=as_labels(labels)
+    )
+    is_heavy = xr.Variable(
+        "shock", [s.is_heavy_tailed for s in fitted.scalings for _ in range(s.paths)]
+    )
+    share = (result["multiplier"] > _OUTLYING).mean(SAMPLE_DIMS)
+    return result.assign(outlier_probability=share.where(is_heavy))

@@ -1,0 +1,1 @@
+"""The questions that a fit answers: what an event did, which shock matters, what was news."""

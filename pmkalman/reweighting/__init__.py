@@ -1,0 +1,1 @@
+"""Draws that are weighted anew: for the exact likelihood, for more data, or for fewer."""

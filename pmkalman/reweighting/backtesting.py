@@ -1,0 +1,103 @@
+"""Leave-future-out cross-validation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from pmkalman._support.aliases import Fit, Label, Model, Seed
+from pmkalman._support.notes import progress
+from pmkalman.binding.placing import steps_before
+from pmkalman.core.arrays import as_count
+from pmkalman.estimation.labels import OUTPUT, dataset
+from pmkalman.posterior.draws import as_generator
+from pmkalman.reweighting.hindcasts import GaussianHindcasts, ParticleHindcasts
+from pmkalman.reweighting.refitting import Refitter, load_as_sampled
+from pmkalman.reweighting.weights import Weights
+
+
+def backtest(
+    idata: Fit,
+    origin: Label,
+    steps: int = 1,
+    *,
+    prob: float = 0.9,
+    k_threshold: float | None = None,
+    sample_kwargs: Mapping[str, Any] | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Score the forecasts that the model would have made from each time, with no hindsight.
+
+    At each origin the latest fit is reweighted to the data up to then. When k-hat shows that
+    reweighting fails, the model is refitted there. The other arguments are as for `sample_states`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit to all the data.
+    origin : label
+        The first time to forecast from; its own data are used. Every later time follows.
+    steps : int
+        How far each forecast reaches.
+    prob : float
+        The probability of the central intervals whose coverage is counted.
+    k_threshold : float, optional
+        Refit above this k-hat. By default 0.7, or less with under 2,200 draws.
+    sample_kwargs : dict, optional
+        For `pm.sample`. By default a refit has the chains and draws of `idata`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along ``time``, the last step of each forecast: the joint ``log_score`` of its steps, the
+        ``forecast_mean`` of that last step, the probability integral transform ``pit`` of its
+        data, whether the interval ``covered`` them, and ``k_hat`` and ``refit`` at its ``origin``.
+        In total: ``elpd``, the sum of the log scores, and the share ``coverage``.
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
+    fit = load_as_sampled(idata, model, var_name, "backtest")
+    steps, rng = as_count(steps, "steps", 1), as_generator(random_seed)
+    data = fit.data
+    origins = np.arange(steps_before(data, origin), data.steps - steps + 1)
+    if not len(origins):
+        raise ValueError(
+            f"There are fewer than {steps} steps after the origin {origin!r}. Start earlier."
+        )
+    kind = ParticleHindcasts if fit.has_family else GaussianHindcasts
+    refitter, hindcasts, rows = Refitter(fit, sample_kwargs), kind(fit, data.steps, steps, rng), []
+    for known in progress(origins, len(origins), "Backtesting", progressbar):
+        weights = Weights.smoothed(hindcasts.log_ratios(known))
+        k_hat = weights.k_hat
+        if refit := k_hat > (weights.threshold if k_threshold is None else k_threshold):
+            hindcasts = kind(refitter(known, rng), known, steps, rng)
+            weights = Weights.smoothed(hindcasts.log_ratios(known))
+        hindcast, target = hindcasts.after(known), data.values[..., known + steps - 1, :]
+        if np.isnan(hindcast.mean[:, ~np.isnan(target)]).any():
+            raise ValueError(
+                f"The forecast from {data.time[known - 1]} is still diffuse, so it has no score. "
+                "Start at a later origin, or use Initial.known."
+            )
+        density = hindcasts.log_ratios(known + steps) - hindcasts.log_ratios(known)
+        mixed = (np.tensordot(np.exp(weights.log), values, 1) for values in hindcast)
+        rows.append((logsumexp(weights.log + density), k_hat, refit, *mixed))
+    score, k_hats, refits, means, pit = map(np.array, zip(*rows))
+    pit = np.moveaxis(pit, 0, -2)
+    covered = np.where(np.isnan(pit), np.nan, abs(pit - 0.5) <= prob / 2)
+    by_output = {"forecast_mean": np.moveaxis(means, 0, -2), "pit": pit, "covered": covered}
+    variables: dict[str, Any] = {name: (OUTPUT, values) for name, values in by_output.items()}
+    variables |= {
+        "log_score": (("time",), score),
+        "k_hat": (("time",), k_hats),
+        "refit": (("time",), refits),
+    }
+    result = dataset(variables, fit.system, data, time=data.time[origins + steps - 1])
+    result = result.assign(elpd=score.sum(), coverage=result["covered"].mean())
+    return result.assign_coords(origin=("time", data.time[origins - 1])).assign_attrs(
+        prob=prob, steps=steps
+    )

@@ -1,0 +1,80 @@
+"""What each draw of one fit predicts from an earlier time."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from pmkalman.estimation.prediction import predictions
+from pmkalman.estimation.problem import Problem
+from pmkalman.nongaussian.observations import Observation, each_output, randomised
+from pmkalman.nongaussian.particles import PATHS_OF_A_DRAW, exact_paths
+from pmkalman.posterior.draws import Arrays, over_draws
+from pmkalman.posterior.fitted import Fitted
+from pmkalman.reweighting.likelihoods import log_ratios, running_loglik
+from pmkalman.system import System
+
+
+class Hindcast(NamedTuple):
+    """Of the last step of a forecast, shaped (draws, batch..., p). NaN while it is diffuse."""
+
+    mean: np.ndarray
+    pit: np.ndarray
+
+
+class GaussianHindcasts:
+    """One pass of the filter serves every origin."""
+
+    def __init__(self, fitted: Fitted, seen: int, steps: int, rng: np.random.Generator) -> None:
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+            return predictions(problem, steps)._asdict()
+
+        numbers = (2 * fitted.system.n_outputs + 1) * fitted.data.steps
+        found = over_draws(fitted, task, numbers, "", progressbar=False)
+        self._mean, self._sd = (
+            found[name].reshape(-1, *found[name].shape[2:]) for name in ("mean", "sd")
+        )
+        self._loglik, self._seen = running_loglik(found["terms"]), seen
+        self._targets = fitted.data.values[..., steps - 1 :, :]
+
+    def log_ratios(self, known: int) -> np.ndarray:
+        """From the fit to the posterior given the first `known` steps."""
+        return self._loglik[:, known] - self._loglik[:, self._seen]
+
+    def after(self, known: int) -> Hindcast:
+        mean, sd = self._mean[..., known, :], self._sd[..., known, :]
+        return Hindcast(mean, ndtr((self._targets[..., known, :] - mean) / sd))
+
+
+class ParticleHindcasts:
+    """With a family the mode depends on later data, so each origin needs its own particles."""
+
+    def __init__(self, fitted: Fitted, seen: int, steps: int, rng: np.random.Generator) -> None:
+        self._fitted, self._seen, self._steps, self._rng = fitted, seen, steps, rng
+        self._ratios: dict[int, np.ndarray] = {}
+
+    def log_ratios(self, known: int) -> np.ndarray:
+        if known not in self._ratios:
+            self._ratios[known] = log_ratios(self._fitted, self._seen, known, self._rng)
+        return self._ratios[known]
+
+    def after(self, known: int) -> Hindcast:
+        stop = known + self._steps
+        target = self._fitted.data.values[..., stop - 1 : stop, :]
+        shares, is_past = self._rng.random(target.shape), np.arange(stop)[:, None, None] < known
+
+        def pit(
+            own: Observation, theta: np.ndarray, y: np.ndarray, share: np.ndarray
+        ) -> np.ndarray:
+            return randomised(lambda values: own.cdf(values, theta), own, y, share)
+
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+            until = problem.steps(0, stop)
+            blind = replace(until, y=np.where(is_past, until.y, np.nan))
+            last = exact_paths(blind, rng, PATHS_OF_A_DRAW).from_step(stop - 1)
+            found = each_output(last.problem, pit, last.theta, target, shares).mean(axis=0)
+            return {"mean": last.observed_moments()[0], "pit": found}
+
+        found = over_draws(self._fitted, task, 2 * target.shape[-1], "", self._rng, False)
+        return Hindcast(*(x.reshape(-1, *x.shape[2:])[..., 0, :] for x in found.values()))

@@ -1,0 +1,112 @@
+"""Taking in new observations without a refit, by Pareto-smoothed importance sampling."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from pmkalman._support.aliases import Data, Fit, FutureRegressors, Model, Parameter, Seed
+from pmkalman._support.notes import note
+from pmkalman.binding.continuation import extend, future_inputs
+from pmkalman.binding.placing import observed_horizon
+from pmkalman.binding.scalings import scalings_of
+from pmkalman.estimation.problem import Problem
+from pmkalman.posterior import new_data as stored
+from pmkalman.posterior.draws import Arrays, as_generator, later_name, over_draws
+from pmkalman.posterior.fitted import Fitted, load, require_observed
+from pmkalman.posterior.samples import SAMPLE_DIMS
+from pmkalman.reweighting.likelihoods import log_ratios, sampled_loglik, true_loglik, with_families
+from pmkalman.reweighting.weights import Weights, as_sampled, report_of, resampled, reweighted
+from pmkalman.system import System, parts_of
+
+
+def _weigh(
+    longer: Fitted, seen: int, rng: np.random.Generator, progressbar: bool
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """The log-weights without and with the new steps, and the latent scales drawn for those."""
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        sampled = sampled_loglik(problem, seen)
+        before = sampled if problem.family is None else true_loglik(problem, seen, rng)
+        later = {
+            later_name(s): s.multipliers.value[..., seen:, :, 0]
+            for s in scalings_of(parts_of(system))
+        }
+        return later | {
+            "before": before - sampled,
+            "after": true_loglik(problem, problem.sizes[0], rng) - sampled,
+        }
+
+    numbers = 2 + (longer.data.steps - seen) * sum(scaling.paths for scaling in longer.scalings)
+    found = over_draws(longer, task, numbers, "Weighing draws", rng, progressbar)
+    before, after = found.pop("before").ravel(), found.pop("after").ravel()
+    later = {
+        name: xr.Variable((*SAMPLE_DIMS, *(f"{name}_dim_{i}" for i in range(x.ndim - 2))), x)
+        for name, x in found.items()
+    }
+    return before, after, later
+
+
+def update(
+    idata: Fit,
+    new_data: Data,
+    regressors: FutureRegressors | None = None,
+    *,
+    exposure: FutureRegressors | None = None,
+    matrices: Mapping[str, Parameter] | None = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Fit:
+    """The posterior after more observations, by reweighting the draws. It warns if a refit is due.
+
+    The result works wherever `idata` does, with the model unchanged: `forecast` starts from the
+    end of the new data, and a further `update` reweights the original draws for all new data.
+    With a family it includes what `correct` does. `regressors`, `exposure` and `matrices` are as
+    for `forecast`, and the rest as for `sample_states`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    new_data : array, pandas or xarray object
+        The observations that follow the fitted ones, given as those were.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``posterior`` holds the resampled draws, and ``fitted_posterior`` the original ones.
+        ``reweighting`` holds their ``log_weight``, the Pareto ``k_hat``, the ``effective_draws``,
+        ``refit_due``, and the ``log_score`` of all new data. ``new_data`` holds those data.
+    """
+    fitted = load(idata, model, var_name)
+    require_observed(fitted)
+    horizon = observed_horizon(fitted.system, fitted.data, new_data)
+    horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
+    inputs = future_inputs(fitted.system, fitted.data, horizon)
+    record = stored.append(idata, fitted.rv.name, fitted.data.steps, horizon, inputs)
+    original, rng = as_sampled(idata, fitted), as_generator(random_seed)
+    system, data = extend(fitted.system, fitted.data, horizon, inputs)
+    longer = replace(fitted, system=system, data=data, posterior=original)
+    before, after, later = _weigh(longer, record.attrs["fitted_steps"], rng, progressbar)
+    for name in sorted(set(with_families(fitted.model)) - {fitted.rv.name}):
+        other = replace(load(idata, model, name), posterior=original)
+        correction = log_ratios(other, other.data.steps, other.data.steps, rng)
+        before, after = before + correction, after + correction
+    weights = Weights.smoothed(after)
+    if due := weights.k_hat > weights.threshold:
+        note(
+            f"A refit is due: k-hat is {weights.k_hat:.2f}, above {weights.threshold:.2f}, so the "
+            "fitted draws do not cover the new posterior. Run pm.sample on all the data."
+        )
+    log_score = logsumexp(after) - logsumexp(before)
+    return reweighted(
+        idata,
+        posterior=resampled(original.assign(later), weights, rng),
+        fitted_posterior=original,
+        reweighting=report_of(weights, original).assign(refit_due=due, log_score=log_score),
+        **{stored.GROUP: record},
+    )
