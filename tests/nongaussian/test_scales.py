@@ -1,0 +1,191 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import integrate, stats
+
+import pmkalman as pk
+from pmkalman._support.compat import group
+from pmkalman.graph.recursion import Recursion
+from tests.reference import close, interpret, posterior, value
+
+N = 12
+RNG = np.random.default_rng(0)
+Y, PRECISION, SHOCKS = RNG.normal(size=N).cumsum(), RNG.gamma(2, 0.5, N), RNG.normal(size=N)
+Y[7] += 30
+
+
+def model_of(system, y=Y):
+    with pm.Model() as model:
+        pk.StateSpace("y", system, observed=y)
+    return model
+
+
+def loglik_at(model, **draws):
+    """Of the observed variable, at untransformed values."""
+    model = pm.model.transform.conditioning.remove_value_transforms(model)
+    return interpret(model.value_vars, model.logp(model["y"]))(
+        *(draws[x.name] for x in model.value_vars)
+    )
+
+
+SYSTEMS = {
+    "noise": lambda s: pk.Level(1) + pk.Noise(s),
+    "level": lambda s: pk.Trend(s, 0.1) + pk.Noise(1),
+    "slope": lambda s: pk.Trend(0.1, s) + pk.Noise(1),
+    "cycle": lambda s: pk.Cycle(5, 0.8, s) + pk.Noise(1),
+    "arima": lambda s: pk.ARIMA([0.5], 1, [0.3], s),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_given_its_scales_the_model_is_gaussian(name):
+    model = model_of(SYSTEMS[name](pk.HeavyTailed(0.7, 4)))
+    wanted = pk.loglik(SYSTEMS[name](pk.TimeVarying(0.7 / PRECISION**0.5)), Y)
+    close(loglik_at(model, **{model.free_RVs[0].name: PRECISION}), value(wanted))
+
+
+@pytest.mark.parametrize("persistence", [1, 0.8])
+def test_a_volatile_scale_is_an_autoregression_of_its_logarithm(persistence):
+    logs = [0.3 * SHOCKS[0] / np.sqrt(1 - persistence**2 or 1)]
+    for shock in SHOCKS[1:]:
+        logs.append(persistence * logs[-1] + 0.3 * shock)
+    model = model_of(pk.Noise(pk.Volatile(2, 0.3, persistence)))
+    close(
+        loglik_at(model, noise_sigma_shocks=SHOCKS), stats.norm.logpdf(Y, 0, 2 * np.exp(logs)).sum()
+    )
+    fit = posterior(noise_sigma_shocks=[SHOCKS] * 4000)
+    found = pk.scales(fit, model=model)
+    close(found.scale[0, 0, :, 0], 2 * np.exp(logs))
+    pk.plot_scales(found)
+    later = np.log(
+        pk.forecast(fit, 3, model=model, random_seed=1).observed_sd.values[0, :, -1, 0] / 2
+    )
+    law = stats.norm(persistence**3 * logs[-1], 0.3 * np.sqrt(1 + persistence**2 + persistence**4))
+    assert stats.kstest(later, law.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+def test_the_recursion_and_its_gradient(mode):
+    factors, x = pt.vector(shape=(1,)), pt.matrix(shape=(1, N))
+    last = Recursion()(factors, x)[0, -1]
+    found = pytensor.function([factors, x], [last, *pytensor.grad(last, [factors, x])], mode=mode)(
+        [0.7], SHOCKS[None]
+    )
+    wanted = (
+        np.polyval(SHOCKS, 0.7),
+        [np.polyval(np.polyder(SHOCKS), 0.7)],
+        0.7 ** np.arange(N)[None, ::-1],
+    )
+    for pair in zip(found, wanted):
+        close(*pair)
+
+
+def test_forecasts_and_prior_draws_are_student_t():
+    law, system = stats.t(3, scale=2), pk.Noise(pk.HeavyTailed(2, 3))
+    fit = posterior(noise_sigma_precision=[PRECISION] * 3000)
+    for origin in (None, 6):
+        future = pk.forecast(fit, 2, origin=origin, model=model_of(system), random_seed=1)
+        assert stats.kstest(future.observed.values.ravel(), law.cdf).pvalue > 1e-3
+    with pm.Model():
+        y = pk.StateSpace("y", system, 3000)
+    assert (
+        stats.kstest(pm.draw(y, random_seed=1, mode="FAST_COMPILE").ravel(), law.cdf).pvalue > 1e-3
+    )
+
+
+@pytest.mark.parametrize("nu", [1.0, 4.0, 200.0])
+def test_leaving_a_point_out_integrates_over_its_scale(nu):
+    model = model_of(pk.Level(1) + pk.Noise(pk.HeavyTailed(0.5, nu)))
+    fit = posterior(noise_sigma_precision=[PRECISION])
+    found, pit = (
+        pk.log_likelihood(fit, model=model)["y"][0, 0],
+        pk.loo_pit(fit, model=model).pit[:, 0],
+    )
+    for t in (0, 6, 7):
+        given = pk.Level(1) + pk.Noise(pk.TimeVarying(0.5 / PRECISION**0.5))
+        others = pk.smooth(given, np.where(np.arange(N) == t, np.nan, Y)).isel(time=t).squeeze()
+        level = np.linspace(-60, 60, 24001)
+        prior, noise = (
+            stats.norm.pdf(level, others.signal, others.signal_var**0.5),
+            stats.t(nu, level, 0.5),
+        )
+        close(found[t], np.log(integrate.trapezoid(prior * noise.pdf(Y[t]), level)), 1e-4)
+        assert abs(pit[t] - integrate.trapezoid(prior * noise.cdf(Y[t]), level)) < 1e-4
+
+
+def test_leaving_a_point_out_integrates_over_its_volatility():
+    model = model_of(pk.Noise(pk.Volatile(2, 0.5, 0.8)))
+    fit = posterior(noise_sigma_shocks=[SHOCKS])
+    logs, grid = (
+        np.log(pk.scales(fit, model=model).multiplier.values.ravel()),
+        np.linspace(-8, 8, 4001),
+    )
+    found = pk.log_likelihood(fit, model=model)["y"][0, 0]
+    law = stats.multivariate_normal(
+        cov=0.25 / 0.36 * 0.8 ** abs(np.arange(N)[:, None] - np.arange(N))
+    )
+    for t in (0, 7, N - 1):
+        prior = law.pdf(np.where(np.arange(N) == t, grid[:, None], logs))
+        close(
+            found[t], np.log(prior @ stats.norm.pdf(Y[t], 0, 2 * np.exp(grid)) / prior.sum()), 1e-6
+        )
+
+
+def test_an_update_remembers_that_a_new_value_was_an_outlier():
+    model = model_of(pk.Level(0.1) + pk.Noise(pk.HeavyTailed(1, 2)), np.zeros(N))
+    updated = pk.update(
+        posterior(noise_sigma_precision=np.ones((4000, N))), [5.0], model=model, random_seed=1
+    )
+    assert pk.scales(updated, model=model).outlier_probability[-1] > 0.9
+    assert pk.forecast(updated, 1, model=model).observed_mean.mean() < 0.15
+
+
+def test_a_panel_with_outputs_has_a_path_for_each():
+    index = pd.MultiIndex.from_product(
+        [["b", "a", "c"], range(2000, 2000 + N)], names=["city", "year"]
+    )
+    y = pd.DataFrame(RNG.normal(size=(3 * N, 2)), index, ["u", "v"])
+    system = pk.Level(pk.Volatile(persistence=pk.AUTO), outputs=2) + pk.Noise(
+        pk.HeavyTailed(), outputs=2
+    )
+    with model_of(system, y) as model:
+        draws = pm.sample_prior_predictive(
+            5,
+            var_names=[x.name for x in model.free_RVs + model.deterministics],
+            compile_kwargs={"mode": "FAST_COMPILE"},
+        )
+        prior = group(draws, "prior")
+        found, summary = pk.scales(prior), pk.summary(prior)
+        assert np.isfinite(pk.forecast(prior, 3).observed).all()
+    wanted = prior.noise_sigma_multiplier * prior.noise_sigma
+    close(found.scale.sel(shock="noise_sigma[v]"), wanted.sel(y_output="v"))
+    assert not summary.index.str.contains("multiplier|precision|shocks").any()
+
+
+def test_scales_are_refused_where_they_cannot_work():
+    with pytest.raises(TypeError, match="only a named pk.StateSpace"):
+        pk.filter(pk.Noise(pk.HeavyTailed(1, 4)), Y)
+    with pytest.raises(ValueError, match="nu is -1"):
+        model_of(pk.Noise(pk.HeavyTailed(1, -1)))
+    with pytest.raises(TypeError, match="one scale inside another"):
+        pk.Noise(pk.Volatile(pk.HeavyTailed()))
+
+
+@pytest.mark.slow
+def test_an_outlier_leaves_no_dent_and_a_break_takes_one_step():
+    y = (
+        8.0 * (np.arange(80) >= 50)
+        + np.random.default_rng(1).normal(size=80)
+        + 15 * (np.arange(80) == 20)
+    )
+    with model_of(pk.Level(pk.HeavyTailed(nu=2)) + pk.Noise(pk.HeavyTailed(nu=4)), y):
+        fit = pm.sample(
+            400, tune=400, chains=1, nuts_sampler="nutpie", random_seed=1, progressbar=False
+        )
+        level = pk.sample_states(fit).state_mean.mean(["chain", "draw"]).values.ravel()
+        found = pk.scales(fit).outlier_probability
+    assert abs(level[20] - level[17]) < 0.6 and level[50] - level[49] > 6
+    assert found.idxmax("time").values.tolist() == [50, 20]
