@@ -24,11 +24,14 @@ from pmkalman.system import System, parts_of, require_system, system_of
 
 
 def sources(system: System) -> list[Source]:
-    return [part.source for part in parts_of(system) if part.source is not None]
+    found = (part.innermost.source for part in parts_of(system))
+    return [source for source in found if source is not None]
 
 
 def _sets_its_own_steps(part: Part) -> bool:
     """True in continuous time, and for hand-written dynamics that vary."""
+    if part.derivation is not None:
+        return False
     if part.source is not None:
         return part.source.continuous
     varies = any(field and field.varying for field in (part.T, part.Q, part.R, part.c))
@@ -110,6 +113,11 @@ def align(system: System, data: Observations) -> System:
             field = in_series_order(field, label, wanted)
             return replace(in_steps(field, label, data, letter in OUTPUT_LETTERS), labels=NO_LABELS)
 
+        if (own := part.derivation) is not None:
+            parameters = tuple(ordered("Z", field) for field in own.parameters)
+            return part.derived_by(
+                replace(own, inner=aligned(own.inner), parameters=parameters), data
+            )
         if part.source is None:
             changes = any(field.varying or field.labels.by_axis for _, field in part.fields())
             return part.map(ordered) if changes else part

@@ -72,7 +72,7 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
     """All that an aligned system needs over a horizon, keyed by the part's place and the array."""
     used: set[str] = set()
     inputs = {}
-    for place, part in enumerate(parts_of(system)):
+    for place, part in enumerate(part.innermost for part in parts_of(system)):
         if part.source is not None:
             inputs[f"part{place}_rows"] = part.source.future(part, data, horizon)
             continue
@@ -111,14 +111,15 @@ def extend(
 
         if part.source is None:
             return part.map(join)
-        return part.source.part(join("rows", part.source.rows.repeated(data.steps)))
+        return part.source.part(join("rows", part.source.rows.repeated(horizon.keep)))
 
     data, ahead = countable(data), horizon.data
     values = np.concatenate([data.values[..., : horizon.keep, :], ahead.values], axis=-2)
     data = replace(
         data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None
     )
-    system = system_of(*(longer(*pair) for pair in enumerate(parts_of(system))))
+    parts = enumerate(parts_of(system))
+    system = system_of(*(x.with_innermost(longer(at, x.innermost), data) for at, x in parts))
     asked = np.broadcast_to(horizon.needed, ahead.values.shape[:-1])[..., None]
     needed = np.zeros(values.shape, bool)
     needed[..., horizon.keep :, :] = asked & horizon.is_forecast

@@ -20,6 +20,12 @@ class Horizon:
     exposure: Any = None
     is_forecast: bool = False
 
+    @property
+    def asked_steps(self) -> np.ndarray:
+        """Those that were given or asked for, and not put in to complete the calendar."""
+        rows = self.data.rows
+        return np.arange(self.data.steps) if rows is None else np.flatnonzero(rows >= 0)
+
     def within(self, field: Field) -> Field:
         """The steps of a field that this horizon covers, where it ends inside the data."""
         return field.holding(field.value[..., self.keep : self.keep + self.data.steps, :, :])

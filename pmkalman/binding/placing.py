@@ -169,7 +169,7 @@ def some_values(system: System, data: Observations, given: Any, name: str) -> Ta
 def with_given(system: System, data: Observations, horizon: Horizon, given: Any) -> Horizon:
     """The horizon of a forecast, with some of its values known."""
     table, ahead = some_values(system, data, given, "given"), horizon.data
-    asked, count = np.flatnonzero(horizon.needed), table.values.shape[-2]
+    asked, count = horizon.asked_steps, table.values.shape[-2]
     if table.index is None:
         places = np.r_[asked, np.full(count, -1)][:count]
     else:

@@ -1,9 +1,11 @@
 """`Part`: one term of a sum of systems."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from pmkalman.core.field import Field
@@ -27,6 +29,25 @@ OUTPUT_LETTERS = ("Z", "d", "h", "H")
 
 
 @dataclass(frozen=True, eq=False)
+class Derivation(ABC):
+    """How a part follows from another. It is made again whenever that one changes."""
+
+    inner: "Part"
+    parameters: tuple[Field, ...]
+    moved_noise: tuple[int, ...]  # the outputs whose noise becomes states
+
+    follows_the_data: ClassVar[bool] = False
+
+    @abstractmethod
+    def make(self, data: Any) -> "Part":
+        """`data` are the `Observations` that the inner part is aligned with, or None."""
+
+    @abstractmethod
+    def gains(self, data: Any) -> np.ndarray:
+        """Roughly how many times larger each output is than that of the inner part."""
+
+
+@dataclass(frozen=True, eq=False)
 class Part:
     """A block of states and its contribution to the outputs. An absent R is I; the others are 0."""
 
@@ -47,6 +68,7 @@ class Part:
     source: Any = None  # a `Source`, which rebuilds the part for other steps
     outputs: pd.Index | None = None  # their labels, if an argument had any
     recipe: Any = None  # a `Recipe`, if its numbers only stand in for default priors
+    derivation: Derivation | None = None
     scalings: tuple[Any, ...] = ()  # a `Scaling` for each sigma that changes at random
     family: tuple[int, ...] = ()  # for a part that stands for a family, the kind of each output
     exposure: Field | None = None  # a family's exposures or trials; 0 for the other outputs
@@ -58,13 +80,34 @@ class Part:
 
     @property
     def is_regression(self) -> bool:
-        return self.source is not None and self.source.takes_regressors
+        return (source := self.innermost.source) is not None and source.takes_regressors
 
     @property
     def waits_for_data(self) -> bool:
         """Whether its matrices are stand-ins, until it is aligned."""
+        if (derivation := self.derivation) is not None:
+            is_stand_in = derivation.follows_the_data and not self.T.varying
+            return is_stand_in or derivation.inner.waits_for_data
         source = self.source
         return source is not None and source.follows_the_data and not source.rows.varying
+
+    @property
+    def innermost(self) -> "Part":
+        """The part that it is derived from, or else itself."""
+        return self if self.derivation is None else self.derivation.inner.innermost
+
+    def derived_by(self, derivation: Derivation, data: Any) -> "Part":
+        """What a derivation makes, under this part's name and with its open requests."""
+        kept: dict[str, Any] = {
+            k: getattr(self, k) for k in ("name", "named", "recipe", "scalings")
+        }
+        return replace(derivation.make(data), source=None, derivation=derivation, **kept)
+
+    def with_innermost(self, part: "Part", data: Any) -> "Part":
+        if self.derivation is None:
+            return part
+        inner = self.derivation.inner.with_innermost(part, data)
+        return self.derived_by(replace(self.derivation, inner=inner), data)
 
     def fields(self) -> Iterator[tuple[str, Field]]:
         """Every array, with the name of its argument."""

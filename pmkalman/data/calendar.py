@@ -72,6 +72,9 @@ class Calendar(ABC):
     def ticks(self, periods: np.ndarray) -> pd.Index:
         return self.line.stamps(self.tick_of(periods))
 
+    def preceding(self, stamps: pd.Index, count: int) -> pd.Index:
+        return self.ticks(self.periods(stamps[:1]) + np.arange(-count, 0))
+
     def following(self, stamps: pd.Index, count: int) -> pd.Index:
         """The `count` ticks after the last stamp."""
         return self.ticks(self.periods(stamps[-1:]) + np.arange(1, count + 1))
@@ -186,6 +189,10 @@ class Frequency(Calendar):
     def following(self, stamps: pd.Index, count: int) -> pd.Index:
         later = pd.date_range(stamps[-1], periods=count + 1, freq=self.freq, name=stamps.name)
         return later[1:].as_unit(stamps.unit)
+
+    def preceding(self, stamps: pd.Index, count: int) -> pd.Index:
+        earlier = pd.date_range(end=stamps[0], periods=count + 1, freq=self.freq, name=stamps.name)
+        return earlier[:-1].as_unit(stamps.unit)
 
 
 # For data that have no times, so that their rows are counted.

@@ -7,7 +7,7 @@ from pytensor.graph.basic import Apply
 from scipy.signal import lfilter
 
 from pmkalman._support.compat import Op
-from pmkalman.core.arrays import Array
+from pmkalman.core.arrays import Array, lengths
 from pmkalman.graph.stacks import scan
 
 
@@ -38,3 +38,11 @@ class Recursion(Op):
         factors, x = inputs
         steps = scan(lambda new, last, own: own * last + new, [x.T], [0 * x[:, 0]], [factors])
         return [steps.T]
+
+
+def autoregression(factors: Array, x: Array, axis: int) -> Array:
+    """`Recursion` along one axis. The factors broadcast to x, and are the same at all steps."""
+    rows = x.swapaxes(axis, -1)
+    first = pt.broadcast_to(factors, lengths(x)).swapaxes(axis, -1)[..., 0]
+    summed = Recursion()(first.ravel(), rows.reshape((-1, lengths(rows)[-1])))
+    return summed.reshape(lengths(rows)).swapaxes(axis, -1)

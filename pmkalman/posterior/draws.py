@@ -34,7 +34,7 @@ def as_generator(random_seed: Any) -> np.random.Generator:
     return np.random.default_rng(random_seed)
 
 
-def _words_per_draw(fitted: Fitted) -> int:
+def _words_per_draw(fitted: Fitted, working: int) -> int:
     """The working memory that one draw needs, roughly."""
     system, p = fitted.system, fitted.system.n_outputs
     m = len(system.states) + p * has_correlated_noise(parts_of(system))
@@ -43,7 +43,7 @@ def _words_per_draw(fitted: Fitted) -> int:
     per_step = (m + p) * (1 + 7 * fitted.has_family) + m * (
         p * ("design" in varying) + m * bool(varying - {"design"})
     )
-    return fitted.data.values[..., 0].size * per_step + m * m
+    return fitted.data.values[..., 0].size * (per_step + working) + m * m
 
 
 def _require_in_range(system: System) -> None:
@@ -79,10 +79,12 @@ def over_draws(
     title: str,
     random_seed: Any = None,
     progressbar: bool = True,
+    working: int = 0,
 ) -> Arrays:
     """Collect the task's arrays, shaped (chain, draw, ...). A system of numbers has no such axes.
 
-    `numbers` is how many the task returns for each draw of each series.
+    `numbers` is how many the task returns for each draw of each series. `working` is how many
+    it needs for each step, besides those of the filter.
     """
     rng, y, posterior = as_generator(random_seed), fitted.data.values, fitted.posterior
     if posterior is None:
@@ -97,7 +99,7 @@ def over_draws(
         "Thin the posterior, as in idata.sel(draw=slice(None, None, 10)), and ask for full "
         "covariances only for a few draws.",
     )
-    size = min(max(_CHUNK_WORDS // _words_per_draw(fitted), 1), _MOST_DRAWS)
+    size = min(max(_CHUNK_WORDS // _words_per_draw(fitted, working), 1), _MOST_DRAWS)
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     at_draws, seed = fitted.at_draws, rng.integers(2**63)
     latent = (

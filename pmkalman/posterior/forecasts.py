@@ -130,7 +130,7 @@ def forecast_over(
     inputs = future_inputs(fitted.system, fitted.data, horizon)
     system, data = extend(fitted.system, fitted.data, horizon, inputs)
     fitted = replace(fitted, system=system, data=data, own_steps=horizon.keep)
-    m, p, asked = len(system.states) * with_states, system.n_outputs, np.flatnonzero(horizon.needed)
+    m, p, asked = len(system.states) * with_states, system.n_outputs, horizon.asked_steps
     count = PATHS_OF_A_SYSTEM if draws is None else as_count(draws, "draws", 1)
     copies = (count,) if fitted.posterior is None else ()
     numbers = 3 * horizon.data.steps * (m + p)

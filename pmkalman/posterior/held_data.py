@@ -66,7 +66,10 @@ def _with_held_rows(part: Part, model: Any, posterior: xr.Dataset) -> Part:
 def as_held_by(model: Any, rv: Any, posterior: xr.Dataset) -> tuple[System, Observations]:
     """A variable's system and data, after any `pm.set_data`, `pm.observe` or copy of the model."""
     definition, data = definition_of(rv), _held_data(model, rv, posterior)
-    parts = [_with_held_rows(part, model, posterior) for part in parts_of(definition.system)]
+    parts = [
+        part.with_innermost(_with_held_rows(part.innermost, model, posterior), data)
+        for part in parts_of(definition.system)
+    ]
     system = system_of(*parts)
     if varying_steps(parts) == data.steps:
         require_known_where_observed(system, data)

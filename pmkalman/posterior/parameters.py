@@ -148,5 +148,8 @@ class SystemAtDraws:
                 scaling, multipliers=number("", scaling.multipliers), parameters=parameters
             )
 
-        parts = (replace(part.map(number), source=None) for part in parts_of(self._system))
+        parts = (
+            replace(part.map(number), source=None, derivation=None)
+            for part in parts_of(self._system)
+        )
         return system_of(*parts), [drawn(scaling) for scaling in self._scalings]

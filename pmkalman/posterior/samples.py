@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import Transform
 from pmkalman.core.arrays import Shape
 from pmkalman.core.axes import listed, locate_labels, only_count
 from pmkalman.core.origins import coordinate
@@ -118,3 +119,8 @@ def entry_names(values: xr.DataArray, name: Any = None) -> list[str]:
     indexes = [values.get_index(dim) for dim in values.dims if dim not in SAMPLE_DIMS]
     entries = pd.MultiIndex.from_product(indexes) if indexes else [()]
     return [f"{name}[{', '.join(map(str, entry))}]" if entry else str(name) for entry in entries]
+
+
+def require_transform(transform: Transform | None) -> None:
+    if transform is not None and not callable(transform):
+        raise TypeError(f"transform must be a function, such as np.exp; got {transform!r}.")

@@ -36,7 +36,7 @@ def without_scalings(system: System) -> System:
     return system_of(*(replace(part, scalings=()) for part in parts_of(system)))
 
 
-def _units(system: System, data: Observations) -> Units:
+def _units(system: System, data: Observations, part: Part) -> Units:
     """A panel's priors have an entry for each series, so they keep to the data of now."""
     y, kinds = data.values, family_kinds(parts_of(system))
     if kinds:
@@ -45,6 +45,8 @@ def _units(system: System, data: Observations) -> Units:
         if is_symbolic(exposure) and rvs_in_graph([exposure]):
             raise ValueError("Default priors need exposures that are data. Give your own priors.")
         y = on_link_scale(y, exposure, kinds)
+    while part.derivation is not None:
+        y, part = y / part.derivation.gains(data), part.derivation.inner
     if not is_symbolic(y) or y.ndim == 2:
         return Units(y, kinds)
     if any(map(is_minibatch, ancestors([y]))) or (present := present_value(y)) is None:
@@ -65,6 +67,7 @@ def _takes_up_the_mean(part: Part) -> bool:
         return False
     if part.recipe is not None and part.recipe.arguments.get("initial") is AUTO:
         return True  # a VAR with default priors
+    part = part.innermost
     if not (diffuse := states_where(part, kind=DIFFUSE)):
         return any(field is not None and field.pattern.any() for field in (part.c, part.d))
     T = part.T.first().take(diffuse, diffuse)
@@ -80,14 +83,18 @@ def with_default_priors(system: System, data: Observations, variable: str, dims:
     parts, batch = list(parts_of(system)), data.values.ndim - 2
     if all(part.recipe is None for part in parts):
         return system
-    units, dims = _units(system, data), (*(dims or ()), *[None] * (batch + 2))
+    usual, dims = None, (*(dims or ()), *[None] * (batch + 2))
     for at, part in enumerate(parts):
         if part.recipe is None:
             continue
         given, component = dict(part.recipe.arguments), part.recipe.component
+        if part.derivation is not None:
+            units = _units(system, data, part)
+        else:  # shared, so that data in a tensor are measured once
+            units = usual = usual or _units(system, data, part)
         variables = Variables(
             prefix=_prefix(part, variable),
-            draft=_aligned(part, data) if part.is_regression else part,
+            draft=_aligned(part.innermost, data) if part.is_regression else part.innermost,
             units=units,
             steps=data.steps,
             series_dims=dims[:batch],
@@ -99,5 +106,6 @@ def with_default_priors(system: System, data: Observations, variable: str, dims:
             if name in part.recipe.missing:
                 given[name] = rule(variables, name, given)
         [built] = parts_of(component(**given))
-        parts[at] = replace(built, name=part.name, scalings=part.scalings)
+        whole = part.with_innermost(replace(built, name=part.innermost.name), None)
+        parts[at] = replace(whole, recipe=None, scalings=part.scalings)
     return system_of(*parts)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 
 from pmkalman._support.aliases import Automatic
 from pmkalman.binding.alignment import in_series_order, series_labels
@@ -18,43 +17,17 @@ from pmkalman.core.arrays import (
     Array,
     broadcast_batches,
     is_symbolic,
-    lengths,
     mark_argument,
     static_shape,
 )
 from pmkalman.core.axes import NO_LABELS, Axis
 from pmkalman.core.field import Field
 from pmkalman.data.observations import Observations
-from pmkalman.graph.recursion import Recursion
+from pmkalman.graph.recursion import autoregression
+from pmkalman.priors.latent import Preconditioned, StandardisedLog
 from pmkalman.priors.units import Units
 from pmkalman.priors.variables import Variables
 from pmkalman.system import System, parts_of
-
-
-class StandardisedLog(Transform):
-    """The logarithm of a gamma variable with mean 1, roughly standardised.
-
-    Its prior then hardly depends on the shape, so the sampler meets no funnel between the two.
-    """
-
-    name = "standardlog"
-    ndim_supp = 0
-
-    @staticmethod
-    def _moments(shape: Any) -> tuple[Any, Any]:
-        return -0.5 / shape, pt.sqrt(1 / shape + 0.5 / shape**2)
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        mean, sd = self._moments(inputs[-2])
-        return (pt.log(value) - mean) / sd
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        mean, sd = self._moments(inputs[-2])
-        return pt.exp(mean + sd * value)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        mean, sd = self._moments(inputs[-2])
-        return mean + sd * value + pt.log(sd)
 
 
 def _default(v: Variables, name: str, shape: tuple[Any, ...]) -> Array:
@@ -75,21 +48,19 @@ def _parameter(v: Variables, name: str, given: Any, paths: int) -> Field:
     value = field.value
     allowed, expected = {
         "nu": (value > 0, "a positive number"),
-        "volatility": (value >= 0, "a standard deviation, which is not negative"),
+        "volatility": (value > 0, "a positive number"),
         "persistence": ((value >= 0) & (value <= 1), "a number from 0 to 1"),
     }[name]
     return arguments.require(field, allowed, name, expected)
 
 
-def _log_volatility(shocks: Array, volatility: Array, persistence: Array) -> Array:
-    """The shocks are shaped (batch..., n, paths), and the others (batch..., 1, paths)."""
+def _log_volatility(shocks: Array, persistence: Array) -> Array:
+    """The shocks are shaped (batch..., n, paths), and the persistence (batch..., 1, paths)."""
     if not is_symbolic(persistence) and (persistence == 1).all():
-        return volatility * shocks.cumsum(-2)
+        return shocks.cumsum(-2)
     first = pt.where(pt.lt(persistence, 1), 1 - persistence**2, 1.0) ** -0.5
-    rows = pt.set_subtensor(shocks[..., :1, :], first * shocks[..., :1, :]).swapaxes(-1, -2)
-    factors = pt.broadcast_to(persistence[..., 0, :], lengths(rows)[:-1]).ravel()
-    summed = Recursion()(factors, rows.reshape((-1, lengths(rows)[-1])))
-    return volatility * summed.reshape(lengths(rows)).swapaxes(-1, -2)
+    opening = shocks[..., :1, :]
+    return autoregression(persistence, pt.set_subtensor(opening, first * opening), -2)
 
 
 def _with_path(
@@ -105,8 +76,12 @@ def _with_path(
         )
         path = latent**-0.5
     else:
-        latent = pm.Normal(v.name("shocks"), **axes)
-        logs = _log_volatility(latent if v.by_output else latent[..., None], **values)
+        persistence, sd = values["persistence"], values["volatility"]
+        typical = 0.95 if is_symbolic(persistence) else max(float(persistence.mean()), 0.1)
+        transform = Preconditioned(typical, -1 - v.by_output)
+        sd = sd if v.by_output else sd[..., 0]
+        latent = pm.Normal(v.name("shocks"), 0.0, sd, default_transform=transform, **axes)
+        logs = _log_volatility(latent if v.by_output else latent[..., None], persistence)
         path = pt.exp(logs if v.by_output else logs[..., 0])
     path = pt.specify_shape(path, static_shape(latent))
     path = pm.Deterministic(v.name("multiplier"), path, dims=axes.get("dims"))

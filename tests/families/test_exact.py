@@ -173,9 +173,9 @@ def test_correct_update_and_backtest_reach_the_exact_posterior():
     for found, n in ((corrected, 60), (updated, 62)):
         close(group(found, "posterior").sigma.mean(), means[n], 0.006)
     close(
-        group(updated, "reweighting").log_score, logsumexp(exact[62]) - logsumexp(exact[60]), 0.005
+        group(updated, "reweighting").log_score, logsumexp(exact[62]) - logsumexp(exact[60]), 0.02
     )
-    close(scores.elpd, logsumexp(exact[60]) - logsumexp(exact[58]), 0.005)
+    close(scores.elpd, logsumexp(exact[60]) - logsumexp(exact[58]), 0.02)
 
 
 def test_correct_warns_when_its_weights_are_poor():

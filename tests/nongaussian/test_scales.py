@@ -54,9 +54,10 @@ def test_a_volatile_scale_is_an_autoregression_of_its_logarithm(persistence):
         logs.append(persistence * logs[-1] + 0.3 * shock)
     model = model_of(pk.Noise(pk.Volatile(2, 0.3, persistence)))
     close(
-        loglik_at(model, noise_sigma_shocks=SHOCKS), stats.norm.logpdf(Y, 0, 2 * np.exp(logs)).sum()
+        loglik_at(model, noise_sigma_shocks=0.3 * SHOCKS),
+        stats.norm.logpdf(Y, 0, 2 * np.exp(logs)).sum(),
     )
-    fit = posterior(noise_sigma_shocks=[SHOCKS] * 4000)
+    fit = posterior(noise_sigma_shocks=[0.3 * SHOCKS] * 4000)
     found = pk.scales(fit, model=model)
     close(found.scale[0, 0, :, 0], 2 * np.exp(logs))
     pk.plot_scales(found)
@@ -118,7 +119,7 @@ def test_leaving_a_point_out_integrates_over_its_scale(nu):
 
 def test_leaving_a_point_out_integrates_over_its_volatility():
     model = model_of(pk.Noise(pk.Volatile(2, 0.5, 0.8)))
-    fit = posterior(noise_sigma_shocks=[SHOCKS])
+    fit = posterior(noise_sigma_shocks=[0.5 * SHOCKS])
     logs, grid = (
         np.log(pk.scales(fit, model=model).multiplier.values.ravel()),
         np.linspace(-8, 8, 4001),
@@ -189,3 +190,20 @@ def test_an_outlier_leaves_no_dent_and_a_break_takes_one_step():
         found = pk.scales(fit).outlier_probability
     assert abs(level[20] - level[17]) < 0.6 and level[50] - level[49] > 6
     assert found.idxmax("time").values.tolist() == [50, 20]
+
+
+@pytest.mark.parametrize(
+    "scale", [pk.HeavyTailed(1, 3), pk.Volatile(1, 0.4), pk.Volatile(1, 0.4, 0.7)]
+)
+def test_the_coordinates_of_the_sampler_keep_the_prior(scale):
+    model = model_of(pk.Noise(scale))
+    [rv], [free] = model.free_RVs, model.value_vars
+    transform, inputs = model.rvs_to_transforms[rv], rv.owner.inputs
+    backward = interpret([free], transform.backward(free, *inputs))
+    jacobian = [(backward(SHOCKS + h) - backward(SHOCKS - h)) / 2e-5 for h in 1e-5 * np.eye(N)]
+    law = (
+        stats.gamma(1.5, scale=1 / 1.5) if isinstance(scale, pk.HeavyTailed) else stats.norm(0, 0.4)
+    )
+    wanted = law.logpdf(backward(SHOCKS)).sum() + np.linalg.slogdet(jacobian)[1]
+    close(interpret([free], model.logp(rv))(SHOCKS), wanted, 1e-8)
+    close(value(transform.forward(pt.as_tensor(backward(SHOCKS)), *inputs)), SHOCKS)

@@ -1,0 +1,147 @@
+"""`Lagged`: outputs that are weighted sums of their own lags.
+
+Each lag of an output is one more state. Before the data, the lags of a diffuse state are diffuse
+too, but they are not free: they follow from its first value, run backwards. So a lag state holds
+only what is left after that backward run, and this remainder is stationary.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmkalman._support.aliases import Parameter
+from pmkalman.components import memory
+from pmkalman.components.derived import by_output, derive
+from pmkalman.core import arguments
+from pmkalman.core.arrays import is_symbolic, library
+from pmkalman.core.field import Field, place, sandwich, stacked
+from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Start
+from pmkalman.core.part import Derivation, Part
+from pmkalman.core.sums import total
+from pmkalman.data.observations import Observations
+from pmkalman.graph.assembly import first_state, states_where
+from pmkalman.system import System
+
+_EARLIER = "Set that value to NaN, or begin the data earlier with rows of NaN."
+
+
+def _step_back(part: Part, diffuse: list[int]) -> Field:
+    """The inverse of T among the diffuse states, with zeros for the others."""
+    T, embedding = part.T.take(diffuse, diffuse), Field.of(np.eye(part.size)[:, diffuse])
+    others = [i for i in range(part.size) if i not in diffuse]
+    is_singular = not T.symbolic and (np.linalg.cond(T.value) > 1e12).any()
+    if is_singular or part.T.pattern[np.ix_(others, diffuse)].any():
+        raise ValueError(
+            f"The diffuse states of {part.name!r} cannot be run backwards, so their lags have no "
+            "start. Give it a stationary or a known start."
+        )
+    return embedding @ T.map(lambda xp, value: xp.linalg.inv(value)) @ embedding.T
+
+
+def _run_in(inner: Part, whole: Part, steps: int) -> tuple[Start, ...]:
+    """A known start moves back to the earliest lag, and the states run from there to the data."""
+    k = len(diffuse := states_where(inner, kind=DIFFUSE))
+    if diffuse != list(range(k)):
+        raise ValueError(f"To be lagged, {inner.name!r} must have its diffuse states first.")
+    rest, (mean, cov) = range(k, whole.size), first_state(inner)
+    mean, cov = place(whole.size, 1, [(0, 0, mean)]), place(whole.size, whole.size, [(0, 0, cov)])
+    mean, cov, T = mean.take(rest, [0]), cov.take(rest, rest), whole.T.take(rest, rest)
+    shocks = sandwich(total([whole], "R").take(rest, range(whole.Q.rows)), whole.Q.first())
+    for _ in range(steps):
+        mean, cov = T @ mean + total([whole], "c").take(rest, [0]), sandwich(T, cov) + shocks
+    return (*[Start(DIFFUSE, k)] * (k > 0), Start(KNOWN, len(rest), mean, cov))
+
+
+@dataclass(frozen=True, eq=False)
+class Lags(Derivation):
+    """Its `parameters` are a row of weights for each output."""
+
+    def gains(self, data: Observations) -> np.ndarray:
+        sums = np.array([1.0 if w.symbolic else w.value.sum(-1).mean() for w in self.parameters])
+        return np.where(abs(sums) > 1e-9, sums, 1.0)
+
+    def make(self, data: Observations | None) -> Part:
+        part = memory.with_noise_as_states(self.inner, list(self.moved_noise))
+        (p, m), r = part.Z.pattern.shape, part.Q.rows
+        lags = {
+            i: w.cols - 1
+            for i, w in enumerate(self.parameters)
+            if w.cols > 1 and memory.contributes(part, i)
+        }
+        size, now = m + sum(lags.values()), stacked([w.take([0], [0]) for w in self.parameters])
+        varying = [f for f in (part.T, part.Z, part.R, part.c, part.d) if f and f.varying]
+        diffuse = [] if varying or not lags else states_where(part, kind=DIFFUSE)
+        back = _step_back(part, diffuse) if diffuse else Field.zeros(m, m)
+        is_proper = Field.of(~np.isin(np.arange(m), diffuse)) if m else Field.zeros(1, 0)
+        T, R, c, Z, names = [], [], [], [(0, 0, now * part.Z)], list[str]()
+        for i, count in lags.items():
+            seen = part.Z.take([i], range(m))
+            T.append((len(names), 0, memory.of_step_before(seen) * is_proper))
+            c.append((len(names), 0, memory.of_step_before(total([part], "d").take([i], [0]))))
+            for lag in range(1, count + 1):
+                row, weight = len(names), self.parameters[i].take([0], [lag])
+                names.append(memory.state_name(part, f"signal_lag{lag}", i))
+                Z.append((i, m + row, weight))
+                T += [(row, m + row - 1, Field.of(1.0))] * (lag > 1)
+                if diffuse:
+                    seen = seen @ back
+                    Z.append((i, 0, weight * seen))
+                    T.append((row, 0, -seen @ (part.T * is_proper)))
+                    R.append((row, 0, -seen @ total([part], "R")))
+                    c.append((row, 0, -seen @ total([part], "c")))
+        whole, added = part, len(names)
+        if lags:
+            rows = place(added, size, T), place(added, r, R), place(added, 1, c)
+            zero = Start(KNOWN, added, Field.zeros(added, 1), Field.zeros(added, added))
+            start = zero if varying else Start(STATIONARY, added, time=0)
+            whole = memory.with_states(part, names, *rows, (*part.start, start))
+        whole = replace(
+            whole, Z=place(p, size, Z), d=part.d and now * part.d, h=memory.scaled_noise(part, now)
+        )
+        if lags and varying:
+            steps = library(varying[0].steps).arange(varying[0].steps)
+            whole = replace(
+                whole,
+                d=total([whole], "d") + memory.holes(part, {i: steps - n for i, n in lags.items()}),
+            )
+            if data is not None and not is_symbolic(data.values):
+                memory.require_complete(whole, data.values, data.time, _EARLIER)
+        elif lags and states_where(part, kind=KNOWN):
+            whole = replace(whole, start=_run_in(part, whole, max(lags.values())))
+        return whole
+
+
+def _read_weights(given: Any) -> Field:
+    count = arguments.required_length("weights", (given, -1))
+    if not count or (weights := arguments.vector(given, "weights", count).T).varying:
+        raise ValueError(
+            "weights must have an entry for each lag from 0 on, and be constant in time."
+        )
+    return weights
+
+
+def Lagged(
+    system: System, weights: Parameter | Mapping[Any, Parameter | Sequence[Parameter]]
+) -> System:
+    """A system whose output is ``Σ weights[j] · output(t - j)`` of the given one.
+
+    Noise within `system` is lagged too. For noise in the sum itself, add `Noise` outside.
+    Stationary and diffuse starts stay exact. A known start applies at the earliest lag. If the
+    system varies in time, as a `Regression` does, the first steps lack their lags and must be
+    missing.
+
+    Parameters
+    ----------
+    system : System
+    weights : (lags + 1,), or a dict of them by output
+        Numbers or random variables. On monthly steps, a quarterly sum has ``[1, 1, 1]``, and
+        quarterly growth has ``[1, 2, 3, 2, 1]`` times a third. An output that a dict leaves out
+        stays as it is.
+    """
+    rows = tuple(
+        _read_weights([1.0] if own is None else own)
+        for own in by_output(system, weights, "weights")
+    )
+    return derive(system, Lags, rows, [i for i, row in enumerate(rows) if row.cols > 1])
