@@ -4,6 +4,7 @@ The names below are the public interface. Everything else may change.
 """
 
 from pmkalman import datasets, families
+from pmkalman.components.aggregated import Aggregated
 from pmkalman.components.arima import ARIMA
 from pmkalman.components.automatic import AUTO
 from pmkalman.components.continuous import (
@@ -14,6 +15,7 @@ from pmkalman.components.continuous import (
     OrnsteinUhlenbeck,
 )
 from pmkalman.components.exponential import ETS
+from pmkalman.components.lagged import Lagged
 from pmkalman.components.multivariate import VARMA, Factors
 from pmkalman.components.recommended import structural
 from pmkalman.components.regression import Regression
@@ -22,6 +24,7 @@ from pmkalman.components.stability import invertible_ma, stationary_ar, stationa
 from pmkalman.components.structural import Cycle, Level, Noise, Seasonal, Trend
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.initial import Initial
+from pmkalman.data.frequencies import mix_frequencies
 from pmkalman.distribution.state_space import StateSpace
 from pmkalman.estimation.dynamic import dynamic_least_squares
 from pmkalman.estimation.filtering import filter
@@ -33,16 +36,28 @@ from pmkalman.estimation.smoothing import smooth
 from pmkalman.fleet.fitting import Fleet, fit_many
 from pmkalman.graph.loglik import loglik
 from pmkalman.plots.checks import plot_loo_pit, plot_recursive, plot_residuals
+from pmkalman.plots.effects import plot_impact, plot_news, plot_placebo
 from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
 from pmkalman.plots.scales import plot_scales
+from pmkalman.plots.shocks import (
+    plot_historical_decomposition,
+    plot_impulse_response,
+    plot_variance_decomposition,
+)
 from pmkalman.posterior.decomposition import decompose
 from pmkalman.posterior.diagnostics import residuals
 from pmkalman.posterior.forecasts import forecast
 from pmkalman.posterior.pointwise import log_likelihood
-from pmkalman.posterior.responses import impulse_response
 from pmkalman.posterior.saving import load, save
 from pmkalman.posterior.scales import scales
 from pmkalman.posterior.states import sample_states
+from pmkalman.questions.impact import impact, placebo
+from pmkalman.questions.news import news
+from pmkalman.questions.shocks import (
+    historical_decomposition,
+    impulse_response,
+    variance_decomposition,
+)
 from pmkalman.reweighting.backtesting import backtest
 from pmkalman.reweighting.calibration import loo_pit
 from pmkalman.reweighting.correction import correct
@@ -55,6 +70,7 @@ from pmkalman.tables.summaries import summary
 __all__ = [
     "ARIMA",
     "AUTO",
+    "Aggregated",
     "Brownian",
     "ContinuousTime",
     "Cycle",
@@ -64,6 +80,7 @@ __all__ = [
     "HeavyTailed",
     "Initial",
     "IntegratedBrownian",
+    "Lagged",
     "Level",
     "MLEResult",
     "Matern",
@@ -89,19 +106,30 @@ __all__ = [
     "fit_many",
     "fit_mle",
     "forecast",
+    "historical_decomposition",
+    "impact",
     "impulse_response",
     "invertible_ma",
     "load",
     "log_likelihood",
     "loglik",
     "loo_pit",
+    "mix_frequencies",
+    "news",
+    "placebo",
     "plot_components",
     "plot_forecast",
+    "plot_historical_decomposition",
+    "plot_impact",
+    "plot_impulse_response",
     "plot_loo_pit",
+    "plot_news",
+    "plot_placebo",
     "plot_recursive",
     "plot_residuals",
     "plot_scales",
     "plot_states",
+    "plot_variance_decomposition",
     "recursive_least_squares",
     "residuals",
     "sample_states",
@@ -115,5 +143,6 @@ __all__ = [
     "summary",
     "table",
     "update",
+    "variance_decomposition",
 ]
 __version__ = "0.1.0"

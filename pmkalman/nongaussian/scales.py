@@ -58,7 +58,6 @@ def _nodes(scaling: Scaling, squared_error: np.ndarray) -> list[tuple[np.ndarray
         )
     else:
         centre, sd = _given_neighbours(scaling)
-        sd = np.maximum(sd, 1e-9)
         pull = np.minimum(
             0.5 * np.log1p(squared_error * np.exp(-2 * centre)),
             sd**2 * squared_error * np.exp(-2 * centre),

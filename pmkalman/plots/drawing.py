@@ -11,9 +11,25 @@ from scipy.special import ndtri
 from pmkalman._support.aliases import Probabilities, Transform
 from pmkalman.core.axes import Axis, take_along
 from pmkalman.data.observations import read_observations
-from pmkalman.tables.mixtures import require_transform, transformed_mean
+from pmkalman.data.stamps import is_dated
+from pmkalman.posterior.samples import require_transform
+from pmkalman.tables.mixtures import transformed_mean
 
-_CORE_DIMS = {"chain", "draw", "time", "row", "state", "output", "shock", "component", "regressor"}
+_CORE_DIMS = {
+    "lag",
+    "horizon",
+    "origin",
+    "release",
+    "chain",
+    "draw",
+    "time",
+    "row",
+    "state",
+    "output",
+    "shock",
+    "component",
+    "regressor",
+}
 _INNER = 0.5
 _MOST_DOTS = 150
 
@@ -170,17 +186,24 @@ def draw_band(ax: Any, values: xr.DataArray, sd: Any, style: Style, label: str =
     ax.plot(x, mean, color="C0", linewidth=1.4, marker="o" * (len(x) == 1), label=label)
 
 
-def draw_forest(ax: Any, values: xr.DataArray, sd: Any, style: Style) -> None:
-    """A row for each state, with its mean and its intervals."""
-    rows = np.arange(values.sizes["state"])
-    draws = values.transpose(..., "state").to_numpy().reshape(-1, len(rows))
+def draw_forest(
+    ax: Any,
+    values: xr.DataArray,
+    sd: Any,
+    style: Style,
+    dim: str = "state",
+    label: str = "states that do not change",
+) -> None:
+    """A row for each entry of `dim`, with its mean and its intervals."""
+    rows = np.arange(values.sizes[dim])
+    draws = values.transpose(..., dim).to_numpy().reshape(-1, len(rows))
     mean, bands = style.summarise(draws, sd)
     for at, (low, high) in enumerate(bands):
         ax.hlines(rows, low, high, color="C0", linewidth=1 + 2 * at)
     ax.plot(mean, rows, "o", color="C0", markerfacecolor="white")
     ax.axvline(style.transform(np.zeros(1))[0], color="0.4", linestyle="--", linewidth=0.8)
-    ax.set_yticks(rows, map(literal, values["state"].values))
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="states that do not change")
+    ax.set_yticks(rows, [literal(x).removesuffix(" 00:00:00") for x in values.get_index(dim)])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)
 
 
 def finish(axes: np.ndarray, index: pd.Index) -> None:
@@ -210,3 +233,12 @@ def legend(ax: Any) -> None:
         fontsize="small",
         borderaxespad=0.1,
     )
+
+
+def recent(own: Any, values: np.ndarray, future: Any, history: int) -> tuple[Any, np.ndarray]:
+    """The data from some steps before a forecast on, with their times."""
+    if own is None and is_dated(future):
+        raise ValueError("observed needs its time index, to be drawn before a dated forecast.")
+    past = np.arange(len(values)) if own is None else own
+    shown = slice(max(int((past < future[0]).sum()) - history, 0), None)
+    return past[shown], values[shown]

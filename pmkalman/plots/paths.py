@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
-from pmkalman.data.stamps import is_dated
 from pmkalman.plots.drawing import (
     Style,
     draw_band,
@@ -20,6 +19,7 @@ from pmkalman.plots.drawing import (
     one_series,
     panels_for,
     pick,
+    recent,
     require,
     times,
 )
@@ -211,15 +211,6 @@ def _output_label(output: Any, word: str) -> str:
     return f"{word} {output}" if isinstance(output, int) else literal(output)
 
 
-def _recent(own: Any, values: np.ndarray, future: Any, history: int) -> tuple[Any, np.ndarray]:
-    """The data from some steps before a forecast on, with their times."""
-    if own is None and is_dated(future):
-        raise ValueError("observed needs its time index, to be drawn before a dated forecast.")
-    past = np.arange(len(values)) if own is None else own
-    shown = slice(max(int((past < future[0]).sum()) - history, 0), None)
-    return past[shown], values[shown]
-
-
 def plot_forecast(
     result: xr.Dataset,
     observed: Data | None = None,
@@ -256,7 +247,7 @@ def plot_forecast(
     panels = panels_for(ax, labels, len(chosen))
     for axes, one, label in zip(panels, each, labels):
         if observed is not None:
-            past, values = _recent(*observed_values(observed, outputs, label), index, history)
+            past, values = recent(*observed_values(observed, outputs, label), index, history)
             for axis, name in zip(axes, chosen):
                 draw_data(axis, past, style.transform(values[:, outputs.index(name)]), joined=True)
         for axis, name in zip(axes, chosen):

@@ -8,10 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Transform
-from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns
-from pmkalman.tables.mixtures import quantile, require_transform, transformed_mean
+from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, require_transform
+from pmkalman.tables.mixtures import quantile, transformed_mean
 
 _DRAWS_TO_COMPARE = 100
+# For a system of numbers these are exact, and count as one draw.
+_POINTS = {"response", "share", "contribution_mean"}
 # For each variable, what the names of its exact moments start with. The first that a result has is
 # its default.
 _STEMS = {
@@ -134,7 +136,7 @@ def table(
     Parameters
     ----------
     result : xarray.Dataset or xarray.DataArray
-        As from `forecast`, `sample_states`, `decompose`, `impulse_response`, `smooth` or `filter`,
+        As from `forecast`, `sample_states`, `decompose`, `impact`, `news`, `smooth` and the like,
         or any array with a ``draw`` dim.
     levels : float or sequence of float
         The probabilities of the intervals.
@@ -151,6 +153,8 @@ def table(
     """
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="value" if result.name is None else str(result.name))
+    if isinstance(result, xr.Dataset) and "draw" not in result.dims and _POINTS & set(result):
+        result = result.drop_vars("contributions", errors="ignore").expand_dims("draw")
     if not isinstance(result, xr.Dataset) or not (known := _variables(result)):
         raise TypeError(
             "Expected a result with draws or with means and variances, such as that of pk.forecast "

@@ -43,11 +43,6 @@ def quantile(mean: np.ndarray, sd: np.ndarray, prob: float) -> np.ndarray:
     return np.concatenate([_quantile_of_block(mean[rows], sd[rows], prob) for rows in blocks])
 
 
-def require_transform(transform: Transform | None) -> None:
-    if transform is not None and not callable(transform):
-        raise TypeError(f"transform must be a function, such as np.exp; got {transform!r}.")
-
-
 def transformed_mean(mean: np.ndarray, sd: np.ndarray, transform: Transform) -> np.ndarray:
     """By Gauss-Hermite quadrature within each draw."""
     nodes, weights = hermegauss(_NODES)

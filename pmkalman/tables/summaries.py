@@ -16,13 +16,17 @@ from pmkalman.posterior.draws import Arrays, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.samples import SAMPLE_DIMS, entry_names
 from pmkalman.system import System, parts_of
+from pmkalman.tables.effects import effect_summary
 from pmkalman.tables.intervals import intervals, read_levels
 
 _FEWEST_DRAWS = 4  # in a chain, for ArviZ's diagnostics
 
 
 def _is_fixed_coefficient(part: Part) -> np.ndarray:
-    return ~part.Q.pattern.any(axis=1) if part.is_regression else np.zeros(part.size, bool)
+    is_fixed = np.zeros(part.size, bool)
+    if part.is_regression:
+        is_fixed[: part.innermost.size] = ~part.innermost.Q.pattern.any(axis=1)
+    return is_fixed
 
 
 def _fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) -> xr.Dataset | None:
@@ -86,12 +90,16 @@ def summary(
     from exact moments at each draw, or with a family from one exact draw at each. `levels` is as
     for `table`, and the other arguments are as for `sample_states`.
 
+    For a result of `impact`, it gives the average, total and relative effects instead.
+
     Returns
     -------
     pandas.DataFrame
         The columns of `table`, with ``sd``, and ArviZ's ``ess_bulk`` and ``r_hat``. For a fixed
         coefficient, those two describe its mean given each draw.
     """
+    if isinstance(idata, xr.Dataset) and "counterfactual" in idata:
+        return effect_summary(idata, read_levels(levels))
     if isinstance(idata, System):
         raise TypeError(
             "summary needs a fit. For a system of numbers, use pk.table(pk.smooth(...))."
