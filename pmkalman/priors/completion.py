@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.traversal import ancestors
 
 from pmkalman.binding.alignment import align
@@ -15,12 +14,11 @@ from pmkalman.core.initial import DIFFUSE
 from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import present_value
 from pmkalman.core.part import Part, family_kinds
-from pmkalman.core.sums import total
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import states_where
 from pmkalman.priors.defaults import RULES
 from pmkalman.priors.multivariate import correlation
-from pmkalman.priors.units import Units, on_link_scale
+from pmkalman.priors.units import Units, link_values
 from pmkalman.priors.variables import Variables
 from pmkalman.system import System, parts_of, require_system, system_of
 
@@ -40,11 +38,8 @@ def _units(system: System, data: Observations, part: Part) -> Units:
     """A panel's priors have an entry for each series, so they keep to the data of now."""
     y, kinds = data.values, family_kinds(parts_of(system))
     if kinds:
-        own = (part for part in parts_of(system) if part.family)
-        exposure = total([_aligned(part, data) for part in own], "exposure").value[..., 0]
-        if is_symbolic(exposure) and rvs_in_graph([exposure]):
-            raise ValueError("Default priors need exposures that are data. Give your own priors.")
-        y = on_link_scale(y, exposure, kinds)
+        own = (_aligned(part, data) for part in parts_of(system) if part.family)
+        y = link_values(system_of(*own), data)
     while part.derivation is not None:
         y, part = y / part.derivation.gains(data), part.derivation.inner
     if not is_symbolic(y) or y.ndim == 2:

@@ -22,10 +22,10 @@ from pmkalman.core.arrays import (
 )
 from pmkalman.core.axes import NO_LABELS, Axis
 from pmkalman.core.field import Field
+from pmkalman.core.part import family_kinds
 from pmkalman.data.observations import Observations
-from pmkalman.graph.recursion import autoregression
-from pmkalman.priors.latent import Preconditioned, StandardisedLog
-from pmkalman.priors.units import Units
+from pmkalman.priors.latent import Preconditioned, StandardisedLog, log_multipliers
+from pmkalman.priors.units import Units, link_values
 from pmkalman.priors.variables import Variables
 from pmkalman.system import System, parts_of
 
@@ -54,17 +54,24 @@ def _parameter(v: Variables, name: str, given: Any, paths: int) -> Field:
     return arguments.require(field, allowed, name, expected)
 
 
-def _log_volatility(shocks: Array, persistence: Array) -> Array:
-    """The shocks are shaped (batch..., n, paths), and the persistence (batch..., 1, paths)."""
-    if not is_symbolic(persistence) and (persistence == 1).all():
-        return shocks.cumsum(-2)
-    first = pt.where(pt.lt(persistence, 1), 1 - persistence**2, 1.0) ** -0.5
-    opening = shocks[..., :1, :]
-    return autoregression(persistence, pt.set_subtensor(opening, first * opening), -2)
+def _excess(v: Variables, scaling: Scaling, data: Observations) -> Array:
+    """The logarithm of sigma over a size that the data make typical, or 0 if that is unknown."""
+    part = v.draft
+    sigma = scaling.variances(part)
+    if not sigma.symbolic or sigma.varying or part.is_regression or data.is_blank:
+        return np.zeros((1, 1))
+    share = 0.05 if scaling.argument == "slope_sigma" else 0.5
+    step = v.units.step if v.by_output else v.units.step.mean(-1, keepdims=True)
+    return 0.5 * pt.log(sigma.value[..., 0] / (share * step[..., None, :]) ** 2)
 
 
 def _with_path(
-    v: Variables, scaling: Scaling, fields: dict[str, Field], shape: tuple[Any, ...], dims: Any
+    v: Variables,
+    scaling: Scaling,
+    fields: dict[str, Field],
+    excess: Array,
+    shape: tuple[Any, ...],
+    dims: Any,
 ) -> Scaling:
     """`shape` and `dims` are those of the latent variable."""
     values = {name: field.value[..., 0] for name, field in fields.items()}
@@ -76,13 +83,15 @@ def _with_path(
         )
         path = latent**-0.5
     else:
-        persistence, sd = values["persistence"], values["volatility"]
-        typical = 0.95 if is_symbolic(persistence) else max(float(persistence.mean()), 0.1)
-        transform = Preconditioned(typical, -1 - v.by_output)
-        sd = sd if v.by_output else sd[..., 0]
-        latent = pm.Normal(v.name("shocks"), 0.0, sd, default_transform=transform, **axes)
-        logs = _log_volatility(latent if v.by_output else latent[..., None], persistence)
-        path = pt.exp(logs if v.by_output else logs[..., 0])
+        # What one observation says about its log-scale: most for noise, and little for a slope.
+        information = (
+            0.7 if scaling.is_noise else 0.02 if scaling.argument == "slope_sigma" else 0.2
+        )
+        transform = Preconditioned(information, -1 - v.by_output)
+        given = values["persistence"], values["volatility"], excess
+        own = (x if v.by_output else x[..., 0] for x in given)
+        latent = log_multipliers(v.name("log_multiplier"), *own, transform=transform, **axes)
+        path = pt.exp(latent)
     path = pt.specify_shape(path, static_shape(latent))
     path = pm.Deterministic(v.name("multiplier"), path, dims=axes.get("dims"))
     column = mark_argument(path)[..., None] if v.by_output else mark_argument(path)[..., None, None]
@@ -112,7 +121,14 @@ def add_latent_scales(
         if model.name_for(f"{prefix}_multiplier") in model.named_vars:
             prefix = f"{variable}_{prefix}"
         v = Variables(
-            prefix, part, Units(data.values), data.steps, series_dims, output_dim, by_output, False
+            prefix,
+            part,
+            Units(link_values(system, data), family_kinds(parts_of(system))),
+            data.steps,
+            series_dims,
+            output_dim,
+            by_output,
+            False,
         )
         names = ("nu",) if isinstance(scaling.scale, HeavyTailed) else ("volatility", "persistence")
         paths, fields = (scaling.paths,) * by_output, {}
@@ -127,5 +143,14 @@ def add_latent_scales(
                 raise ValueError(f"{name} has the shape {field.batch}, but there is one series.")
             fields[name] = replace(field, labels=NO_LABELS)
         own_dims = (*series_dims, time_dim, *[output_dim] * by_output)
-        found.append(_with_path(v, scaling, fields, (*batch, data.steps, *paths), own_dims))
+        found.append(
+            _with_path(
+                v,
+                scaling,
+                fields,
+                _excess(v, scaling, data),
+                (*batch, data.steps, *paths),
+                own_dims,
+            )
+        )
     return tuple(found)

@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pymc.pytensorf import rvs_in_graph
 
-from pmkalman.core.arrays import Array, known_mean, library, static_shape
+from pmkalman.core.arrays import Array, is_symbolic, known_mean, library, static_shape
+from pmkalman.core.part import family_kinds
+from pmkalman.core.sums import total
+from pmkalman.data.observations import Observations
 from pmkalman.kernels.families.densities import BINOMIAL, COUNTS, GAUSSIAN, VOLATILITY
+from pmkalman.system import System, parts_of
 
 
 def first_positive(*candidates: Array) -> Array:
@@ -19,8 +24,14 @@ def first_positive(*candidates: Array) -> Array:
     return found
 
 
-def on_link_scale(y: Array, exposure: Array, kinds: tuple[int, ...]) -> Array:
+def link_values(system: System, data: Observations) -> Array:
     """A rough value of the linear predictor behind each observation. Zeros are moved off zero."""
+    y, kinds = data.values, family_kinds(parts_of(system))
+    if not kinds:
+        return y
+    exposure = total(parts_of(system), "exposure").value[..., 0]
+    if is_symbolic(exposure) and rvs_in_graph([exposure]):
+        raise ValueError("Default priors and latent scales need exposures that are data.")
     xp, columns = library(y, exposure), []
 
     def nudged(counts: Array) -> Array:

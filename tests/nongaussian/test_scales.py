@@ -17,6 +17,14 @@ Y, PRECISION, SHOCKS = RNG.normal(size=N).cumsum(), RNG.gamma(2, 0.5, N), RNG.no
 Y[7] += 30
 
 
+def covariance(persistence):
+    """Of a log-multiplier with the volatility 0.4."""
+    t = np.arange(1, N + 1)
+    if persistence == 1:
+        return 0.16 * np.minimum.outer(t, t)
+    return 0.16 / (1 - persistence**2) * persistence ** abs(t[:, None] - t)
+
+
 def model_of(system, y=Y):
     with pm.Model() as model:
         pk.StateSpace("y", system, observed=y)
@@ -49,15 +57,13 @@ def test_given_its_scales_the_model_is_gaussian(name):
 
 @pytest.mark.parametrize("persistence", [1, 0.8])
 def test_a_volatile_scale_is_an_autoregression_of_its_logarithm(persistence):
-    logs = [0.3 * SHOCKS[0] / np.sqrt(1 - persistence**2 or 1)]
-    for shock in SHOCKS[1:]:
-        logs.append(persistence * logs[-1] + 0.3 * shock)
+    logs = 0.3 * SHOCKS.cumsum()
     model = model_of(pk.Noise(pk.Volatile(2, 0.3, persistence)))
     close(
-        loglik_at(model, noise_sigma_shocks=0.3 * SHOCKS),
+        loglik_at(model, noise_sigma_log_multiplier=logs),
         stats.norm.logpdf(Y, 0, 2 * np.exp(logs)).sum(),
     )
-    fit = posterior(noise_sigma_shocks=[0.3 * SHOCKS] * 4000)
+    fit = posterior(noise_sigma_log_multiplier=[logs] * 4000)
     found = pk.scales(fit, model=model)
     close(found.scale[0, 0, :, 0], 2 * np.exp(logs))
     pk.plot_scales(found)
@@ -119,7 +125,7 @@ def test_leaving_a_point_out_integrates_over_its_scale(nu):
 
 def test_leaving_a_point_out_integrates_over_its_volatility():
     model = model_of(pk.Noise(pk.Volatile(2, 0.5, 0.8)))
-    fit = posterior(noise_sigma_shocks=[0.5 * SHOCKS])
+    fit = posterior(noise_sigma_log_multiplier=[SHOCKS])
     logs, grid = (
         np.log(pk.scales(fit, model=model).multiplier.values.ravel()),
         np.linspace(-8, 8, 4001),
@@ -202,8 +208,13 @@ def test_the_coordinates_of_the_sampler_keep_the_prior(scale):
     backward = interpret([free], transform.backward(free, *inputs))
     jacobian = [(backward(SHOCKS + h) - backward(SHOCKS - h)) / 2e-5 for h in 1e-5 * np.eye(N)]
     law = (
-        stats.gamma(1.5, scale=1 / 1.5) if isinstance(scale, pk.HeavyTailed) else stats.norm(0, 0.4)
+        stats.gamma(1.5, scale=1 / 1.5)
+        if isinstance(scale, pk.HeavyTailed)
+        else stats.multivariate_normal(cov=covariance(scale.persistence))
     )
     wanted = law.logpdf(backward(SHOCKS)).sum() + np.linalg.slogdet(jacobian)[1]
     close(interpret([free], model.logp(rv))(SHOCKS), wanted, 1e-8)
+    if isinstance(scale, pk.Volatile):
+        draws = pm.draw(rv, 2000, random_seed=1, mode="FAST_COMPILE")
+        close(np.cov(draws.T), law.cov, 0.12)
     close(value(transform.forward(pt.as_tensor(backward(SHOCKS)), *inputs)), SHOCKS)
