@@ -27,6 +27,14 @@ def random_walk(rng, sigma, shape):
     return rng.normal(size=(*shape[:-1], 1)) + (sigma * rng.normal(size=shape)).cumsum(-1)
 
 
+def autoregression(rng, phi, shock):
+    x = shock * rng.normal(size=STEPS + AHEAD)
+    x[0] /= np.sqrt(1 - phi**2)
+    for t in range(1, len(x)):
+        x[t] += phi * x[t - 1]
+    return x
+
+
 class LevelWithGaps:
     name, shape = "local level with gaps", (STEPS,)
 
@@ -55,10 +63,7 @@ class ArPlusNoise:
             "shock": rng.lognormal(0, 0.3),
             "noise": rng.lognormal(-0.7, 0.3),
         }
-        x = truth["shock"] * rng.normal(size=STEPS + AHEAD)
-        x[0] /= np.sqrt(1 - truth["phi"] ** 2)
-        for t in range(1, len(x)):
-            x[t] += truth["phi"] * x[t - 1]
+        x = autoregression(rng, truth["phi"], truth["shock"])
         return truth, x, x + truth["noise"] * rng.normal(size=x.shape)
 
 
@@ -77,6 +82,19 @@ class Panel:
         y = x + truth["noise"] * rng.normal(size=x.shape)
         y[:, :STEPS][rng.random((6, STEPS)) < 0.1] = np.nan
         return truth, x, y
+
+
+class SmallCounts:
+    name, shape = "Poisson counts near 1, corrected", (STEPS,)
+
+    def build(self, y):
+        ar = pk.ARIMA(ar=[pm.Uniform("phi", 0, 0.9)], sigma=pm.LogNormal("shock", -0.3, 0.3))
+        pk.StateSpace("y", ar, observed=y, family=pk.families.Poisson())
+
+    def simulate(self, rng):
+        truth = {"phi": rng.uniform(0, 0.9), "shock": rng.lognormal(-0.3, 0.3)}
+        x = autoregression(rng, **truth)
+        return truth, x, rng.poisson(np.exp(x)) * 1.0
 
 
 def first_series(values, core):
@@ -106,6 +124,10 @@ def calibrate(case, replications, rng):
         draws = group(
             nutpie.sample(compiled.with_data(data=data.get_value()), **options), "posterior"
         )
+        if isinstance(case, SmallCounts):
+            draws = group(
+                pk.correct(draws, model=model, random_seed=rng, progressbar=False), "posterior"
+            )
         given = {
             "idata": draws.isel(draw=slice(None, None, THIN)),
             "model": model,
@@ -123,7 +145,9 @@ def calibrate(case, replications, rng):
         ranks["roughness of the path"].append((roughness[0] < roughness[1]).sum())
         future = first_series(pk.forecast(steps=AHEAD, **given).observed.values, AHEAD)
         for step in (1, AHEAD):
-            rank = (future[:, step - 1] < y[STEPS + step - 1]).sum()
+            errors = future[:, step - 1] - y[STEPS + step - 1]
+            ties = (errors == 0).sum()  # of counts, broken at random
+            rank = (errors < 0).sum() + (rng.integers(ties + 1) if ties else 0)
             for percent in (50, 90):
                 covered[step, percent].append(abs(rank - KEPT / 2) < percent / 2)
     return ranks, covered
@@ -134,8 +158,10 @@ def main():
     cli.add_argument("--replications", type=int, default=300)
     cli.add_argument("--picture", default="docs/calibration.png")
     args, rng, p_values = cli.parse_args(), np.random.default_rng(0), []
-    figure = plt.figure(figsize=(11, 6.5), layout="constrained")
-    for case, panel in zip((LevelWithGaps(), ArPlusNoise(), Panel()), figure.subfigures(3)):
+    figure = plt.figure(figsize=(11, 8.5), layout="constrained")
+    for case, panel in zip(
+        (LevelWithGaps(), ArPlusNoise(), Panel(), SmallCounts()), figure.subfigures(4)
+    ):
         ranks, covered = calibrate(case, args.replications, rng)
         panel.suptitle(case.name, fontweight="bold")
         for ax, (name, found) in zip(panel.subplots(1, len(ranks), sharey=True), ranks.items()):
