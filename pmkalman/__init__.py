@@ -1,4 +1,4 @@
-"""Exact, fast linear Gaussian state-space models for PyMC.
+"""Exact, fast state-space models for PyMC.
 
 The names below are the public interface. Everything else may change.
 """

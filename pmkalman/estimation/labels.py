@@ -20,7 +20,7 @@ OUTPUT, OUTPUT_COV = ("time", "output"), ("time", "output", "other_output")
 
 def batch_dims(data: Observations | None, count: int) -> tuple[str, ...]:
     """Names for the batch axes: those of the data, after any that only the system has."""
-    named = tuple(data.series) if data else ()
+    named = tuple(data.series) if data and count else ()
     if count == 1 and not named:
         return ("series",)
     return (*(f"batch_{i}" for i in range(count - len(named))), *named)

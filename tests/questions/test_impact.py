@@ -106,3 +106,11 @@ def test_a_placebo_uses_no_hindsight():
         stats.ks_2samp(found.cumulative_effect[0].values.ravel(), wanted[0, :, -1, 0]).pvalue > 1e-3
     )
     pk.plot_placebo(found)
+
+
+def test_a_backtest_of_a_labelled_panel_scores_its_series_together():
+    panel = pd.DataFrame({"a": Y, "b": X.control}).unstack()
+    with pm.Model():
+        pk.StateSpace("y", pk.Level(pm.HalfNormal("sigma")) + pk.Noise(1), observed=panel)
+        found = pk.backtest(posterior(sigma=[0.3] * 50), DAYS[-3])
+    close(found.log_score, pk.filter(pk.Level(0.3) + pk.Noise(1), panel).loglik.sum("series")[-2:])
