@@ -108,7 +108,7 @@ def _path_logp(axis: int, path: Array, phi: Array, volatility: Array, excess: Ar
 
 
 def log_multipliers(
-    name: str, phi: Array, volatility: Array, excess: Array, transform: Preconditioned, **axes: Any
+    name: str, transform: Preconditioned, phi: Array, volatility: Array, excess: Array, **axes: Any
 ) -> Array:
     """An AR(1) around zero. `excess`, the log of sigma over a typical one, is for the transform."""
     return pm.CustomDist(

@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 
 from pmkalman.components.automatic import Arguments
 from pmkalman.components.stability import stationary_ar, stationary_var
-from pmkalman.core.arrays import Array, as_array, current_length, known_mean, library, static_shape
+from pmkalman.core.arrays import Array, as_array, current_length, library, static_shape
 from pmkalman.core.initial import Initial
-from pmkalman.priors.units import RelativeLog, Standardised
+from pmkalman.priors.units import RelativeLog
 from pmkalman.priors.variables import Variables
 
 _LKJ_SHAPE = 2.0
@@ -101,24 +101,26 @@ def var_start(v: Variables, name: str, given: Arguments) -> Initial:
 
 
 def loadings(v: Variables, name: str, given: Arguments) -> Array:
-    """Lower triangular with a positive diagonal, which identifies the factors.
+    """Lower triangular, which fixes the rotation of the factors.
 
-    The first column is centred on the outputs' correlations with the first one. That keeps a chain
-    out of the mirror image, in which the other loadings have the wrong sign.
+    A positive diagonal would fix their signs too, but leaves a false mode, with one entry near zero
+    and the rest of its column negated. So each column instead has a positive length along the
+    direction that the outputs' correlations suggest.
     """
     size, count = given[name].shape
-    changes = v.units.changes / v.step[..., None, :]
-    together = known_mean(changes * changes[..., :1]).reshape((-1, size)).mean(0)
-    together = library(together).clip(together, -1, 1)
-    diagonal = pm.Gamma(v.name("diagonal"), 4, 6, shape=count, default_transform=RelativeLog())
-    found = pt.eye(size, count) * diagonal
+    together = v.units.correlation.reshape((-1, size, size)).mean(0)
+    root = library(together).linalg.cholesky(together @ together + 0.01 * np.eye(size))[:, :count]
+    mean_length = 0.5 * np.sqrt(size) / np.arange(1, count + 1)
+    length = pm.Gamma(v.name("strength"), 3, 3 / mean_length, default_transform=RelativeLog())
+    free = pt.eye(size, count) * length
     if size > 1:
         rows, cols = np.tril_indices(size, -1, count)
-        centre = 0.7 * together[rows] * (cols == 0)
-        below = pm.Normal(
-            v.name("below"), centre, 0.5, shape=len(rows), default_transform=Standardised()
+        free = pt.set_subtensor(
+            free[rows, cols], 0.5 * pm.Normal(v.name("across"), shape=len(rows))
         )
-        found = pt.set_subtensor(found[rows, cols], below)
+    # For each column, a reflection that takes its diagonal entry to that direction.
+    mirror = root / (root**2).sum(0) ** 0.5 + np.eye(size, count)
+    found = 2 * mirror * (mirror * free).sum(0) / (mirror**2).sum(0) - free
     dims = (v.output_dim, v.dim("factor", range(count)))
     return v.record(name, found * v.step[..., None], dims)
 

@@ -90,7 +90,7 @@ def _with_path(
         transform = Preconditioned(information, -1 - v.by_output)
         given = values["persistence"], values["volatility"], excess
         own = (x if v.by_output else x[..., 0] for x in given)
-        latent = log_multipliers(v.name("log_multiplier"), *own, transform=transform, **axes)
+        latent = log_multipliers(v.name("log_multiplier"), transform, *own, **axes)
         path = pt.exp(latent)
     path = pt.specify_shape(path, static_shape(latent))
     path = pm.Deterministic(v.name("multiplier"), path, dims=axes.get("dims"))

@@ -76,25 +76,29 @@ class Units:
         )
 
     @cached_property
-    def changes(self) -> Array:
-        """With an axis of time."""
-        return self._y[..., 1:, :] - self._y[..., :-1, :]
-
-    @cached_property
     def step(self) -> Array:
         """The root mean square change, or the spread where no two neighbours differ."""
-        return self._bounded(
-            first_positive(known_mean(self.changes**2) ** 0.5, self.spread), 0.0, 1.0
-        )
+        changes = self._y[..., 1:, :] - self._y[..., :-1, :]
+        return self._bounded(first_positive(known_mean(changes**2) ** 0.5, self.spread), 0.0, 1.0)
+
+    def _products(self, unit: Array) -> Array:
+        """The covariance matrix of the outputs, in some unit. A gap counts as the mean."""
+        xp = library(self._y)
+        deviations = (self._y - self.mean[..., None, :]) / unit[..., None, :]
+        deviations = xp.where(xp.isnan(deviations), 0.0, deviations)
+        return deviations.mT @ deviations / deviations.shape[-2]
+
+    @cached_property
+    def correlation(self) -> Array:
+        return self._products(self.spread)
 
     @cached_property
     def whitening(self) -> Array:
-        """Shaped (batch..., outputs, outputs). It makes the outputs uncorrelated, with unit sd."""
+        """A matrix that makes the outputs uncorrelated, with unit sd."""
         xp, size = library(self._y), static_shape(self._y)[-1] or 1
-        deviations = (self._y - self.mean[..., None, :]) / self.step[..., None, :]
-        deviations = xp.where(xp.isnan(deviations), 0.0, deviations)
-        cov = deviations.mT @ deviations / deviations.shape[-2]
-        root = xp.linalg.cholesky(cov + 0.1 * np.eye(size))  # outputs may be collinear
+        root = xp.linalg.cholesky(
+            self._products(self.step) + 0.1 * np.eye(size)
+        )  # may be collinear
         return xp.linalg.inv(root) / self.step[..., None, :]
 
 
