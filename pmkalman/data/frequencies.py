@@ -73,6 +73,12 @@ def _step(data: Observations) -> pd.Timedelta:
     return (index[1:] - index[:-1]).min()
 
 
+def _density(data: Observations) -> int:
+    """How many days of the week it has. Business days and all days have the same shortest step."""
+    index: Any = data.index
+    return index.dayofweek.nunique() if _step(data) <= _DAY else 0
+
+
 def _own_periods(data: Observations) -> pd.PeriodIndex:
     """A weekly stamp is the last day of its week."""
     index: Any = data.index
@@ -130,7 +136,7 @@ def mix_frequencies(*series: Data | Mapping[Any, Data]) -> pd.DataFrame:
     if not named:
         raise ValueError("Expected some series; got none.")
     read = [_read(own, name) for name, own in named]
-    fine = min(read, key=_step)
+    fine = min(read, key=lambda data: (_step(data), -_density(data)))
     periods = {
         i: _own_periods(data) for i, data in enumerate(read) if _step(data) > 1.2 * _step(fine)
     }

@@ -46,6 +46,7 @@ from pmkalman.data.stamps import holds_times
 from pmkalman.data.tables import read_table
 from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model, register_dims
 from pmkalman.distribution.definition import Definition
+from pmkalman.distribution.modes import warn_of_missing_mode
 from pmkalman.distribution.variable import StateSpaceRV
 from pmkalman.graph.blueprint import draw_up
 from pmkalman.graph.loglik import require_engine
@@ -250,6 +251,8 @@ class StateSpace(Continuous):
             data = _data
         aligned = align(system, data)
         warn_of_huge_prior(parts_of(aligned))
+        if _data is not None:
+            warn_of_missing_mode(aligned, data)
         if _data is not None and is_symbolic(data.values):
             _check_present_values(aligned, data)
         if engine == "compiled":

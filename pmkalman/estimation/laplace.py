@@ -62,7 +62,7 @@ def kernel_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]
     return problem.head(with_family=True), (np.array([family.kinds], np.int64), *own)
 
 
-def _explain(found: Approximation) -> ImpossibleData:
+def explain(found: Approximation) -> ImpossibleData:
     where = tuple(np.argwhere(found.outcome != mode.FOUND)[0].tolist())
     series = f" for series {list(where)}" if where else ""
     if found.outcome[where] == mode.IMPOSSIBLE_DATA:
@@ -92,7 +92,7 @@ def approximate(problem: Problem, strict: bool = True) -> Approximation:
     outcome, loglik = (column.reshape(problem.batch) for column in outcomes.T)
     found = Approximation(problem, searches, outcome, loglik)
     if strict and (outcome != mode.FOUND).any():
-        raise _explain(found)
+        raise explain(found)
     return found
 
 

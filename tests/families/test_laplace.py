@@ -159,6 +159,8 @@ def test_without_a_mode_the_likelihood_is_zero_and_the_smoother_says_why(system,
     assert value(pk.loglik(system, y, family=family)) == -np.inf
     with pytest.raises(ValueError, match="no mode"):
         pk.smooth(system, y, family=family)
+    with pm.Model(), pytest.warns(UserWarning, match="no mode"):
+        pk.StateSpace("y", system + pk.Noise(), observed=y, family=family)
 
 
 def test_a_mode_far_from_the_data_is_found():

@@ -102,3 +102,24 @@ def test_a_fleet_with_default_priors_recovers_a_dispersion():
     with build_model(data["good"], exposure):
         alpha = pk.summary(pk.correct(fleet["good"]), 0.99).loc["negative_binomial_alpha"]
     assert alpha.lower_99 < 4 < alpha.upper_99 < 7
+
+
+def test_data_and_exposures_may_come_through_the_model():
+    y, people = CASES.north.to_numpy(), PEOPLE.north.to_numpy()[:48]
+    wanted = pk.smooth(pk.Level(1e-4), y, family=families.Poisson(people)).signal[-1].item()
+    with pm.Model() as held:
+        family = families.Poisson(pm.Data("people", np.ones(3)))
+        pk.StateSpace(
+            "y",
+            pk.Level(pm.HalfNormal("sigma")),
+            observed=pm.Data("counts", np.ones(3)),
+            family=family,
+        )
+        pm.set_data({"people": people, "counts": y})
+    with pm.Model() as blank:
+        pk.StateSpace("y", pk.Level(pm.HalfNormal("sigma")), family=families.Poisson(people))
+    for model in (held, pm.observe(blank, {"y": y[:, None]})):
+        future = pk.forecast(FIT, 1, exposure=10, model=model, random_seed=1)
+        close(future.observed_mean.mean(), 10 * np.exp(wanted), 2e-3)
+    with pytest.raises(ValueError, match="expected a count"):
+        pm.observe(blank, {"y": -y[:, None]})
