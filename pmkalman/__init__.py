@@ -51,10 +51,10 @@ from pmkalman.posterior.pointwise import log_likelihood
 from pmkalman.posterior.saving import load, save
 from pmkalman.posterior.scales import scales
 from pmkalman.posterior.states import sample_states
+from pmkalman.questions.history import historical_decomposition
 from pmkalman.questions.impact import impact, placebo
 from pmkalman.questions.news import news
-from pmkalman.questions.shocks import (
-    historical_decomposition,
+from pmkalman.questions.responses import (
     impulse_response,
     variance_decomposition,
 )

@@ -11,7 +11,7 @@ from pmkalman.components import memory
 from pmkalman.components.derived import by_output, derive
 from pmkalman.core.arrays import choose, is_symbolic
 from pmkalman.core.field import Field, place, stacked
-from pmkalman.core.initial import KNOWN, Start
+from pmkalman.core.initial import Start
 from pmkalman.core.part import Derivation, Part
 from pmkalman.core.sums import total
 from pmkalman.data.frequencies import period_numbers, read_frequency
@@ -85,9 +85,8 @@ class Sums(Derivation):
             c.append((row, 0, goes_on * memory.of_step_before(total([part], "d").take([i], [0]))))
             Z[i, m + row] = 1.0
         names = [memory.state_name(part, "sum_carry1", i) for i in summed]
-        start = Start(KNOWN, count, Field.zeros(count, 1), Field.zeros(count, count))
         rows = place(count, m + count, T), Field.zeros(count, part.Q.rows), place(count, 1, c)
-        whole = memory.with_states(part, names, *rows, (*part.start, start))
+        whole = memory.with_states(part, names, *rows, Start.at_zero(count))
         if data is None:
             return replace(whole, Z=whole.Z + Z)
         shares = [
@@ -99,7 +98,7 @@ class Sums(Derivation):
         whole = replace(whole, Z=stacked(shares) * (whole.Z + Z), d=d + memory.holes(part, firsts))
         if not is_symbolic(data.values):
             self._require_last_steps(data, periods)
-            memory.require_complete(whole, data.values, data.time, _EARLIER)
+        memory.require_complete(whole, data, _EARLIER)
         return whole
 
 

@@ -15,7 +15,7 @@ from pmkalman._support.aliases import Parameter
 from pmkalman.components import memory
 from pmkalman.components.derived import by_output, derive
 from pmkalman.core import arguments
-from pmkalman.core.arrays import is_symbolic, library
+from pmkalman.core.arrays import library
 from pmkalman.core.field import Field, place, sandwich, stacked
 from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Start
 from pmkalman.core.part import Derivation, Part
@@ -54,6 +54,40 @@ def _run_in(inner: Part, whole: Part, steps: int) -> tuple[Start, ...]:
     return (*[Start(DIFFUSE, k)] * (k > 0), Start(KNOWN, len(rest), mean, cov))
 
 
+def _with_lags(part: Part, present: Part, weights: dict[int, Field], is_constant: bool) -> Part:
+    """`present` is the part with its outputs times their weights at lag 0.
+
+    Lag j of an output is its state plus ``G x``, where G runs the diffuse states back j steps. A
+    part that varies in time has no G, and its lags start at zero.
+    """
+    m, diffuse = part.size, states_where(part, kind=DIFFUSE) if is_constant else []
+    is_proper = Field.of(~np.isin(np.arange(m), diffuse))
+    back = _step_back(part, diffuse) if diffuse else None
+    names: list[str] = []
+    T, R, c, Z = [], [], [], [(0, 0, present.Z)]  # blocks, each after its top left corner
+    for output, row_of_weights in weights.items():
+        G, d = part.Z.take([output], range(m)), total([part], "d").take([output], [0])
+        T.append((len(names), 0, memory.of_step_before(G) * is_proper))
+        c.append((len(names), 0, memory.of_step_before(d)))
+        for lag in range(1, row_of_weights.cols):
+            row, weight = len(names), row_of_weights.take([0], [lag])
+            names.append(memory.state_name(part, f"signal_lag{lag}", output))
+            Z.append((output, m + row, weight))
+            if lag > 1:
+                T.append((row, m + row - 1, Field.of(1.0)))
+            if back is not None:  # whatever moves G x in this step, the state takes back
+                G = G @ back
+                Z.append((output, 0, weight * G))
+                T.append((row, 0, -G @ (part.T * is_proper)))
+                R.append((row, 0, -G @ total([part], "R")))
+                c.append((row, 0, -G @ total([part], "c")))
+    added = len(names)
+    start = Start(STATIONARY, added, time=0) if is_constant else Start.at_zero(added)
+    rows = place(added, m + added, T), place(added, part.Q.rows, R), place(added, 1, c)
+    whole = memory.with_states(present, names, *rows, start)
+    return replace(whole, Z=place(part.Z.rows, m + added, Z))
+
+
 @dataclass(frozen=True, eq=False)
 class Lags(Derivation):
     """Its `parameters` are a row of weights for each output."""
@@ -64,52 +98,31 @@ class Lags(Derivation):
 
     def make(self, data: Observations | None) -> Part:
         part = memory.with_noise_as_states(self.inner, list(self.moved_noise))
-        (p, m), r = part.Z.pattern.shape, part.Q.rows
-        lags = {
-            i: w.cols - 1
-            for i, w in enumerate(self.parameters)
-            if w.cols > 1 and memory.contributes(part, i)
+        weights = {
+            output: row
+            for output, row in enumerate(self.parameters)
+            if row.cols > 1 and memory.contributes(part, output)
         }
-        size, now = m + sum(lags.values()), stacked([w.take([0], [0]) for w in self.parameters])
-        varying = [f for f in (part.T, part.Z, part.R, part.c, part.d) if f and f.varying]
-        diffuse = [] if varying or not lags else states_where(part, kind=DIFFUSE)
-        back = _step_back(part, diffuse) if diffuse else Field.zeros(m, m)
-        is_proper = Field.of(~np.isin(np.arange(m), diffuse)) if m else Field.zeros(1, 0)
-        T, R, c, Z, names = [], [], [], [(0, 0, now * part.Z)], list[str]()
-        for i, count in lags.items():
-            seen = part.Z.take([i], range(m))
-            T.append((len(names), 0, memory.of_step_before(seen) * is_proper))
-            c.append((len(names), 0, memory.of_step_before(total([part], "d").take([i], [0]))))
-            for lag in range(1, count + 1):
-                row, weight = len(names), self.parameters[i].take([0], [lag])
-                names.append(memory.state_name(part, f"signal_lag{lag}", i))
-                Z.append((i, m + row, weight))
-                T += [(row, m + row - 1, Field.of(1.0))] * (lag > 1)
-                if diffuse:
-                    seen = seen @ back
-                    Z.append((i, 0, weight * seen))
-                    T.append((row, 0, -seen @ (part.T * is_proper)))
-                    R.append((row, 0, -seen @ total([part], "R")))
-                    c.append((row, 0, -seen @ total([part], "c")))
-        whole, added = part, len(names)
-        if lags:
-            rows = place(added, size, T), place(added, r, R), place(added, 1, c)
-            zero = Start(KNOWN, added, Field.zeros(added, 1), Field.zeros(added, added))
-            start = zero if varying else Start(STATIONARY, added, time=0)
-            whole = memory.with_states(part, names, *rows, (*part.start, start))
-        whole = replace(
-            whole, Z=place(p, size, Z), d=part.d and now * part.d, h=memory.scaled_noise(part, now)
+        now = stacked([row.take([0], [0]) for row in self.parameters])
+        present = replace(
+            part,
+            Z=now * part.Z,
+            d=part.d and now * part.d,
+            h=part.h and now * now * part.h,
+            H=part.H and now * now.T * part.H,
         )
-        if lags and varying:
+        if not weights:
+            return present
+        varying = [f for f in (part.T, part.Z, part.R, part.c, part.d) if f and f.varying]
+        whole = _with_lags(part, present, weights, is_constant=not varying)
+        if varying:
             steps = library(varying[0].steps).arange(varying[0].steps)
-            whole = replace(
-                whole,
-                d=total([whole], "d") + memory.holes(part, {i: steps - n for i, n in lags.items()}),
-            )
-            if data is not None and not is_symbolic(data.values):
-                memory.require_complete(whole, data.values, data.time, _EARLIER)
-        elif lags and states_where(part, kind=KNOWN):
-            whole = replace(whole, start=_run_in(part, whole, max(lags.values())))
+            firsts = {output: steps - (row.cols - 1) for output, row in weights.items()}
+            whole = replace(whole, d=total([whole], "d") + memory.holes(part, firsts))
+            memory.require_complete(whole, data, _EARLIER)
+        elif states_where(part, kind=KNOWN):
+            longest = max(row.cols for row in weights.values()) - 1
+            whole = replace(whole, start=_run_in(part, whole, longest))
         return whole
 
 

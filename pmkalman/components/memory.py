@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pmkalman.core.arrays import Array, library
+from pmkalman.core.arrays import Array, is_symbolic, library
 from pmkalman.core.field import Field, block_diagonal, place, stacked
 from pmkalman.core.initial import STATIONARY, Start
 from pmkalman.core.part import Part
 from pmkalman.core.sums import total
+from pmkalman.data.observations import Observations
 
 
 def state_name(part: Part, word: str, output: int) -> str:
@@ -20,7 +21,7 @@ def state_name(part: Part, word: str, output: int) -> str:
 
 
 def with_states(
-    part: Part, names: Sequence[str], T: Field, R: Field, c: Field, start: tuple[Start, ...]
+    part: Part, names: Sequence[str], T: Field, R: Field, c: Field, start: Start
 ) -> Part:
     """More states, with their rows of T, R and c. The outputs do not see them yet."""
     m, size = part.size, part.size + len(names)
@@ -30,7 +31,7 @@ def with_states(
         Z=place(part.Z.rows, size, [(0, 0, part.Z)]),
         R=place(size, R.cols, [(0, 0, total([part], "R")), (m, 0, R)]),
         c=place(size, 1, [(0, 0, total([part], "c")), (m, 0, c)]),
-        start=start,
+        start=(*part.start, start),
         states=(*part.states, *names),
         shocks=part.states if part.shocks is None else part.shocks,
     )
@@ -49,7 +50,7 @@ def with_noise_as_states(part: Part, moved: list[int]) -> Part:
     (p, m), r, count = part.Z.pattern.shape, part.Q.rows, len(moved)
     names = [state_name(part, "noise", i) for i in moved]
     R = Field.of(np.eye(count, r + count, r))
-    start = (*part.start, Start(STATIONARY, count, time=0))
+    start = Start(STATIONARY, count, time=0)
     wider = with_states(part, names, Field.zeros(count, m + count), R, Field.zeros(count, 1), start)
     return replace(
         wider,
@@ -98,18 +99,13 @@ def holes(part: Part, firsts: dict[int, Array]) -> Field:
     return stacked(rows)
 
 
-def require_complete(part: Part, y: np.ndarray, times: Any, remedy: str) -> None:
+def require_complete(part: Part, data: Observations | None, remedy: str) -> None:
     """Refuse an observation that falls in a hole."""
-    if part.d is None or part.d.symbolic:
+    if data is None or is_symbolic(data.values) or part.d is None or part.d.symbolic:
         return
-    if (bad := np.isnan(part.d.value[..., 0]) & ~np.isnan(y)).any():
+    if (bad := np.isnan(part.d.value[..., 0]) & ~np.isnan(data.values)).any():
         *_, step, output = np.argwhere(bad)[0]
         raise ValueError(
-            f"The value of output {output} at {times[step]} needs {part.name!r} at earlier times, "
-            f"which lie before the data or lack their regressors. {remedy}"
+            f"The value of output {output} at {data.time[step]} needs {part.name!r} at earlier "
+            f"times, which lie before the data or lack their regressors. {remedy}"
         )
-
-
-def scaled_noise(part: Part, factors: Field) -> Field | None:
-    """The noise that stays with the outputs, after they are multiplied by these factors."""
-    return part.h and part.h * factors * factors

@@ -27,6 +27,10 @@ class Start:
     cov: Field | None = None
     time: int = 1
 
+    @classmethod
+    def at_zero(cls, size: int) -> "Start":
+        return cls(KNOWN, size, Field.zeros(size, 1), Field.zeros(size, size))
+
     def describe(self) -> str:
         return f"known at time {self.time}" if self.kind == KNOWN else self.kind
 

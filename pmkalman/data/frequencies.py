@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def read_frequency(given: Any) -> str:
     return name
 
 
-def _as_periods(stamps: Any, frequency: str) -> pd.PeriodIndex:
+def _as_periods(stamps: Any, frequency: Any) -> pd.PeriodIndex:
     if isinstance(stamps, pd.PeriodIndex):
         return stamps.asfreq(frequency, "end")
     return stamps.tz_localize(None).to_period(frequency)
@@ -51,18 +52,20 @@ def period_numbers(data: Observations, frequency: str) -> np.ndarray:
 
 
 def _read(given: Any, name: Any) -> Observations:
-    """Whole numbers are years."""
-    if (
-        isinstance(given, pd.Series | pd.DataFrame)
-        and given.index.dtype.kind in "iu"
-        and given.index.min() > 1000
-    ):
-        given = given.set_axis(pd.PeriodIndex(given.index.astype(str), freq="Y"))
+    """Whole numbers in the index are years. A name from a dict replaces that of one column."""
+    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else pd.Index([])
+    if index.dtype.kind in "iu" and index.isin(range(1700, 2200)).all():
+        given = given.set_axis(pd.PeriodIndex(index.astype(str), freq="Y"))
+    what = "A series" if name is None else f"The series {name!r}"
     with warnings.catch_warnings(action="ignore"):  # gaps are usual here
-        data = read_observations(given, None, f"The series {name!r}", regular=True)
-    is_usable = data.index is not None and is_dated(data.index) and data.values.ndim == 2
-    if not is_usable or (data.steps < 2 and not isinstance(data.index, pd.PeriodIndex)):
-        raise ValueError(f"The series {name!r} must be a Series or a frame with two dates or more.")
+        data = read_observations(given, None, what, regular=True)
+    has_dates = data.index is not None and is_dated(data.index) and data.values.ndim == 2
+    if not has_dates or (data.steps < 2 and not isinstance(data.index, pd.PeriodIndex)):
+        raise ValueError(f"{what} must be a Series or a frame with two dates or more.")
+    if name is not None and data.values.shape[1] == 1:
+        return replace(data, columns=pd.Index([name]))
+    if data.columns is None:
+        raise ValueError("A series has no name. Name it, or pass a dict.")
     return data
 
 
@@ -76,7 +79,7 @@ def _step(data: Observations) -> pd.Timedelta:
 def _density(data: Observations) -> int:
     """How many days of the week it has. Business days and all days have the same shortest step."""
     index: Any = data.index
-    return index.dayofweek.nunique() if _step(data) <= _DAY else 0
+    return index.day_of_week.nunique() if _step(data) <= _DAY else 0
 
 
 def _own_periods(data: Observations) -> pd.PeriodIndex:
@@ -84,6 +87,8 @@ def _own_periods(data: Observations) -> pd.PeriodIndex:
     index: Any = data.index
     if isinstance(index, pd.PeriodIndex):
         return index
+    if _step(data) < 0.9 * _DAY:
+        return _as_periods(index, _step(data))
     days = round(_step(data) / _DAY)
     unit = next((unit for most, unit in _PERIODS.items() if 0.85 * most <= days <= most), None)
     if unit is None:
@@ -114,6 +119,24 @@ def _covering(fine: Observations, periods: list[pd.PeriodIndex]) -> pd.Index:
     return index
 
 
+def _at_period_ends(data: Observations, index: pd.Index) -> pd.DataFrame:
+    periods = _own_periods(data)
+    steps = _as_periods(index, periods.freqstr)
+    places = steps.searchsorted(periods, side="right") - 1
+    is_placed = (places >= 0) & (steps[places] == periods)
+    if (lost := ~is_placed & ~np.isnan(data.values).all(1)).any():
+        raise ValueError(
+            f"The finest calendar has no step in {periods[lost][0]}, where a series has a value. "
+            "Put the finest series on a calendar with all days, as by .asfreq('D')."
+        )
+    return pd.DataFrame(data.values[is_placed], index[places[is_placed]], data.columns)
+
+
+def _named(series: tuple[Any, ...]) -> Iterator[tuple[Any, Any]]:
+    for own in series:
+        yield from own.items() if isinstance(own, Mapping) else [(None, own)]
+
+
 def mix_frequencies(*series: Data | Mapping[Any, Data]) -> pd.DataFrame:
     """Lay series of different frequencies on the finest of their calendars.
 
@@ -126,46 +149,18 @@ def mix_frequencies(*series: Data | Mapping[Any, Data]) -> pd.DataFrame:
     *series : Series, frames, or dicts of Series by name
         Each with dates.
     """
-    named = [
-        pair
-        for own in series
-        for pair in (
-            own.items() if isinstance(own, Mapping) else [(getattr(own, "name", None), own)]
-        )
-    ]
-    if not named:
+    read = [_read(own, name) for name, own in _named(series)]
+    if not read:
         raise ValueError("Expected some series; got none.")
-    read = [_read(own, name) for name, own in named]
     fine = min(read, key=lambda data: (_step(data), -_density(data)))
-    periods = {
-        i: _own_periods(data) for i, data in enumerate(read) if _step(data) > 1.2 * _step(fine)
-    }
-    for i, data in enumerate(read):  # as fine as it, but perhaps stamped on other days
-        if i not in periods and data is not fine:
-            periods[i] = (
-                _own_periods(data) if _step(data) >= _DAY else _as_periods(data.time, _step(data))
-            )
-    index, frames = _covering(fine, list(periods.values())), []
-    for i, ((name, _), data) in enumerate(zip(named, read)):
-        columns = [name] if data.values.shape[1] == 1 and name is not None else data.columns
-        if columns is None:
-            raise ValueError(f"Series {i} has no name. Name it, or pass a dict.")
-        stamps = data.time
-        if i in periods:
-            steps = _as_periods(index, periods[i].freqstr)
-            places = steps.searchsorted(periods[i], side="right") - 1
-            is_placed = (places >= 0) & (steps[places] == periods[i])
-            if (lost := ~is_placed & ~np.isnan(data.values).all(1)).any():
-                raise ValueError(
-                    f"The finest calendar has no step in {periods[i][lost][0]}, where "
-                    f"{columns[0]!r} has a value."
-                )
-            frames.append(pd.DataFrame(data.values[is_placed], index[places[is_placed]], columns))
-        else:
-            frames.append(pd.DataFrame(data.values, stamps, columns))
+    index = _covering(fine, [_own_periods(data) for data in read if data is not fine])
+    frames = [
+        pd.DataFrame(data.values, data.time, data.columns)
+        if data is fine
+        else _at_period_ends(data, index)
+        for data in read
+    ]
     result = pd.concat([frame.reindex(index) for frame in frames], axis=1)
-    if not result.columns.is_unique:
-        raise ValueError(
-            f"Two series have the name {result.columns[result.columns.duplicated()][0]!r}."
-        )
+    if len(repeated := result.columns[result.columns.duplicated()]):
+        raise ValueError(f"Two series have the name {repeated[0]!r}. Give each its own.")
     return result

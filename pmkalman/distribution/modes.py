@@ -7,7 +7,7 @@ import numpy as np
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import is_symbolic
 from pmkalman.core.field import Field
-from pmkalman.core.initial import DIFFUSE, KNOWN, Start
+from pmkalman.core.initial import DIFFUSE, Start
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.estimation.laplace import approximate, explain
@@ -18,12 +18,7 @@ from pmkalman.system import System, parts_of, system_of
 
 def _only_diffuse(part: Part) -> Part:
     """Without shocks or intercepts, as only the diffuse directions decide if there is a mode."""
-    starts = (
-        s
-        if s.kind == DIFFUSE
-        else Start(KNOWN, s.size, Field.zeros(s.size, 1), Field.zeros(s.size, s.size))
-        for s in part.start
-    )
+    starts = (s if s.kind == DIFFUSE else Start.at_zero(s.size) for s in part.start)
     ones = Field.of(np.ones((part.Z.rows, 1)))
     return replace(
         part,

@@ -54,6 +54,22 @@ def _parameter(v: Variables, name: str, given: Any, paths: int) -> Field:
     return arguments.require(field, allowed, name, expected)
 
 
+def _parameters(
+    v: Variables, scaling: Scaling, batch: tuple[Any, ...], labels: Any
+) -> dict[str, Field]:
+    """Given or default, with their series in the order of these labels."""
+    names = ("nu",) if isinstance(scaling.scale, HeavyTailed) else ("volatility", "persistence")
+    room, fields = tuple(None if is_symbolic(length) else length for length in batch), {}
+    for name in names:
+        if isinstance(given := getattr(scaling.scale, name), Automatic):
+            given = _default(v, name, (*batch, *[scaling.paths] * v.by_output))
+        field = in_series_order(_parameter(v, name, given, scaling.paths), name, labels)
+        if len(broadcast_batches([(name, field.batch), ("the data", room)])) > len(batch):
+            raise ValueError(f"{name} has the shape {field.batch}, but there is one series.")
+        fields[name] = replace(field, labels=NO_LABELS)
+    return fields
+
+
 def _excess(v: Variables, scaling: Scaling, data: Observations) -> Array:
     """The logarithm of sigma over a size that the data make typical, or 0 if that is unknown."""
     part = v.draft
@@ -115,42 +131,15 @@ def add_latent_scales(
     """Add their variables to the model in context. `dims` are those of the `StateSpace`."""
     dims, found = (*(dims or ()), *[None] * (len(batch) + 2)), []
     series_dims, time_dim, output_dim = dims[: len(batch)], dims[len(batch)], dims[len(batch) + 1]
+    units = Units(link_values(system, data), family_kinds(parts_of(system)))
     for scaling in scalings:
         part, model = parts_of(system)[scaling.place], pm.modelcontext(None)
         prefix, by_output = f"{part.name}_{scaling.argument}", scaling.paths > 1
         if model.name_for(f"{prefix}_multiplier") in model.named_vars:
             prefix = f"{variable}_{prefix}"
-        v = Variables(
-            prefix,
-            part,
-            Units(link_values(system, data), family_kinds(parts_of(system))),
-            data.steps,
-            series_dims,
-            output_dim,
-            by_output,
-            False,
-        )
-        names = ("nu",) if isinstance(scaling.scale, HeavyTailed) else ("volatility", "persistence")
-        paths, fields = (scaling.paths,) * by_output, {}
-        for name in names:
-            given = getattr(scaling.scale, name)
-            given = _default(v, name, (*batch, *paths)) if isinstance(given, Automatic) else given
-            field = in_series_order(
-                _parameter(v, name, given, scaling.paths), name, series_labels(system, data)
-            )
-            room = tuple(None if is_symbolic(length) else length for length in batch)
-            if len(broadcast_batches([(name, field.batch), ("the data", room)])) > len(batch):
-                raise ValueError(f"{name} has the shape {field.batch}, but there is one series.")
-            fields[name] = replace(field, labels=NO_LABELS)
+        v = Variables(prefix, part, units, data.steps, series_dims, output_dim, by_output, False)
+        fields = _parameters(v, scaling, batch, series_labels(system, data))
+        shape = (*batch, data.steps, *[scaling.paths] * by_output)
         own_dims = (*series_dims, time_dim, *[output_dim] * by_output)
-        found.append(
-            _with_path(
-                v,
-                scaling,
-                fields,
-                _excess(v, scaling, data),
-                (*batch, data.steps, *paths),
-                own_dims,
-            )
-        )
+        found.append(_with_path(v, scaling, fields, _excess(v, scaling, data), shape, own_dims))
     return tuple(found)

@@ -44,21 +44,15 @@ def _read_target(target: Any, data: Observations) -> tuple[pd.Index, int]:
 
 
 def _times_of(table: Table, fitted: Fitted) -> pd.Index:
-    """Rows without times are the whole new vintage, from the first step of the data."""
+    """Rows without times follow the data, unless there are enough for a whole new vintage."""
     data, count = fitted.data, table.values.shape[-2]
     if table.index is not None:
         require_unique(times := like(table.index, data.time, "new_data"), "new_data")
         return times
-    if count < data.steps:
-        raise ValueError(
-            f"new_data has {count} rows and no times. Give it times, or pass all the {data.steps} "
-            "fitted rows, with any later ones after them."
-        )
-    if count == data.steps:
-        return data.time
-    return data.time.append(
-        forecast_horizon(fitted.system, data, count - data.steps, None).data.time
-    )
+    past = data.time if count >= data.steps else data.time[:0]
+    if count == len(past):
+        return past
+    return past.append(forecast_horizon(fitted.system, data, count - len(past), None).data.time)
 
 
 def _reaching(fitted: Fitted, times: pd.Index, **inputs: Any) -> Fitted:
@@ -75,7 +69,7 @@ def _reaching(fitted: Fitted, times: pd.Index, **inputs: Any) -> Fitted:
 
 
 def _steps_at(data: Observations, times: pd.Index, name: str) -> np.ndarray:
-    if (steps := find_rows(data.time, times, data.calendar)).min() < 0:
+    if (steps := find_rows(data.time, times, data.calendar)).min(initial=0) < 0:
         raise ValueError(
             f"{name} has the time {times[steps.argmin()]}, which is before the data or off their "
             "calendar. Use the data's own times, or later ones."
@@ -110,6 +104,54 @@ def _weights(problem: Problem, y: np.ndarray, target: Cell) -> np.ndarray:
     return np.where(np.isnan(y[..., *target, None, None]), weights, unit)
 
 
+class _Vintages:
+    """The data before and after, each shaped (batch..., n, p)."""
+
+    def __init__(self, old: np.ndarray, new: np.ndarray) -> None:
+        self.old, self.new = old, new
+        self.is_new, self.is_revised = np.isnan(old) & ~np.isnan(new), abs(new - old) > 0
+        self.releases = np.nonzero(self._in_any_series(self.is_new | self.is_revised))
+
+    @staticmethod
+    def _in_any_series(cells: np.ndarray) -> np.ndarray:
+        return cells.reshape(-1, *cells.shape[-2:]).any(axis=0)
+
+    def split(self, problem: Problem, target: Cell) -> Arrays:
+        old, new, is_new = self.old, self.new, self.is_new
+        before, old_var = _estimates(problem, old, target)
+        after, new_var = _estimates(problem, new, target)
+        expected, weight = before, np.where(is_new, _weights(problem, new, target), 0.0)
+        if self.is_revised.any():
+            only_revised = np.where(np.isnan(old), np.nan, new)
+            expected = np.where(is_new, _estimates(problem, only_revised, target)[0], old)
+            weight = np.where(self.is_revised, _weights(problem, old, target), weight)
+        surprise = np.where(is_new | self.is_revised, new - expected, 0.0)
+        each = np.broadcast_arrays(weight * surprise, weight, surprise, problem.y[..., 0])
+        whole = {
+            "revision": (after - before)[..., *target],
+            "previous": before[..., *target],
+            "updated": after[..., *target],
+            "previous_sd": old_var**0.5,
+            "updated_sd": new_var**0.5,
+        }
+        found = {name: values[..., *self.releases] for name, values in zip(_BY_RELEASE, each)}
+        return found | {name: np.broadcast_to(x, problem.batch) for name, x in whole.items()}
+
+    def labels(self, data: Observations) -> tuple[pd.Index, dict[str, Any]]:
+        """A name for each release, and its other coordinates."""
+        steps, outputs = self.releases
+        coords = {
+            "time": data.time[steps],
+            "output": as_labels(_output_labels(data))[outputs],
+            "is_revised": self._in_any_series(self.is_revised)[steps, outputs],
+        }
+        names = [
+            f"{output}, {str(time).removesuffix(' 00:00:00')}{' (revised)' if revised else ''}"
+            for time, output, revised in zip(*coords.values())
+        ]
+        return as_labels(names), {name: ("release", values) for name, values in coords.items()}
+
+
 def news(
     idata: Fit | System,
     new_data: Data,
@@ -134,7 +176,8 @@ def news(
     idata : InferenceData or DataTree
     new_data : array, pandas or xarray object
         The new vintage, or only its changed rows and columns. A value that is NaN or absent stays
-        as it was. Without times, its rows start at the first step of the data.
+        as it was. Rows without times follow the data. If there are as many as the data have, or
+        more, they start at the first step instead.
     target : time, or (time, output)
         What is estimated. The time may lie within the data or after them.
 
@@ -154,59 +197,24 @@ def news(
     )
     table = some_values(fitted.system, fitted.data, new_data, "new_data")
     fitted = replace(fitted, data=countable(fitted.data))
-    times, (when, output) = _times_of(table, fitted), _read_target(target, fitted.data)
     has_values = ~np.isnan(table.values).all(axis=(*range(table.values.ndim - 2), -1))
-    times = times[has_values]
+    times, (when, output) = _times_of(table, fitted)[has_values], _read_target(target, fitted.data)
     fitted = _reaching(fitted, times.append(when), regressors=regressors, matrices=matrices)
-    data, old = fitted.data, fitted.data.values
-    cell, new = (int(_steps_at(data, when, "target")[0]), output), np.full(old.shape, np.nan)
-    if len(times):
-        new[..., _steps_at(data, times, "new_data"), :] = table.values[..., has_values, :]
-    new = np.where(np.isnan(new), old, new)
-    revised, is_new = new + 0.0 * old, np.isnan(old) & ~np.isnan(new)
-    is_revised = abs(revised - old) > 0
-    if not (is_new | is_revised).any():
+    data, cell = fitted.data, (int(_steps_at(fitted.data, when, "target")[0]), output)
+
+    given = np.full(data.values.shape, np.nan)
+    given[..., _steps_at(data, times, "new_data"), :] = table.values[..., has_values, :]
+    vintages = _Vintages(data.values, np.where(np.isnan(given), data.values, given))
+    if not (count := len(vintages.releases[0])):
         raise ValueError(
-            "new_data has no value that differs from the fitted data, so there is no news."
+            "new_data has no value that differs from the fitted data: there is no news."
         )
-    require_known_where_observed(fitted.system, replace(data, values=new))
-    steps, outputs = np.nonzero((is_new | is_revised).reshape(-1, *old.shape[-2:]).any(axis=0))
+    require_known_where_observed(fitted.system, replace(data, values=vintages.new))
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        (before, old_var), (after, new_var) = (_estimates(problem, x, cell) for x in (old, new))
-        expected, weight = before, np.where(is_new, _weights(problem, new, cell), 0.0)
-        if is_revised.any():
-            expected = np.where(is_new, _estimates(problem, revised, cell)[0], old)
-            weight = np.where(is_revised, _weights(problem, old, cell), weight)
-        surprise = np.where(is_new | is_revised, new - expected, 0.0)[..., steps, outputs]
-        weight, before, after = weight[..., steps, outputs], before[..., *cell], after[..., *cell]
-        found = {
-            "share": weight * surprise,
-            "weight": weight,
-            "surprise": surprise,
-            "revision": after - before,
-        }
-        found |= {
-            "previous": before,
-            "updated": after,
-            "previous_sd": old_var**0.5,
-            "updated_sd": new_var**0.5,
-        }
-        return {
-            name: np.broadcast_to(x, (*problem.batch, *x.shape[x.ndim - (name in _BY_RELEASE) :]))
-            for name, x in found.items()
-        }
+        return vintages.split(problem, cell)
 
-    arrays = over_draws(
-        fitted, task, 3 * len(steps) + 5, "Weighing the news", random_seed, progressbar
-    )
-    labels = np.array(_output_labels(data), object)[outputs]
-    were_known = is_revised.reshape(-1, *old.shape[-2:]).any(axis=0)[steps, outputs]
-    names = [
-        f"{label}, {str(time).removesuffix(' 00:00:00')}{' (revised)' * bool(known)}"
-        for label, time, known in zip(labels, data.time[steps], were_known)
-    ]
+    arrays = over_draws(fitted, task, 3 * count + 5, "Weighing the news", random_seed, progressbar)
     dims = {name: ("release",) * (name in _BY_RELEASE) for name in arrays}
-    result = labelled(fitted, arrays, dims, release=as_labels(names))
-    coords = {"time": data.time[steps], "output": as_labels(list(labels)), "is_revised": were_known}
-    return result.assign_coords({name: ("release", x) for name, x in coords.items()})
+    names, coords = vintages.labels(data)
+    return labelled(fitted, arrays, dims, release=names).assign_coords(coords)

@@ -221,3 +221,9 @@ def test_default_priors_and_scales_reach_through_the_lags():
     close(value(model["arima_mean"].owner.inputs[-2]), np.nanmean(y) / 3)
     plain = pk.ARIMA([0.5], sigma=1, constant=50) + pk.Noise(pk.TimeVarying(0.5 / precision**0.5))
     close(found, value(pk.loglik(pk.Lagged(plain, [1, 1, 1]), y)))
+
+
+def test_a_single_weight_scales_correlated_noise():
+    y, corr = RNG.normal(size=(N, 2)), [[1, 0.5], [0.5, 1]]
+    lagged = pk.Lagged(pk.Noise(1, outputs=2, corr=corr), {0: [3.0]})
+    close(*(value(pk.loglik(x, y)) for x in (lagged, pk.Noise([3, 1], outputs=2, corr=corr))))

@@ -62,6 +62,8 @@ def test_a_panel_with_posterior_uncertainty():
         with pytest.raises(ValueError, match="no news"):
             pk.news(posterior(sigma=[1]), OLD.unstack(), NEW.index[-1])
     close(found.share.sum("release"), found.revision)
+    walk = pk.news(pk.Level(1), [7.0], 3, y=[1.0, 2.0])
+    close([walk.previous, walk.surprise[0], walk.weight[0]], [2, 5, 1])
     alone = pk.news(pk.Level(2) + pk.Noise(1), NEW.unemp, NEW.index[-1], y=OLD.unemp)
     close(found.revision.sel(series="unemp")[0, 1], alone.revision)
 

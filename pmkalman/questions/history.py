@@ -1,0 +1,95 @@
+"""The past of each output, split among the shocks."""
+
+import numpy as np
+import xarray as xr
+
+from pmkalman._support.aliases import Data, Fit, Model, Seed
+from pmkalman.binding.families import Families, require_gaussian
+from pmkalman.estimation.labels import OUTPUT, as_labels
+from pmkalman.estimation.passes import MEAN, run_smoother
+from pmkalman.estimation.problem import Problem
+from pmkalman.estimation.simulation import mean_and_draw, observation_noise, with_error_lane
+from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.posterior.fitted import load
+from pmkalman.questions.shocks import (
+    Matrices,
+    is_noisy,
+    load_with_shocks,
+    ordered_root,
+    shock_labels,
+)
+from pmkalman.system import System
+
+
+def _orthogonal_shocks(impulses: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Solve ``impulses @ shocks = moves``, with each state in its own units."""
+    sizes = np.linalg.norm(impulses, axis=-1, keepdims=True)
+    weights = 1 / np.where(sizes > 0, sizes, np.inf)
+    return np.linalg.pinv(weights * impulses) @ (weights * moves)
+
+
+def _contributions(own: Matrices, states: np.ndarray) -> np.ndarray:
+    """From paths (..., n, m), each shock's part in the outputs: (..., n, outputs, shocks)."""
+    T, Z, Q, R, c = (own.whole[letter] for letter in "TZQRc")
+    impulses, x = R @ ordered_root(Q), states[..., None]
+    moves = x - T @ np.roll(x, 1, axis=-3) - c
+    pushes = impulses * _orthogonal_shocks(np.nan_to_num(impulses), moves).swapaxes(-1, -2)
+    pushes[..., 0, :, :] = 0.0  # the first step is the start
+    for step in range(1, states.shape[-2]):
+        pushes[..., step, :, :] += own.at("T", step) @ pushes[..., step - 1, :, :]
+    return Z @ pushes
+
+
+def historical_decomposition(
+    idata: Fit | System,
+    *,
+    y: Data | None = None,
+    family: Families = None,
+    model: Model | None = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Split each output's past into the effects of the shocks up to then.
+
+    Shocks are made orthogonal in their order. After them come the observation ``noise``, if there
+    is any, and the ``baseline``: the path from the first state, with the intercepts and no shocks.
+    The arguments are as for `sample_states`.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each posterior draw, one joint draw of ``contributions`` (time, output, shock), and
+        their exact mean ``contribution_mean``. Each sums to the data, with the gaps filled in.
+    """
+    if isinstance(idata, System) and y is None:
+        load(idata, model, var_name)  # asks for the data
+    fitted = load_with_shocks(idata, model, var_name, y, family)
+    require_gaussian(fitted.system, "historical_decomposition", "decompose gives the components.")
+    m, has_noise = len(fitted.system.states), is_noisy(fitted.system)
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        own, data, found = Matrices(system), problem.y[..., 0], {}
+        smoothed = run_smoother(with_error_lane(problem, rng), MEAN, mark=False)
+        free = 0.0 * run_smoother(problem, signal=MEAN).signal.mean
+        noises = (0.0, observation_noise(problem, slice(None), rng))
+        for name, states, gap_noise in zip(
+            ("contribution_mean", "contributions"), mean_and_draw(smoothed.states.mean), noises
+        ):
+            signal = (own.whole["Z"] @ states[..., :m, None] + problem.d)[..., 0] + free
+            filled = (problem.Z @ states[..., None] + problem.d)[..., 0] + gap_noise + free
+            shocks = _contributions(own, states[..., :m])
+            others = [np.where(np.isnan(data), filled, data) - signal] * has_noise + [
+                signal - shocks.sum(-1)
+            ]
+            found[name] = np.concatenate([shocks, np.stack(others, axis=-1)], axis=-1)
+        return found
+
+    shocks = shock_labels(fitted.system, *["noise"] * has_noise, "baseline")
+    numbers = 2 * fitted.data.steps * fitted.system.n_outputs * len(shocks)
+    working = m * len(shocks)
+    arrays = over_draws(
+        fitted, task, numbers, "Splitting the past", random_seed, progressbar, working
+    )
+    dims = dict.fromkeys(("contributions", "contribution_mean"), (*OUTPUT, "shock"))
+    return labelled(fitted, arrays, dims, shock=as_labels(shocks))
