@@ -26,7 +26,7 @@ from pmkalman.system import System, parts_of, require_matrices
 
 _FORMAT = 1
 _MOST_LOSS = 1e9
-_LETTERS = {name: letter for letter, name in ARGUMENT_OF.items() if letter != "h"}
+_LETTERS = {ARGUMENT_OF[letter]: letter for letter in "TZQRcdH"}
 
 
 class OnlineStep(NamedTuple):

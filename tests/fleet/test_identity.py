@@ -19,7 +19,7 @@ def fingerprint(initial=None, transform=pt.exp, prior=pm.Normal):
             pm.Normal("z", 0, sigma, observed=transform(y))
         return model
 
-    return model_digest(building.build(build_model, np.arange(2.0)).model)
+    return model_digest(building.build(build_model, (np.arange(2.0),)).model)
 
 
 def test_models_that_differ_only_in_their_start_data_or_an_inner_graph():
@@ -47,7 +47,7 @@ def test_models_that_differ_only_in_their_logp_starts_or_labels():
                 pm.Potential("y", pk.loglik(system, y))
             return model
 
-        return model_digest(building.build(build_model, np.arange(2.0)).model)
+        return model_digest(building.build(build_model, (np.arange(2.0),)).model)
 
     changes = [
         {},

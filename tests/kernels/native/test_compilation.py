@@ -67,7 +67,8 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
 def test_no_kernel_reads_out_of_bounds():
     chosen = (
         "random_systems or gain_is or dense_likelihood or online_equals or each_window or "
-        "equals_the_smoother or deleting or stationary_start or convergence_with"
+        "equals_the_smoother or deleting or stationary_start or convergence_with or "
+        "leave_it_unbiased or components_on_both"
     )
     code = f"import pytest, sys; sys.exit(pytest.main(['-qx', '-k', {chosen!r}]))"
     assert "passed" in python(code, NUMBA_BOUNDSCHECK="1")
