@@ -8,6 +8,7 @@ by index if both have one, and rows beyond the data serve forecasts.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from pmkalman._support.aliases import Data, Parameter
 from pmkalman.binding.families import Family
@@ -26,7 +27,7 @@ class Poisson(Family):
 
     exposure: Data = 1
 
-    def _part(self, outputs: int, served: range) -> Part:
+    def _part(self, outputs: list[Any], served: range) -> Part:
         system = family_part(densities.POISSON, "poisson", outputs, served, 1.0, self.exposure)
         return parts_of(system)[0]
 
@@ -38,7 +39,7 @@ class NegativeBinomial(Family):
     alpha: Parameter = AUTO
     exposure: Data = 1
 
-    def _part(self, outputs: int, served: range) -> Part:
+    def _part(self, outputs: list[Any], served: range) -> Part:
         kind, label = densities.NEGATIVE_BINOMIAL, "negative_binomial"
         return parts_of(family_part(kind, label, outputs, served, self.alpha, self.exposure))[0]
 
@@ -49,7 +50,7 @@ class Binomial(Family):
 
     n: Data = 1
 
-    def _part(self, outputs: int, served: range) -> Part:
+    def _part(self, outputs: list[Any], served: range) -> Part:
         return parts_of(family_part(densities.BINOMIAL, "binomial", outputs, served, 1.0, self.n))[
             0
         ]
@@ -61,7 +62,7 @@ class Gamma(Family):
 
     alpha: Parameter = AUTO
 
-    def _part(self, outputs: int, served: range) -> Part:
+    def _part(self, outputs: list[Any], served: range) -> Part:
         return parts_of(family_part(densities.GAMMA, "gamma", outputs, served, self.alpha))[0]
 
 
@@ -69,5 +70,5 @@ class Gamma(Family):
 class StochasticVolatility(Family):
     """Normal values, such as returns, with the mean 0 and the variance ``exp(θ)``."""
 
-    def _part(self, outputs: int, served: range) -> Part:
+    def _part(self, outputs: list[Any], served: range) -> Part:
         return parts_of(family_part(densities.VOLATILITY, "volatility", outputs, served))[0]

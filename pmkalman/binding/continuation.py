@@ -64,12 +64,26 @@ def _future_matrix(
     return future
 
 
-def _has_exposure(part: Part) -> bool:
-    return part.source is not None and bool(set(part.family) & set(COUNTS))
+def _require_owners(system: System, data: Observations, exposure: Any) -> None:
+    """It must be clear which output each future exposure belongs to."""
+    parts = [part for part in parts_of(system) if part.source and set(part.family) & set(COUNTS)]
+    if not parts:
+        raise ValueError(
+            "exposure was given, but the model has no family with exposures or trials."
+        )
+    owners = [label for part in parts for label in data.output_labels[np.flatnonzero(part.family)]]
+    if isinstance(exposure, Mapping):
+        is_clear = set(exposure) <= set(owners)
+    else:
+        is_clear = len(parts) == 1 or set(owners) <= set(getattr(exposure, "columns", ()))
+    if not is_clear:
+        raise ValueError(f"Give exposure as a dict, whose keys are among the outputs {owners}.")
 
 
 def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[str, Field]:
     """All that an aligned system needs over a horizon, keyed by the part's place and the array."""
+    if horizon.exposure is not None:
+        _require_owners(system, data, horizon.exposure)
     used: set[str] = set()
     inputs = {}
     for place, part in enumerate(part.innermost for part in parts_of(system)):
@@ -83,10 +97,6 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
         raise ValueError(f"matrices has {sorted(unused)}, which the system does not vary in time.")
     if horizon.regressors is not None and not any(s.takes_regressors for s in sources(system)):
         raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
-    if horizon.exposure is not None and not any(map(_has_exposure, parts_of(system))):
-        raise ValueError(
-            "exposure was given, but the model has no family with exposures or trials."
-        )
     return inputs
 
 

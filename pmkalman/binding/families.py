@@ -22,12 +22,18 @@ class Family(ABC):
     """The distribution of an observation, given the system's output θ."""
 
     @abstractmethod
-    def _part(self, outputs: int, served: range) -> Part:
-        """For some of a system's outputs."""
+    def _part(self, outputs: list[Any], served: range) -> Part:
+        """For some of the outputs with these labels."""
 
 
 Families: TypeAlias = Family | Sequence[Family | None] | Mapping[Any, Family | None] | None
 """One family for all outputs, or one for each, in a list or by label. None is Gaussian."""
+
+
+def _output_labels(system: System, y: Any) -> list[Any]:
+    own = next((part.outputs for part in parts_of(system) if part.outputs is not None), None)
+    labels = list(getattr(y, "columns", ()) if own is None else own)
+    return labels if len(labels) == system.n_outputs else list(range(system.n_outputs))
 
 
 def _by_output(system: System, family: Any, y: Any) -> list[Any]:
@@ -39,8 +45,7 @@ def _by_output(system: System, family: Any, y: Any) -> list[Any]:
                 "None for a Gaussian one."
             )
         return list(family)
-    own = next((part.outputs for part in parts_of(system) if part.outputs is not None), None)
-    labels = list(getattr(y, "columns", range(count)) if own is None else own)
+    labels = _output_labels(system, y)
     if unknown := [label for label in family if label not in labels]:
         raise ValueError(f"family names {unknown[0]!r}, but the outputs are {listed(labels)}.")
     return [family.get(label) for label in labels]
@@ -61,7 +66,8 @@ def with_family(system: System, family: Families, y: Any = None) -> System:
             raise TypeError(
                 f"family must be such as pk.families.Poisson(), with its parentheses; got {own!r}."
             )
-    return system_of(*parts_of(system), *(own._part(count, served) for own, served in pairs))
+    labels = _output_labels(system, y)
+    return system_of(*parts_of(system), *(own._part(labels, served) for own, served in pairs))
 
 
 def require_gaussian(system: System, what: str, instead: str = "") -> None:

@@ -16,13 +16,13 @@ from pmkalman.components.regressors import Regressors, Words, regressor_rows, wi
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import as_array, is_symbolic, static_shape
-from pmkalman.core.axes import order_for, take_along
+from pmkalman.core.axes import Axis, order_for, take_along
 from pmkalman.core.field import Field, place
 from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.data.tables import Table, from_polars, read_table
-from pmkalman.kernels.families.densities import GAUSSIAN
+from pmkalman.kernels.families.densities import COUNTS, GAUSSIAN
 from pmkalman.system import System, system_of
 
 
@@ -56,10 +56,14 @@ class Exposures(Regressors):
     words = Words("exposure", "exposure", "exposures or trials")
 
     def _given(self, part: Part, horizon: Horizon) -> Any:
-        given, ahead = horizon.exposure, horizon.data
+        given, ahead = from_polars(horizon.exposure), horizon.data
+        if not set(part.family) & set(COUNTS):
+            return None
+        served = ahead.output_labels[np.flatnonzero(part.family)]
         if isinstance(given, Mapping):
-            at = int(np.flatnonzero(part.family)[0])
-            given = given.get(at if ahead.columns is None else ahead.columns[at])
+            given = given.get(served[0]) if len(served) == 1 else pd.DataFrame(given)
+        if isinstance(given, pd.DataFrame) and served.isin(given.columns).all():
+            given = given[served]
         if given is None or np.ndim(getattr(given, "values", given)):
             return None if given is None else _with_columns(given, self.rows.cols)
         return np.full((ahead.given_steps, self.rows.cols), given)
@@ -99,15 +103,17 @@ def _read_rows(exposure: Any, name: str, width: int) -> Table:
 
 @automatic("alpha")
 def family_part(
-    kind: int, label: str, count: int, served: range, alpha: Any = 1.0, exposure: Any = 1.0
+    kind: int, label: str, labels: list[Any], served: range, alpha: Any = 1.0, exposure: Any = 1.0
 ) -> System:
-    """It serves some of `count` outputs."""
+    """It serves some of the outputs with these labels."""
+    count = len(labels)
     kinds = tuple(kind if output in served else GAUSSIAN for output in range(count))
     part = stateless(Outputs.read(count), family=kinds, **naming(None, label))
     if len(served) == 1:
         shape = arguments.number(alpha, "alpha")
     else:
-        shape = arguments.vector(alpha, "alpha", len(served), ", one for each output")
+        axis = Axis(count, "the outputs", labels)
+        shape = arguments.vector(alpha, "alpha", axis, ", one for each output")
     shape = arguments.require(shape, shape.value > 0, "alpha", "a positive number")
     part = replace(part, alpha=_for_outputs(part, shape))
     build = partial(_with_exposure, part)

@@ -42,6 +42,11 @@ class Observations(Table):
         return ~np.isnan(self.values).all(axis=(*range(self.values.ndim - 2), -1))
 
     @property
+    def output_labels(self) -> pd.Index:
+        width = static_shape(self.values)[-1]
+        return pd.RangeIndex(width) if self.columns is None else self.columns
+
+    @property
     def time(self) -> pd.Index:
         return pd.RangeIndex(self.steps) if self.index is None else self.index
 

@@ -1,5 +1,6 @@
 """Latent scales as numbers: their later steps, and the prediction of a point without its own."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,7 @@ def _given_neighbours(scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
     return phi * (before + after) / precision, volatility / np.sqrt(precision)
 
 
-def _nodes(scaling: Scaling, squared_error: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _nodes(scaling: Scaling, squared_error: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Log-multipliers on an even grid, each with its log-prior. Errors are in units of sigma."""
     if scaling.is_heavy_tailed:
         nu = scaling.parameters["nu"].value[..., 0]
@@ -65,8 +66,8 @@ def _nodes(scaling: Scaling, squared_error: np.ndarray) -> list[tuple[np.ndarray
         low, high = centre - _REACH * sd, centre + pull + _REACH * sd
     grid = (low + share * (high - low) for share in np.linspace(0, 1, _NODES))
     if scaling.is_heavy_tailed:
-        return [(x, -nu * (x + 0.5 * np.expm1(-2 * x))) for x in grid]
-    return [(x, -0.5 * ((x - centre) / sd) ** 2) for x in grid]
+        return ((x, -nu * (x + 0.5 * np.expm1(-2 * x))) for x in grid)
+    return ((x, -0.5 * ((x - centre) / sd) ** 2) for x in grid)
 
 
 def noise_scaling(system: System) -> Scaling | None:

@@ -16,7 +16,7 @@ _OUTLYING = 2.0
 
 
 def _labels(fitted: Fitted, scaling: Scaling) -> list[str]:
-    columns = range(scaling.paths) if fitted.data.columns is None else fitted.data.columns
+    columns = fitted.data.output_labels
     return (
         [f"{scaling.name}[{label}]" for label in columns] if scaling.paths > 1 else [scaling.name]
     )

@@ -28,12 +28,8 @@ _BY_RELEASE = ("share", "weight", "surprise")
 Cell = tuple[int, int]  # a step and an output
 
 
-def _output_labels(data: Observations) -> list[Any]:
-    return list(range(data.values.shape[-1]) if data.columns is None else data.columns)
-
-
 def _read_target(target: Any, data: Observations) -> tuple[pd.Index, int]:
-    labels = _output_labels(data)
+    labels = list(data.output_labels)
     time, output = target if isinstance(target, tuple) and len(target) == 2 else (target, None)
     if (output is not None or len(labels) > 1) and output not in labels:
         raise ValueError(
@@ -142,7 +138,7 @@ class _Vintages:
         steps, outputs = self.releases
         coords = {
             "time": data.time[steps],
-            "output": as_labels(_output_labels(data))[outputs],
+            "output": as_labels(data.output_labels)[outputs],
             "is_revised": self._in_any_series(self.is_revised)[steps, outputs],
         }
         names = [

@@ -123,3 +123,24 @@ def test_data_and_exposures_may_come_through_the_model():
         close(future.observed_mean.mean(), 10 * np.exp(wanted), 2e-3)
     with pytest.raises(ValueError, match="expected a count"):
         pm.observe(blank, {"y": -y[:, None]})
+
+
+def test_future_exposures_and_alphas_find_their_outputs():
+    system, future = pk.Level(1e-5, outputs=2), PEOPLE.iloc[48:50, ::-1]
+
+    def means(family, exposure):
+        found = pk.forecast(system, 2, y=CASES, family=family, exposure=exposure, random_seed=1)
+        return found.observed_mean
+
+    both = (future * CASES.mean())[CASES.columns]
+    for family in (families.Poisson(), [families.Poisson(), families.Poisson()]):
+        close(means(family, future), both, 3e-3)
+        close(means(family, dict(future)), both, 3e-3)
+    close(means([families.Gamma(1e3), families.Poisson()], 2)[0], CASES.mean() * [1, 2], 3e-3)
+    for exposure in (2, {"nrth": 2}):
+        with pytest.raises(ValueError, match="keys are among the outputs"):
+            means([families.Poisson(), families.Binomial(2000)], exposure)
+    alphas = (pd.Series({"south": 3.0, "north": 50.0}), [50, 3])
+    close(
+        *(pk.smooth(system, CASES, family=families.NegativeBinomial(x)).signal_var for x in alphas)
+    )
