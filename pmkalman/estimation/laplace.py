@@ -57,7 +57,8 @@ def with_stand_ins(problem: Problem, values: np.ndarray, spread: np.ndarray) -> 
 
 def kernel_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Those of the system, and those of the family."""
-    assert (family := problem.family) is not None
+    family = problem.family
+    assert family is not None
     own = (as_rows(array, problem.batch) for array in (family.exposure, family.alpha))
     return problem.head(with_family=True), (np.array([family.kinds], np.int64), *own)
 

@@ -168,7 +168,8 @@ _BY_KIND: dict[int, Callable[..., Observation]] = {
 
 def each_output(problem: Problem, function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     """``function(observation, *columns)``, for arrays that broadcast to (..., batch..., n, p)."""
-    assert (family := problem.family) is not None
+    family = problem.family
+    assert family is not None
     results = []
     with np.errstate(all="ignore"):
         for i, kind in enumerate(family.kinds):

@@ -87,7 +87,8 @@ class Predictive:
 
 def _integrate(found: Approximation, mean: np.ndarray, var: np.ndarray) -> np.ndarray:
     """The log-density of each site, and the mean and variance of its θ, along a first axis."""
-    assert (family := found.problem.family) is not None
+    family = found.problem.family
+    assert family is not None
     own = (array[..., 0] for array in (found.problem.y, family.exposure, family.alpha))
     columns = np.broadcast_arrays(np.array(family.kinds, float), *own, mean, var, found.theta)
     out = np.empty((mean.size, 3))
