@@ -10,7 +10,7 @@ import numpy as np
 
 from pmkalman.kernels.likelihood.segments import LOG_2PI
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import add_multiple, clear, long_dot
 from pmkalman.kernels.tolerances import SEPARABLE
 from pmkalman.kernels.workspace import Gradients, Model, of_series
@@ -65,7 +65,7 @@ def is_autoregression(model: Model, g: Gradients) -> bool:
             for j in range(m):
                 fits &= T[i * m + j] == (j == i - p) and Q[i * m + j] == 0.0
         fits &= _is_definite(view(factor), Q, m)
-    factor[0, 0] = 0.0  # keeps it alive until here
+    keep_alive(factor)
     return fits and not math.isnan(long_dot(a.y, a.y, a.y.rows * a.y.cols))
 
 
@@ -126,4 +126,4 @@ def add_later_steps(model: Model, g: Gradients, weights: Matrix, loglik: Matrix)
         weight = weights[series] if weights.cols else 0.0
         value = loglik[series] + _add_series(model, g, series, weight, view(memory))
         loglik[series] = value if math.isfinite(value) else -math.inf
-    memory[0] = 0.0  # keeps the memory alive until here
+    keep_alive(memory)

@@ -13,7 +13,7 @@ import numpy as np
 from pmkalman.kernels.evaluation.toeplitz import Schur, carve_schur, pull_whiten, whiten
 from pmkalman.kernels.likelihood.segments import LOG_2PI
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import add_multiple, clear, long_dot, padded
 from pmkalman.kernels.native.simd import PACK, load, total, zeros
 from pmkalman.kernels.tolerances import MOST_SCHUR_SENSITIVITY, SEPARABLE
@@ -285,5 +285,6 @@ def differenced_likelihood(
         )
         if not _run(given, g, how, first, count, span, weights, loglik, s, raw):
             return False
-        memory[0], first = 0.0, first + count  # keeps the memory alive until here
+        first += count
+        keep_alive(memory)
     return True

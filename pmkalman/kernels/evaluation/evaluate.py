@@ -26,7 +26,7 @@ from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.native.background import BackgroundKernel
 from pmkalman.kernels.native.descriptors import ADDRESS, LENGTHS, STRIDES, contiguous, numbers_at
 from pmkalman.kernels.native.jit import Indices, Input, Vector, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, view, window
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, view, window
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.workspace import Arrays, Gradients, Model, model_of
 
@@ -94,7 +94,7 @@ def _by_differences(
     done = differenced_likelihood(given, g, how, weights, loglik)
     if done and wanted:
         pull(tape, call, memory)
-    held[0] = 0.0  # keeps the memory alive until here
+    keep_alive(held)
     return done
 
 
@@ -110,7 +110,7 @@ def _by_autoregression(model: Model, g: Gradients, weights: Matrix, loglik: Matr
     head = Model(arrays, model.diffuse, model.stationary, model.series, m // model.p, m, model.p)
     filter_batch(head, g, weights, loglik)
     add_later_steps(model, g, weights, loglik)
-    first[0, 0] = 0.0  # keeps it alive until here
+    keep_alive(first)
 
 
 @linked
@@ -148,7 +148,7 @@ def _by_filter(
     if weights.cols:
         over_blocks(model, g.arrays, blocks, True)
         pull(tape, call, memory)
-    held[0] = 0.0  # keeps the memory alive until here
+    keep_alive(held)
 
 
 @linked
@@ -209,5 +209,5 @@ def likelihood(described: Indices, instructions: Indices, numbers: Input) -> Vec
         _by_filter(
             program, constants, call, y, dy, window(weights, 0, 1, call.series * wanted), loglik
         )
-    spare[0] = 0.0  # keeps it alive until here
+    keep_alive(spare)
     return result

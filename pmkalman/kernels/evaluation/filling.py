@@ -90,6 +90,13 @@ def read_tape(program: IntMatrix, first: int, constants: Matrix) -> Tape:
     )
 
 
+@inline
+def _require_length(found: int, wanted: int, message: int) -> None:
+    """Apart from its caller, since Numba 0.65 raises a reassigned variable with its first value."""
+    if found != wanted:
+        raise ShapeError(message, found, wanted)
+
+
 @linked
 def count_series(table: IntMatrix, checks: IntMatrix, n: int) -> int:
     """Raise unless the inputs fit. A check is an input, an axis, a length and a message."""
@@ -102,8 +109,7 @@ def count_series(table: IntMatrix, checks: IntMatrix, n: int) -> int:
             wanted = 1 if found == 1 else max(series, 1)
         elif wanted == EACH_STEP:
             wanted = max(n, 1)
-        if found != wanted:
-            raise ShapeError(checks[i, 3], found, wanted)
+        _require_length(found, wanted, checks[i, 3])
     return series
 
 

@@ -9,7 +9,7 @@ from numba import types
 from pmkalman.kernels.extended.algebra import solve_lyapunov, widen_all
 from pmkalman.kernels.native.jit import entry, inline, keep_loops_plain, linked
 from pmkalman.kernels.native.lazy import lazy
-from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.native.wide import WORDS, as_wide, rounded
 from pmkalman.kernels.tolerances import DOUBLING_ERROR, NEGLIGIBLE, SQUARINGS
@@ -86,7 +86,7 @@ def _double_wide(X: Matrix, T: Matrix) -> bool:
     stable = solve_lyapunov(solved, powers, window(wide, 2 * words, 1, 2 * words))
     for i in range(words):
         X[i] = rounded(solved[i])
-    memory[0] = 0.0  # keeps the memory alive until here
+    keep_alive(memory)
     return stable
 
 
@@ -128,5 +128,5 @@ def stationary(T: Stack, driving: Stack) -> Solved:
             for j in range(m):
                 own[i, j], X[i, j] = T[series, i, j], driving[series, i, j]
         solve_block(X, own, window(view(memory), m * m, 1, words_to_solve(m)))
-        memory[0] = 0.0  # keeps the memory alive until here
+        keep_alive(memory)
     return solved

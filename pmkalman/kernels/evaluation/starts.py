@@ -6,7 +6,7 @@ import numpy as np
 
 from pmkalman.kernels.evaluation.lyapunov import solve_block, words_to_solve
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift, view, window
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import add_multiple, clear, long_dot
 from pmkalman.kernels.workspace import Arrays, Model, of_series
 
@@ -95,4 +95,5 @@ def over_blocks(model: Model, g: Arrays, blocks: IntMatrix, reverse: bool) -> No
                 of_series(model.arrays.P1, model, series)[states[0] * (model.m + 1)]
             ):
                 _pull(model, g, series, states, view(memory))
-        memory[0], at = 0.0, at + k + 1  # keeps the memory alive until here
+        at += k + 1
+        keep_alive(memory)

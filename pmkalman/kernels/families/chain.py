@@ -17,7 +17,7 @@ from pmkalman.kernels.native.jit import (
     keep_loops_plain,
     linked,
 )
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift, view, window
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import absorb, clear, copy_rows, padded
 from pmkalman.kernels.tolerances import DEPENDENT, NOISELESS
 from pmkalman.kernels.triangular.roots import root
@@ -149,4 +149,4 @@ def find_chain(model: Model, s: Search, chain: Chain) -> None:
         for i in range(columns - rank):
             for j in range(m):
                 R[i, j] = joint[rank + i, rank + j]
-    held[0, 0] = 0.0  # keeps it alive until here
+    keep_alive(held)

@@ -40,7 +40,7 @@ from pmkalman.kernels.native.jit import (
     linked,
 )
 from pmkalman.kernels.native.lazy import lazy
-from pmkalman.kernels.native.matrix import Matrix, view, window
+from pmkalman.kernels.native.matrix import Matrix, keep_alive, view, window
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.workspace import (
     Arrays,
@@ -127,7 +127,7 @@ def _add_gradients(
     for at in range(_LANES * size):
         of_data[at] /= weight
     _add_site_gradients(model, family, s, g.arrays, of_family, lanes, weight)
-    held[0, 0] = 0.0  # keeps it alive until here
+    keep_alive(held)
 
 
 @lazy
@@ -147,7 +147,7 @@ def laplace_batch(
             wanted = Gradients(arrays_of_series(g.arrays, model, series), g.of_T, g.of_Q)
             of_own = one_series(model, of_family, series)[1]
             _add_gradients(own, own_family, s, wanted, of_own, weights[series])
-    held[0, 0] = 0.0  # keeps it alive until here
+    keep_alive(held)
 
 
 @inline

@@ -29,7 +29,15 @@ from pmkalman.kernels.native.jit import (
     keep_loops_plain,
     linked,
 )
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.matrix import (
+    IntMatrix,
+    Matrix,
+    as_integers,
+    keep_alive,
+    shift,
+    view,
+    window,
+)
 from pmkalman.kernels.native.rows import clear, padded
 from pmkalman.kernels.workspace import Inputs, Model, at_step, view_model
 
@@ -166,7 +174,7 @@ def _filter(
             particle = ancestry[t, particle]
             for i in range(rows):
                 paths[path, t * rows + i] = clouds[t, i * count + particle]
-    held[0, 0] = clouds[0, 0] = parents[0, 0]  # keeps them alive until here
+    keep_alive(held, clouds, parents)
     return estimate
 
 
@@ -202,4 +210,4 @@ def run_particles(
         find_chain(own, s, chain)
         histories = window(view(paths), series * paths.shape[1], paths.shape[1] // length, length)
         estimates[series, 0] = _filter(own, own_family, s, chain, counts[series, 0], histories, rng)
-        ranks[0, 0] = loadings[0, 0] = factors[0, 0]  # keeps them alive until here
+        keep_alive(ranks, loadings, factors)

@@ -8,7 +8,15 @@ from pmkalman.kernels.likelihood.segments import count_segments, first_pass, rep
 from pmkalman.kernels.likelihood.small import backward_small, is_small
 from pmkalman.kernels.likelihood.waiting import add_volume_gradient, is_among, may_drive_others
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.matrix import (
+    IntMatrix,
+    Matrix,
+    as_integers,
+    keep_alive,
+    shift,
+    view,
+    window,
+)
 from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.workspace import (
     NOTHING,
@@ -96,7 +104,7 @@ def _run(
                         pull_range(model, w, g, segment * w.span, end, False)
             _add_end_gradients(model, w, g.arrays)
         first += w.lanes
-        held[0] = 0.0  # keeps it alive until here
+        keep_alive(held)
 
 
 @linked
@@ -107,4 +115,4 @@ def filter_batch(model: Model, g: Gradients, weights: Matrix, loglik: Matrix) ->
     lanes = as_integers(view(runs))
     memory = np.empty(words_needed(model, keep, False, lanes) + SPARE)
     _run(model, g, weights, keep, lanes, window(loglik, 0, model.series, 1), aligned(memory))
-    memory[0] = runs[0]  # keeps both alive until here
+    keep_alive(memory, runs)

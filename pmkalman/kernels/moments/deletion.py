@@ -12,7 +12,7 @@ from pmkalman.kernels.likelihood.routes import report_loss
 from pmkalman.kernels.likelihood.segments import LOG_2PI, count_segments, first_pass, replay
 from pmkalman.kernels.moments.report import record
 from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, view
+from pmkalman.kernels.native.matrix import Matrix, as_integers, keep_alive, shift, view
 from pmkalman.kernels.native.rows import copy_rows, dot
 from pmkalman.kernels.tolerances import CANCELLED
 from pmkalman.kernels.workspace import (
@@ -93,5 +93,5 @@ def leave_one_out(
             record(model, w, lo, hi)
             for t in range(lo, hi):
                 _deleted_density(model, w, view(D), view(terms), t)
-        held[0] = 0.0  # keeps it alive until here
-    memory[0] = runs[0] = D[0, 0]  # keeps them alive until here
+        keep_alive(held)
+    keep_alive(memory, runs, D)

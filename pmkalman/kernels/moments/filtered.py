@@ -39,7 +39,7 @@ from pmkalman.kernels.moments.smoothed import (
 )
 from pmkalman.kernels.moments.stepwise import account, collapse, identify, report_state
 from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.native.rows import clear, combine, copy_rows, dot
 from pmkalman.kernels.tolerances import LIKELIHOOD_LOSS
@@ -211,7 +211,7 @@ def filter_steps(
             w, held = with_wide_memory(model, w, NOTHING, held)
             loglik[series, 0] = _filter(model, w, out, False, view(halt))
         report_loss(model, w, view(loglik))
-    memory[0] = held[0]  # keeps both alive until here
+    keep_alive(memory, held)
 
 
 @linked
@@ -261,5 +261,5 @@ def smooth_lagged(
         report_loss(model, w, view(loglik))
         if finite:
             _smooth_with_lag(model, w, out, lag, view(halt))
-        held[0] = 0.0  # keeps it alive until here
+        keep_alive(held)
     memory[0] = 0.0

@@ -14,7 +14,15 @@ from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
 from pmkalman.kernels.likelihood.waiting import plan_wait
 from pmkalman.kernels.moments.report import Report, Smoothed, record, report_scores, slot_of
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
+from pmkalman.kernels.native.matrix import (
+    IntMatrix,
+    Matrix,
+    as_integers,
+    keep_alive,
+    shift,
+    view,
+    window,
+)
 from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.native.products import multiply_rows
 from pmkalman.kernels.native.rows import add_rows, copy_rows, dot, long_dot
@@ -180,5 +188,5 @@ def smooth_by_probes(model: Model, w: Work, out: Smoothed, loglik: Matrix, halt:
         used -= own
         _report_step(model, w, out, sources, shift(probes, used, 0), own, t)
     _fill_copies(model, w, out.states, sources)
-    memory[0] = table[0]  # keeps both alive until here
+    keep_alive(memory, table)
     return True

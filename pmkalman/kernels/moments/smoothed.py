@@ -25,7 +25,7 @@ from pmkalman.kernels.native.jit import (
     keep_loops_plain,
     linked,
 )
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, keep_alive, shift, view
 from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.native.products import multiply_dense
 from pmkalman.kernels.native.rows import dot
@@ -139,7 +139,8 @@ def _run(
         report_loss(model, w, loglik)
         if finite and mark and not halt[0]:
             _mark_all(model, w, out)
-        held[0], first = 0.0, first + w.lanes  # keeps it alive until here
+        first += w.lanes
+        keep_alive(held)
 
 
 @entry
@@ -160,4 +161,4 @@ def smooth(
     memory = np.empty(words_needed(model, EVERYTHING, False, lanes) + SPARE)
     out = view_smoothed(requests, n, first)
     _run(model, out, view(loglik), mark, view(halt), lanes, aligned(memory))
-    memory[0] = runs[0]  # keeps both alive until here
+    keep_alive(memory, runs)

@@ -1,7 +1,8 @@
 """`Matrix`, a bare view of row-major memory: ``A[i, j]``, ``A[j]``, ``A.rows``, ``A.cols``.
 
 It has no reference count and no negative indices, so it compiles and runs much faster than an
-array. It does not keep its memory alive: only view an array that the *caller* holds.
+array. It does not keep its memory alive: view an array that the caller holds, or call
+`keep_alive` on it after the last use of the view.
 With ``NUMBA_BOUNDSCHECK=1`` each access is checked against the extent of the view.
 """
 
@@ -114,6 +115,16 @@ def view(context: Any, array: Any) -> Any:
         return _build(builder, source.data, rows, cols, source.nitems)
 
     return (MatrixType(array.dtype)(array), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def keep_alive(context: Any, *arrays: Any) -> Any:
+    """Numba frees an array after its last use, and a view is no use. This call is one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_dummy_value()
+
+    return types.none(types.StarArgTuple.from_types(arrays)), generate
 
 
 @intrinsic

@@ -13,7 +13,7 @@ from pmkalman.kernels.native.jit import (
     keep_loops_plain,
     linked,
 )
-from pmkalman.kernels.native.matrix import Matrix, shift, view, window
+from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import absorb, clear, copy_rows
 from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.tolerances import DEPENDENT
@@ -119,7 +119,7 @@ def recursive_fit(
         if invert(inverse, R, x, k):
             _solve(shift(view(coef), t, 0), shift(view(cov), t, 0), inverse, R, k)
             squares[0, t] = R[k, k] ** 2
-    memory[0, 0] = 0.0  # keeps the memory alive until here
+    keep_alive(memory)
 
 
 @entry
@@ -174,5 +174,5 @@ def dynamic_fit(
                 for col in range(m):
                     V[i, j] += x[col] * J[j, col]
                 V[j, i] = V[i, j]
-    memory[0, 0] = 0.0  # keeps the memory alive until here
+    keep_alive(memory)
     return -1
