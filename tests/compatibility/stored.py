@@ -91,7 +91,9 @@ def fit_fleet(folder, build_model=level_model):
 
 def public_callables():
     found = {name: getattr(pk, name) for name in pk.__all__ if callable(getattr(pk, name))}
-    found |= {f"datasets.{name}": getattr(pk.datasets, name) for name in pk.datasets.__all__}
+    for space in sorted({"datasets", "families", "priors"}.intersection(pk.__all__)):
+        module = getattr(pk, space)
+        found |= {f"{space}.{name}": getattr(module, name) for name in module.__all__}
     for name, kind in list(found.items()):
         for attribute in vars(kind) if inspect.isclass(kind) else ():
             if not attribute.startswith("_") and inspect.isroutine(getattr(kind, attribute)):
@@ -106,6 +108,14 @@ def parameters_of(function):
         for p in inspect.signature(function).parameters.values()
         if not p.name.startswith("_")
     ]
+
+
+def write_signatures(path):
+    lines = [
+        f"{json.dumps(name)}: {json.dumps(parameters_of(function))}"
+        for name, function in public_callables().items()
+    ]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def record(folder):
@@ -126,11 +136,7 @@ def record(folder):
         },
     }
     (folder / "numbers.json").write_text(json.dumps(numbers) + "\n")
-    lines = [
-        f"{json.dumps(name)}: {json.dumps(parameters_of(function))}"
-        for name, function in public_callables().items()
-    ]
-    (folder.parent / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_signatures(folder.parent / "signatures.json")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,11 @@ from tests.compatibility import stored
 from tests.reference import close
 
 FORMAT_1 = Path(__file__).with_name("format_1")
-SIGNATURES = json.loads((FORMAT_1 / "signatures.json").read_text())
+SIGNATURES = [
+    pytest.param(name, parameters, id=f"{path.parent.name}-{name}")
+    for path in sorted(Path(__file__).parent.glob("*/signatures.json"))
+    for name, parameters in json.loads(path.read_text()).items()
+]
 
 # Their default is now None, which stands for the released one.
 DEFAULTS_BY_NONE = {("forecast", "draws"), ("Factors", "sigma")}
@@ -92,9 +96,9 @@ def test_a_stored_fit_is_recognised_by_its_logp(folder):
     assert not explains(other, fit.posterior, fit.sample_stats)
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_released_signature_still_accepts_its_arguments(name):
-    released, present = SIGNATURES[name], stored.parameters_of(stored.public_callables()[name])
+@pytest.mark.parametrize(("name", "released"), SIGNATURES)
+def test_a_released_signature_still_accepts_its_arguments(name, released):
+    present = stored.parameters_of(stored.public_callables()[name])
 
     def positional(parameters):
         return [name for name, kind, _ in parameters if kind == "POSITIONAL_OR_KEYWORD"]
