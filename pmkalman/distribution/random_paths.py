@@ -12,7 +12,7 @@ from pmkalman._support.compat import Op
 from pmkalman._support.notes import note
 from pmkalman.core.field import Field
 from pmkalman.core.validity import indefinite
-from pmkalman.estimation.laplace import approximate, with_stand_ins
+from pmkalman.estimation.laplace import approximate, with_pseudo_observations
 from pmkalman.estimation.passes import MEAN, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.estimation.simulation import mean_and_draw, simulate, with_error_lane
@@ -38,11 +38,11 @@ def _as_gaussian(problem: Problem) -> Problem:
         return problem
     found = approximate(problem, strict=False)
     is_found = np.isfinite(found.loglik)[..., None, None]
-    values, spread = (
-        np.where(is_found, found.stand_in, np.nan),
-        np.where(is_found, found.spread, 0.0),
+    values, pseudo_var = (
+        np.where(is_found, found.pseudo_y, np.nan),
+        np.where(is_found, found.pseudo_var, 0.0),
     )
-    return with_stand_ins(problem, values, spread)
+    return with_pseudo_observations(problem, values, pseudo_var)
 
 
 def _anchored(problem: Problem, rng: np.random.Generator) -> tuple[Problem, np.ndarray]:

@@ -17,7 +17,7 @@ from pmkalman.kernels.families.laplace import find_modes
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """Arrays are shaped (batch..., n, p). `kernels.families.mode` explains the stand-ins."""
+    """Arrays are shaped (batch..., n, p). `kernels.families.mode` explains the method."""
 
     problem: Problem
     searches: np.ndarray  # the kernel's `Search` for each series
@@ -38,21 +38,23 @@ class Approximation:
         return np.maximum(self._array("variance"), 0.0)
 
     @property
-    def stand_in(self) -> np.ndarray:
-        return self._array("stand_in")
+    def pseudo_y(self) -> np.ndarray:
+        return self._array("pseudo_y")
 
     @property
-    def spread(self) -> np.ndarray:
-        """The variance of a stand-in. It is 0 for a gap and for a Gaussian output."""
-        return self._array("spread")
+    def pseudo_var(self) -> np.ndarray:
+        """The variance of a pseudo-observation. It is 0 for a gap and for a Gaussian output."""
+        return self._array("pseudo_var")
 
     @cached_property
     def gaussian(self) -> Problem:
-        return with_stand_ins(self.problem, self.stand_in, self.spread)
+        return with_pseudo_observations(self.problem, self.pseudo_y, self.pseudo_var)
 
 
-def with_stand_ins(problem: Problem, values: np.ndarray, spread: np.ndarray) -> Problem:
-    return replace(problem, y=values[..., None], h=problem.h + spread[..., None], family=None)
+def with_pseudo_observations(
+    problem: Problem, values: np.ndarray, pseudo_var: np.ndarray
+) -> Problem:
+    return replace(problem, y=values[..., None], h=problem.h + pseudo_var[..., None], family=None)
 
 
 def kernel_arguments(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -73,7 +75,9 @@ def explain(found: Approximation) -> ImpossibleData:
         )
     if found.outcome[where] == mode.IMPOSSIBLE_SYSTEM:
         problem = found.problem
-        run_filter(with_stand_ins(problem, 0 * problem.y[..., 0], np.ones((1, problem.sizes[2]))))
+        run_filter(
+            with_pseudo_observations(problem, 0 * problem.y[..., 0], np.ones((1, problem.sizes[2])))
+        )
         return ImpossibleData(f"The system is impossible at these parameters{series}.")
     return ImpossibleData(
         f"The states have no mode{series}: the data push a diffuse state towards infinity. That "

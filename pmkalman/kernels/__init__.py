@@ -2,7 +2,7 @@
 
 Letters, for n steps, m states, p outputs and k diffuse states::
 
-    x_t = T x_{t-1} + c + N(0, Q)      y_t = Z x_t + d + N(0, diag H)      x_1 ~ N(a1, P1)
+    x_t = T x_{t-1} + c + N(0, Q)      y_t = Z x_t + d + N(0, diag h)      x_1 ~ N(a1, P1)
 
 ``a, P`` are the state's mean and covariance, ``v, F`` an innovation and its variance, ``K`` the
 gain, and ``r, N`` the gradient and negated Hessian in ``a`` of the log-density of later data.

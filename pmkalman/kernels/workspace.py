@@ -27,15 +27,16 @@ Inputs = tuple[Input, Input, Input, Input, Input, Input, Input, Input, Input]
 
 
 class Arrays(NamedTuple):
-    """One row a series, with its steps side by side; a constant has one step.
+    """The kernels take their arrays in this order. All other code finds it here, by name.
 
+    Each has one row a series, with its steps side by side; a constant has one step.
     An array with fewer rows than there are series repeats each row for consecutive series.
     """
 
     T: Matrix  # (m, m) a step
     Z: Matrix  # (p, m)
     Q: Matrix  # (m, m)
-    H: Matrix  # (p,)
+    h: Matrix  # (p,)
     P1: Matrix  # (m, m)
     c: Matrix  # (m,)
     d: Matrix  # (p,)
@@ -43,7 +44,12 @@ class Arrays(NamedTuple):
     y: Matrix  # (p,)
 
 
-class Model(NamedTuple):
+SYSTEM_ARRAYS = Arrays._fields[:-1]  # all but the data
+
+
+class ModelView(NamedTuple):
+    """A batch of series, with the matrices of their state-space model."""
+
     arrays: Arrays
     diffuse: IntMatrix  # (k,) the diffuse states
     stationary: IntMatrix  # the states whose P1 solves P = T P Tᵀ + Q at the first step
@@ -85,7 +91,7 @@ class Work(NamedTuple):
     size: int  # words in all
     carried: Matrix  # the words from W on that hold the state of a sequential filter
     small: Matrix  # the words from W on that must start at zero
-    W: Matrix  # [P | a], and two rows: see `spread` and `squares`
+    W: Matrix  # [P | a], and two rows: see `predicted_variances` and `squares`
     totals: Matrix
     factor: Matrix  # (k, lanes) triangular factor of the diffuse regression
     reach: Matrix  # (m, k) effect of each diffuse start on the state
@@ -119,7 +125,7 @@ class Work(NamedTuple):
 
 
 @inline
-def spread(w: Work) -> Matrix:
+def predicted_variances(w: Work) -> Matrix:
     """The predicted variances of the last step that needed them."""
     return shift(w.W, w.split, 0)
 
@@ -141,7 +147,7 @@ def multiplied(w: Work, product: float, precision: float) -> float:
 
 
 @inline
-def of_series(array: Matrix, model: Model, series: int) -> Matrix:
+def of_series(array: Matrix, model: ModelView, series: int) -> Matrix:
     if array.rows == model.series:
         return window(array, series * array.cols, 1, array.cols)
     row = series * array.rows // model.series if array.rows > 1 else 0
@@ -149,22 +155,40 @@ def of_series(array: Matrix, model: Model, series: int) -> Matrix:
 
 
 @inline
-def arrays_of_series(a: Arrays, model: Model, series: int) -> Arrays:
+def arrays_of_series(a: Arrays, model: ModelView, series: int) -> Arrays:
     return Arrays(
-        of_series(a.T, model, series),
-        of_series(a.Z, model, series),
-        of_series(a.Q, model, series),
-        of_series(a.H, model, series),
-        of_series(a.P1, model, series),
-        of_series(a.c, model, series),
-        of_series(a.d, model, series),
-        of_series(a.a1, model, series),
-        of_series(a.y, model, series),
+        T=of_series(a.T, model, series),
+        Z=of_series(a.Z, model, series),
+        Q=of_series(a.Q, model, series),
+        h=of_series(a.h, model, series),
+        P1=of_series(a.P1, model, series),
+        c=of_series(a.c, model, series),
+        d=of_series(a.d, model, series),
+        a1=of_series(a.a1, model, series),
+        y=of_series(a.y, model, series),
     )
 
 
 @inline
-def own_arrays(a: Arrays, model: Model, w: Work) -> Arrays:
+def with_outputs(a: Arrays, h: Matrix, y: Matrix) -> Arrays:
+    return Arrays(T=a.T, Z=a.Z, Q=a.Q, h=h, P1=a.P1, c=a.c, d=a.d, a1=a.a1, y=y)
+
+
+@inline
+def with_data(model: ModelView, h: Matrix, y: Matrix) -> ModelView:
+    """The same model for other data, with other noise variances."""
+    arrays = with_outputs(model.arrays, h, y)
+    return ModelView(arrays, model.diffuse, model.stationary, y.rows, model.n, model.m, model.p)
+
+
+@inline
+def no_arrays(none: Matrix) -> Arrays:
+    """From an empty matrix."""
+    return Arrays(none, none, none, none, none, none, none, none, none)
+
+
+@inline
+def own_arrays(a: Arrays, model: ModelView, w: Work) -> Arrays:
     """The arrays of a run's first series. Its lanes share all but c, d, a1 and y."""
     return arrays_of_series(a, model, w.first)
 
@@ -212,15 +236,15 @@ def view_arrays(a: Any) -> Arrays:
 
 
 @inline
-def model_of(arrays: Arrays, starts: IntMatrix, series: int, n: int, m: int, p: int) -> Model:
+def model_of(arrays: Arrays, starts: IntMatrix, series: int, n: int, m: int, p: int) -> ModelView:
     """`starts` holds the number of diffuse states, those states, and then the stationary ones."""
     k = starts[0]
     diffuse, stationary = window(starts, 1, 1, k), window(starts, 1 + k, 1, starts.cols - 1 - k)
-    return Model(arrays, diffuse, stationary, series, n, m, p)
+    return ModelView(arrays, diffuse, stationary, series, n, m, p)
 
 
 @linked
-def view_model(inputs: Inputs, starts: Indices, series: int, n: int) -> Model:
+def view_model(inputs: Inputs, starts: Indices, series: int, n: int) -> ModelView:
     arrays = view_arrays(inputs)
     return model_of(arrays, view(starts), series, n, arrays.a1.cols, arrays.y.cols // n)
 
@@ -237,7 +261,7 @@ def take(memory: Matrix, used: int, rows: int, cols: int) -> tuple[Matrix, int]:
 
 
 @linked
-def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole: bool) -> Work:
+def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, whole: bool) -> Work:
     """Lay a run out in `memory`, without touching it. `whole` asks for a tape in one segment."""
     n, m, p, k = model.n, model.m, model.p, model.diffuse.cols
     split, tail = max(padded(m), PACK), padded(lanes + k)
@@ -327,10 +351,10 @@ def carve(memory: Matrix, model: Model, first: int, lanes: int, keep: int, whole
 
 
 @linked
-def count_lanes(model: Model, first: int) -> int:
+def count_lanes(model: ModelView, first: int) -> int:
     """How many series from `first` on share their covariances and their gaps."""
     a = model.arrays
-    distinct = max(a.T.rows, a.Z.rows, a.Q.rows, a.H.rows, a.P1.rows)
+    distinct = max(a.T.rows, a.Z.rows, a.Q.rows, a.h.rows, a.P1.rows)
     run = model.series // distinct
     most = min(run - first % run, MOST_LANES, max(PACK, MOST_LANE_WORDS // a.y.cols))
     leader = of_series(a.y, model, first)
@@ -344,7 +368,7 @@ def count_lanes(model: Model, first: int) -> int:
 
 
 @linked
-def words_needed(model: Model, keep: int, whole: bool, lanes: IntMatrix) -> int:
+def words_needed(model: ModelView, keep: int, whole: bool, lanes: IntMatrix) -> int:
     """Write the lanes of each run at its first series, and return the largest run's memory."""
     keep_loops_plain()
     first, words, previous = 0, 0, 0
@@ -357,6 +381,6 @@ def words_needed(model: Model, keep: int, whole: bool, lanes: IntMatrix) -> int:
 
 
 @inline
-def is_loose(model: Model, w: Work) -> bool:
+def is_loose(model: ModelView, w: Work) -> bool:
     """Whether the data so far leave part of the diffuse start free."""
     return w.totals[RANK] < model.diffuse.cols

@@ -25,7 +25,7 @@ def _enough_particles(found: Approximation, jointly: int) -> np.ndarray:
 
     The last `jointly` batch axes are series whose estimates multiply, so their variances add.
     """
-    curvature = 1 / np.where(found.spread > 0, found.spread, np.inf)
+    curvature = 1 / np.where(found.pseudo_var > 0, found.pseudo_var, np.inf)
     variance = 5 / 12 * (curvature**2 * np.minimum(found.variance, 1e3) ** 3)
     total = variance.sum(axis=tuple(range(-2 - jointly, 0)), keepdims=True)[..., 0, 0]
     counts = np.clip(_PER_UNIT_OF_VARIANCE * total, _FEWEST, _MOST)
@@ -107,5 +107,5 @@ def exact_paths(problem: Problem, rng: np.random.Generator, count: int) -> Paths
     moved = (problem.Z @ deviations[..., :m, None])[..., 0]
     signal = centre.signal.mean + problem.d[..., 0] + moved
     noise = normal_columns(problem.h, (count, *problem.batch), n, rng)[..., 0]
-    theta = np.where(found.spread > 0, found.theta + deviations[..., m:], signal + noise)
+    theta = np.where(found.pseudo_var > 0, found.theta + deviations[..., m:], signal + noise)
     return Paths(problem, states, signal, theta, anchored)

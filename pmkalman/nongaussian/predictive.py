@@ -1,8 +1,8 @@
 """The distribution of each observation of a family, given the past or given all the others.
 
 θ is taken to be normal given those data, and the observation's own density is integrated over it.
-The stand-ins of the Laplace approximation match each site at the mode. Here they are refined to
-match its mean and variance instead, as in expectation propagation, which predicts better.
+The pseudo-observations of the Laplace approximation match each site at the mode. Here they are
+refined to match its mean and variance instead, as in expectation propagation, to predict better.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, roots_hermitenorm
 
-from pmkalman.estimation.laplace import Approximation, approximate, with_stand_ins
+from pmkalman.estimation.laplace import Approximation, approximate, with_pseudo_observations
 from pmkalman.estimation.passes import VAR, run_filter, run_smoother
 from pmkalman.estimation.problem import Problem
 from pmkalman.kernels.families.quadrature import integrate_sites
@@ -33,7 +33,7 @@ def _given_past(gaussian: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _given_others(gaussian: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """In a form that cancels neither for a precise stand-in nor for a vague one."""
+    """In a form that cancels neither for a precise pseudo-observation nor for a vague one."""
     smoothed = run_smoother(gaussian, signal=VAR, scores=True)
     with np.errstate(all="ignore"):
         var = smoothed.signal.var / (gaussian.h[..., 0] * smoothed.scores.var)
@@ -45,12 +45,12 @@ class Predictive:
     """Arrays are shaped (batch..., n, p)."""
 
     found: Approximation
-    gaussian: Problem  # with the refined stand-ins
+    gaussian: Problem  # with the refined pseudo-observations
     mean: np.ndarray  # of θ
     var: np.ndarray
     is_proper: np.ndarray  # False for a gap, a Gaussian output, and where θ is still diffuse
     log_density: np.ndarray
-    excess: np.ndarray  # the log-density, less that of the stand-in
+    excess: np.ndarray  # the log-density, less that of the pseudo-observation
 
     def _cdf(
         self,
@@ -77,7 +77,7 @@ class Predictive:
         ) -> np.ndarray:
             return randomised(lambda values: self._cdf(own, values, *normal), own, y, share)
 
-        problem, is_sharp = self.found.problem, self.is_proper & (self.var > self.found.spread)
+        problem, is_sharp = self.found.problem, self.is_proper & (self.var > self.found.pseudo_var)
         y = problem.y[..., 0]
         y = y[:1] if len(problem.batch) and (y.strides[0] == 0) else y  # the same for all draws
         values = each_output(problem, pit, y, shares, self.mean, np.sqrt(self.var), is_sharp)
@@ -98,9 +98,9 @@ def _integrate(found: Approximation, mean: np.ndarray, var: np.ndarray) -> np.nd
 
 def _refined(problem: Problem, cavity: Cavity, sweeps: int) -> Predictive:
     found = approximate(problem)
-    values, spread, is_site = found.stand_in, found.spread, found.spread > 0
+    values, pseudo_var, is_site = found.pseudo_y, found.pseudo_var, found.pseudo_var > 0
     for sweep in range(sweeps + 1):
-        mean, var = cavity(gaussian := with_stand_ins(problem, values, spread))
+        mean, var = cavity(gaussian := with_pseudo_observations(problem, values, pseudo_var))
         is_proper = is_site & (var < RUNAWAY_VARIANCE) & ~np.isnan(mean)
         mean = np.where(is_proper, mean + problem.d[..., 0], found.theta)
         var = np.where(is_proper, var + problem.h[..., 0], 0.0)
@@ -109,11 +109,13 @@ def _refined(problem: Problem, cavity: Cavity, sweeps: int) -> Predictive:
             with np.errstate(all="ignore"):
                 matched = own_var * var / (var - own_var)
                 is_clear = is_proper & (var - own_var > 1e-6 * var) & (matched * FLATTEST < 1)
-                spread = np.where(is_clear, matched, spread)
-                values = np.where(is_clear, mean + (own_mean - mean) * (1 + spread / var), values)
-    total = np.where(is_site, var + spread, 1.0)
-    stand_in = -0.5 * (np.log(2 * np.pi * total) + (values - mean) ** 2 / total)
-    excess = np.where(is_site, log_density - stand_in, 0.0)
+                pseudo_var = np.where(is_clear, matched, pseudo_var)
+                values = np.where(
+                    is_clear, mean + (own_mean - mean) * (1 + pseudo_var / var), values
+                )
+    total = np.where(is_site, var + pseudo_var, 1.0)
+    pseudo_y = -0.5 * (np.log(2 * np.pi * total) + (values - mean) ** 2 / total)
+    excess = np.where(is_site, log_density - pseudo_y, 0.0)
     return Predictive(found, gaussian, mean, var, is_proper, log_density, excess)
 
 

@@ -69,7 +69,7 @@ def residuals(
         result = {"one_step": _one_step(past.gaussian), **_auxiliary(system, others.gaussian)}
         for name, own in (("one_step", past), ("obs_auxiliary", others)):
             result[name] = np.where(
-                own.found.spread > 0, own.quantile_residuals(shares), result[name]
+                own.found.pseudo_var > 0, own.quantile_residuals(shares), result[name]
             )
         return result
 

@@ -30,7 +30,7 @@ def _deleted(
     z = standardized(scores.mean, scores.var)
     log_density = 0.5 * (np.log(np.where(np.isnan(z), 1.0, scores.var)) - z**2)
     if others is not None:
-        is_site = others.found.spread > 0
+        is_site = others.found.pseudo_var > 0
         z = np.where(is_site, others.quantile_residuals(shares), z)
         log_density = np.where(is_site, others.log_density, log_density)
     elif (scaling := noise_scaling(system)) is not None:

@@ -17,7 +17,7 @@ from tests.benchmarks.timing import against_peers, run_rows
 
 WEEKLY = pk.datasets.co2().to_numpy()[-500:]
 MONTHLY = pk.datasets.co2().resample("MS").mean().to_numpy()[-200:]
-# statsmodels stands in a large variance for a diffuse start, and celerite2 approximates Matérn.
+# statsmodels uses a large variance for a diffuse start, and celerite2 approximates Matérn.
 TOLERANCE = 1e-3
 
 

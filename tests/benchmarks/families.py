@@ -11,6 +11,7 @@ is a CSV file whose last column holds returns.
 import argparse
 import time
 import warnings
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -31,8 +32,8 @@ SYSTEMS = {
 }
 
 
-def gradients():
-    header("system", "family", "n", "Laplace", "Gaussian", "ratio")
+def gradient_calls():
+    """The cells that name a row, and its Laplace and Gaussian gradients."""
     rng, x, point = np.random.default_rng(0), pt.vector(shape=(2,)), np.array([0.1, 0.9])
     for name, family, n in [
         *[(name, "Poisson", n) for name in SYSTEMS for n in (200, 2000)],
@@ -62,14 +63,14 @@ def gradients():
             k: pytensor.function([x], [v, pytensor.grad(v, x)], mode="NUMBA")
             for k, v in values.items()
         }
-        times = median_seconds({k: (lambda f=f: f(point)) for k, f in compiled.items()})
-        row(
-            name,
-            family,
-            n,
-            *map(duration, times.values()),
-            f"{times['Laplace'] / times['Gaussian']:.1f}",
-        )
+        yield (name, family, n), {k: partial(f, point) for k, f in compiled.items()}
+
+
+def gradients():
+    header("system", "family", "n", "Laplace", "Gaussian", "ratio")
+    for cells, calls in gradient_calls():
+        times = median_seconds(calls)
+        row(*cells, *map(duration, times.values()), f"{times['Laplace'] / times['Gaussian']:.1f}")
 
 
 def van_models(seasonal):

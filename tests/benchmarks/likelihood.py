@@ -6,7 +6,10 @@ python -m tests.benchmarks.likelihood [workload ...]
 from functools import partial
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
+import pmkalman as pk
 from tests.benchmarks.harder import HARDER
 from tests.benchmarks.peers import PEERS, compile_value_and_gradient, pmkalman
 from tests.benchmarks.timing import against_peers, run_rows
@@ -36,36 +39,33 @@ def report(name, functions, theta, unchecked=()):
 
 def measure(name):
     if name == "var":
-        return var()
+        point, ours, theirs = var_problem()
+        return report(name, {"pmkalman": ours, "pymc-extras": theirs()}, point)
     w, y = EVERYTHING[name], EVERYTHING[name].data()
     built = {"pmkalman": pmkalman(w, y)} | {peer: build(w, y) for peer, build in PEERS.items()}
     functions = {peer: function for peer, function in built.items() if function}
     return report(name, functions, w.theta, unchecked=["dynamax"] if w.missing else [])
 
 
-def var():
+def var_problem():
     """A complete VAR(2) of 5 series over 500 steps, where pymc-extras needs no filter."""
-    import pymc as pm
-    import pytensor.tensor as pt
-    from pymc_extras.statespace.filters.distributions import StationaryVAR
-
-    import pmkalman as pk
-
     rng = np.random.default_rng(4)
     point = np.r_[0.12 * rng.normal(size=50), np.zeros(5)]
     theta, series = pt.tensor(shape=point.shape), pt.tensor(shape=(500, 5))
     ar, scale = theta[:50].reshape((2, 5, 5)), pt.exp(theta[50:])
     cov, y = pt.outer(scale, scale) * (0.3 + 0.7 * np.eye(5)), rng.normal(size=(500, 5))
-    theirs = StationaryVAR.dist(pt.concatenate([ar[0], ar[1]], axis=1), cov, y)
-    graphs = {
-        "pmkalman": pk.loglik(pk.VARMA(ar, shock_cov=cov), series),
-        "pymc-extras": pm.logp(theirs, y).sum() + 0 * series[0, 0],
-    }
-    compiled = {
-        name: compile_value_and_gradient(theta, series, graph) for name, graph in graphs.items()
-    }
-    functions = {name: lambda th, fn=fn: fn(th, y) for name, fn in compiled.items()}
-    return report("var", functions, point)
+
+    def compiled(graph):
+        function = compile_value_and_gradient(theta, series, graph + 0 * series[0, 0])
+        return lambda at: function(at, y)
+
+    def theirs():
+        from pymc_extras.statespace.filters.distributions import StationaryVAR
+
+        law = StationaryVAR.dist(pt.concatenate([ar[0], ar[1]], axis=1), cov, y)
+        return compiled(pm.logp(law, y).sum())
+
+    return point, compiled(pk.loglik(pk.VARMA(ar, shock_cov=cov), series)), theirs
 
 
 if __name__ == "__main__":

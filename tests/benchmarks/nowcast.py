@@ -3,6 +3,8 @@
 python -m tests.benchmarks.nowcast
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -13,7 +15,7 @@ import pmkalman as pk
 from tests.benchmarks.timing import duration, header, median_seconds, row
 
 
-def measure(monthly_series, months=360):
+def calls_for(monthly_series, months=360):
     rng, p = np.random.default_rng(0), monthly_series + 1
     monthly = pd.DataFrame(
         rng.normal(size=(months, p - 1)), pd.period_range("1990-01", periods=months, freq="M")
@@ -32,14 +34,13 @@ def measure(monthly_series, months=360):
         pytensor.function([x], out, mode="NUMBA")
         for out in (loglik, [loglik, pytensor.grad(loglik, x)])
     )
-    times = median_seconds(
-        {
-            "theirs": lambda: theirs.loglike(point),
-            "value": lambda: value(point),
-            "both": lambda: both(point),
-        }
-    )
-    error = abs(value(point) / theirs.loglike(point) - 1)
+    functions = {"theirs": theirs.loglike, "value": value, "both": both}
+    return {name: partial(function, point) for name, function in functions.items()}
+
+
+def measure(monthly_series):
+    times = median_seconds(calls := calls_for(monthly_series))
+    error = abs(calls["value"]() / calls["theirs"]() - 1)
     row(
         monthly_series,
         *map(duration, times.values()),

@@ -13,7 +13,7 @@ from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import add_multiple, clear, long_dot
 from pmkalman.kernels.tolerances import SEPARABLE
-from pmkalman.kernels.workspace import Gradients, Model, of_series
+from pmkalman.kernels.workspace import Gradients, ModelView, of_series
 
 
 @linked
@@ -34,17 +34,17 @@ def _is_definite(L: Matrix, Q: Matrix, m: int) -> bool:
 
 
 @linked
-def is_autoregression(model: Model, g: Gradients) -> bool:
+def is_autoregression(model: ModelView, g: Gradients) -> bool:
     """Whether each series has that form, and no gradient is wanted that would leave it."""
     keep_loops_plain()
     a, m, p, n = model.arrays, model.m, model.p, model.n
     constant = a.T.cols == a.Q.cols == m * m and a.Z.cols == p * m and a.c.cols == m
-    unwanted = g.arrays.Z.cols + g.arrays.H.cols + g.arrays.d.cols + g.arrays.y.cols == 0
-    if not (constant and unwanted and a.H.cols == a.d.cols == p and m % p == 0 and n > m // p):
+    unwanted = g.arrays.Z.cols + g.arrays.h.cols + g.arrays.d.cols + g.arrays.y.cols == 0
+    if not (constant and unwanted and a.h.cols == a.d.cols == p and m % p == 0 and n > m // p):
         return False
     fits = model.diffuse.cols == 0
-    for i in range(a.H.rows * p):
-        fits &= a.H[i] == 0.0
+    for i in range(a.h.rows * p):
+        fits &= a.h[i] == 0.0
     for i in range(a.Z.rows * p * m if fits else 0):
         fits &= a.Z[i] == (i // m % p == i % m)
     for entry in range(g.of_T.rows):
@@ -70,7 +70,9 @@ def is_autoregression(model: Model, g: Gradients) -> bool:
 
 
 @linked
-def _add_series(model: Model, g: Gradients, series: int, weight: float, memory: Matrix) -> float:
+def _add_series(
+    model: ModelView, g: Gradients, series: int, weight: float, memory: Matrix
+) -> float:
     """Work with a row for each output, so that all long loops run over time."""
     keep_loops_plain()
     a, m, p, n, lags = model.arrays, model.m, model.p, model.n, model.m // model.p
@@ -119,7 +121,7 @@ def _add_series(model: Model, g: Gradients, series: int, weight: float, memory: 
 
 
 @linked
-def add_later_steps(model: Model, g: Gradients, weights: Matrix, loglik: Matrix) -> None:
+def add_later_steps(model: ModelView, g: Gradients, weights: Matrix, loglik: Matrix) -> None:
     """Add all steps but the first m / p, which the filter has taken."""
     memory = np.empty(2 * model.p * (model.n + model.p))
     for series in range(model.series):

@@ -21,20 +21,29 @@ from pmkalman.kernels.evaluation.filling import (
 )
 from pmkalman.kernels.evaluation.starts import over_blocks
 from pmkalman.kernels.families.laplace import laplace_batch
-from pmkalman.kernels.families.mode import Family
+from pmkalman.kernels.families.mode import SiteArrays
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.native.background import BackgroundKernel
 from pmkalman.kernels.native.descriptors import ADDRESS, LENGTHS, STRIDES, contiguous, numbers_at
 from pmkalman.kernels.native.jit import Indices, Input, Vector, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, view, window
 from pmkalman.kernels.native.rows import clear
-from pmkalman.kernels.workspace import Arrays, Gradients, Model, model_of
+from pmkalman.kernels.shortcuts import AUTOREGRESSION, DIFFERENCING, may_take
+from pmkalman.kernels.workspace import (
+    SYSTEM_ARRAYS,
+    Arrays,
+    Gradients,
+    ModelView,
+    model_of,
+    with_outputs,
+)
 
 # The sizes are m, p, whether there is a differenced form, and the length of its polynomial. If
 # any output has a family, the kind of each follows.
 SIZES, CHECKS, STARTS, BLOCKS, FREE_T, FREE_Q, MATRICES = range(7)
 DIFFERENCED = MATRICES + TAPE_SECTIONS
 _KINDS = 4
+_EXPOSURE, _ALPHA = range(len(SYSTEM_ARRAYS), len(SYSTEM_ARRAYS) + 2)
 
 
 @linked
@@ -53,9 +62,9 @@ def _arrays(tape: Tape, call: Call, memory: Matrix, y: Matrix, gradient: bool) -
 
 
 @linked
-def _family(tape: Tape, call: Call, memory: Matrix, kinds: IntMatrix, gradient: bool) -> Family:
-    exposure = target_of(tape, call, memory, 8, gradient)
-    return Family(kinds, exposure, target_of(tape, call, memory, 9, gradient))
+def _family(tape: Tape, call: Call, memory: Matrix, kinds: IntMatrix, gradient: bool) -> SiteArrays:
+    exposure = target_of(tape, call, memory, _EXPOSURE, gradient)
+    return SiteArrays(kinds, exposure, target_of(tape, call, memory, _ALPHA, gradient))
 
 
 @linked
@@ -99,15 +108,17 @@ def _by_differences(
 
 
 @linked
-def _by_autoregression(model: Model, g: Gradients, weights: Matrix, loglik: Matrix) -> None:
+def _by_autoregression(model: ModelView, g: Gradients, weights: Matrix, loglik: Matrix) -> None:
     keep_loops_plain()
-    (T, Z, Q, H, P1, c, d, a1, y), m = model.arrays, model.m
+    y, m = model.arrays.y, model.m
     first = np.empty((y.rows, m))
     for series in range(y.rows):
         for i in range(m):
             first[series, i] = y[series, i]
-    arrays = Arrays(T, Z, Q, H, P1, c, d, a1, view(first))
-    head = Model(arrays, model.diffuse, model.stationary, model.series, m // model.p, m, model.p)
+    arrays = with_outputs(model.arrays, model.arrays.h, view(first))
+    head = ModelView(
+        arrays, model.diffuse, model.stationary, model.series, m // model.p, m, model.p
+    )
     filter_batch(head, g, weights, loglik)
     add_later_steps(model, g, weights, loglik)
     keep_alive(first)
@@ -141,7 +152,7 @@ def _by_filter(
             _family(tape, call, memory, kinds, True),
         )
         laplace_batch(model, family, g, of_family, weights, loglik)
-    elif is_autoregression(model, g):
+    elif may_take(AUTOREGRESSION) and is_autoregression(model, g):
         _by_autoregression(model, g, weights, loglik)
     else:
         filter_batch(model, g, weights, loglik)
@@ -203,6 +214,7 @@ def likelihood(described: Indices, instructions: Indices, numbers: Input) -> Vec
     loglik = window(view(result), 0, 1, call.series)
     if not (
         section(program, SIZES)[2]
+        and may_take(DIFFERENCING)
         and _by_differences(program, constants, call, y, dy, weights, loglik, wanted)
     ):
         clear(dy, dy.rows * dy.cols)

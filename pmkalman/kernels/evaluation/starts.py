@@ -8,7 +8,7 @@ from pmkalman.kernels.evaluation.lyapunov import solve_block, words_to_solve
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import add_multiple, clear, long_dot
-from pmkalman.kernels.workspace import Arrays, Model, of_series
+from pmkalman.kernels.workspace import Arrays, ModelView, of_series
 
 
 @linked
@@ -26,7 +26,7 @@ def _gather(
 
 
 @linked
-def _solve(model: Model, series: int, states: IntMatrix, memory: Matrix) -> None:
+def _solve(model: ModelView, series: int, states: IntMatrix, memory: Matrix) -> None:
     keep_loops_plain()
     a, m, k = model.arrays, model.m, states.cols
     X, T = window(memory, 0, k, k + 1), window(memory, k * k + k, k, k)
@@ -40,7 +40,7 @@ def _solve(model: Model, series: int, states: IntMatrix, memory: Matrix) -> None
 
 
 @linked
-def _pull(model: Model, g: Arrays, series: int, states: IntMatrix, memory: Matrix) -> None:
+def _pull(model: ModelView, g: Arrays, series: int, states: IntMatrix, memory: Matrix) -> None:
     """The adjoint [S | s] solves the same equations with Tᵀ. It adds ``2 S T P + s aᵀ`` to T."""
     keep_loops_plain()
     a, m, k = model.arrays, model.m, states.cols
@@ -81,7 +81,7 @@ def _pull(model: Model, g: Arrays, series: int, states: IntMatrix, memory: Matri
 
 
 @linked
-def over_blocks(model: Model, g: Arrays, blocks: IntMatrix, reverse: bool) -> None:
+def over_blocks(model: ModelView, g: Arrays, blocks: IntMatrix, reverse: bool) -> None:
     """Write P1 and a1, or pass on their gradients. A block is its size, then its states."""
     keep_loops_plain()
     at = 0

@@ -10,7 +10,7 @@ from pmkalman.kernels.tolerances import PERSISTENT
 from pmkalman.kernels.workspace import (
     REFINED,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     own_arrays,
@@ -27,7 +27,7 @@ def _gather(out: WideMatrix, A: Matrix, states: IntMatrix, transposed: bool) -> 
 
 
 @linked
-def refine_stationary_start(model: Model, w: Work, e: Extended) -> None:
+def refine_stationary_start(model: ModelView, w: Work, e: Extended) -> None:
     """Near a unit root, the rounding of P1 exceeds the variances that the first updates leave."""
     keep_loops_plain()
     m, still, own = model.m, model.stationary, own_arrays(model.arrays, model, w)
@@ -48,7 +48,7 @@ def refine_stationary_start(model: Model, w: Work, e: Extended) -> None:
 
 
 @linked
-def pull_stationary_start(model: Model, w: Work, g: Gradients, e: Extended) -> None:
+def pull_stationary_start(model: ModelView, w: Work, g: Gradients, e: Extended) -> None:
     """With ``S = Tᵀ S T + ∂/∂P1``, the start adds S to the gradient in Q, and 2 S T P in T."""
     keep_loops_plain()
     m, still, weight = model.m, model.stationary, widen(total_weight(w))

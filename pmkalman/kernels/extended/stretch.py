@@ -17,7 +17,7 @@ from pmkalman.kernels.workspace import (
     WAIT_UNTIL,
     WIDE_BEGIN,
     WIDE_END,
-    Model,
+    ModelView,
     Work,
     at_step,
     of_series,
@@ -48,7 +48,7 @@ def _take(memory: WideMatrix, used: int, rows: int, cols: int) -> tuple[WideMatr
 
 
 @linked
-def carve_extended(model: Model, w: Work) -> Extended:
+def carve_extended(model: ModelView, w: Work) -> Extended:
     m, memory, steps = model.m, as_wide(w.extra), int(w.plan[WIDE_END] - w.plan[WIDE_BEGIN])
     cols = m + w.lanes + model.diffuse.cols
     W, used = _take(memory, 0, m, cols)
@@ -66,7 +66,7 @@ def carve_extended(model: Model, w: Work) -> Extended:
 
 
 @linked
-def _has_finite_inputs(model: Model, w: Work) -> bool:
+def _has_finite_inputs(model: ModelView, w: Work) -> bool:
     keep_loops_plain()
     m, p, total = model.m, model.p, 0.0
     own = own_arrays(model.arrays, model, w)
@@ -79,18 +79,18 @@ def _has_finite_inputs(model: Model, w: Work) -> bool:
             if not math.isnan(own.y[i]):
                 t, output = i // p, i % p
                 total += 0.0 * at_step(of_series(model.arrays.d, model, series), t, 1, p)[output]
-                total += 0.0 * at_step(own.H, t, 1, p)[output]
+                total += 0.0 * at_step(own.h, t, 1, p)[output]
                 for j in range(m):
                     total += 0.0 * at_step(own.Z, t, p, m)[output, j]
     return total == 0.0
 
 
 @inline
-def _largest_loss(model: Model, w: Work, i: int, variances: bool) -> tuple[float, float]:
+def _largest_loss(model: ModelView, w: Work, i: int, variances: bool) -> tuple[float, float]:
     """A bound on the loss of output i, and its highest precision. Held steps repeat their first."""
     keep_loops_plain()
     H, lowest, highest, sharpest, t = (
-        of_series(model.arrays.H, model, w.first),
+        of_series(model.arrays.h, model, w.first),
         math.inf,
         0.0,
         1.0,
@@ -108,7 +108,9 @@ def _largest_loss(model: Model, w: Work, i: int, variances: bool) -> tuple[float
 
 
 @linked
-def _cover(model: Model, w: Work, i: int, highest: float, limit: float, variances: bool) -> None:
+def _cover(
+    model: ModelView, w: Work, i: int, highest: float, limit: float, variances: bool
+) -> None:
     """If output i loses more than `limit`, let the stretch take in all its steps that lose much.
 
     It begins where the gap before the first of them does, and ends m observations after the last.
@@ -119,7 +121,7 @@ def _cover(model: Model, w: Work, i: int, highest: float, limit: float, variance
     for t in range(model.n):
         if math.isnan(own.y[t * model.p + i]):
             continue
-        precision, h, loss = w.precision[t, i], at_step(own.H, t, 1, model.p)[i], 0.0
+        precision, h, loss = w.precision[t, i], at_step(own.h, t, 1, model.p)[i], 0.0
         if precision > 0.0:
             loss = (1.0 - h * precision) * highest / precision
             if 0.0 < h * precision * SHARP_OBSERVATION < 1.0 and (variances or model.p > 1):
@@ -137,7 +139,7 @@ def _cover(model: Model, w: Work, i: int, highest: float, limit: float, variance
 
 
 @linked
-def widen_stretch(model: Model, w: Work, limit: float, variances: bool) -> bool:
+def widen_stretch(model: ModelView, w: Work, limit: float, variances: bool) -> bool:
     """After a pass, plan wide steps wherever it lost more than `limit`. Return whether any are new.
 
     `variances` says that the states' variances are wanted, and not only the likelihood.

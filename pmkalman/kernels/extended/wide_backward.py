@@ -13,7 +13,7 @@ from pmkalman.kernels.workspace import (
     REFINED,
     WIDE_BEGIN,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     of_series,
@@ -24,7 +24,7 @@ from pmkalman.kernels.workspace import (
 
 @linked
 def _pull_observation(
-    model: Model, w: Work, g: Gradients, e: Extended, t: int, i: int, recorded: bool
+    model: ModelView, w: Work, g: Gradients, e: Extended, t: int, i: int, recorded: bool
 ) -> None:
     """``e.X`` is [P | x], with the P after this update. It becomes that before it."""
     keep_loops_plain()
@@ -38,8 +38,8 @@ def _pull_observation(
         pulled = wide_dot(gain, shift(e.B, 0, col), cols, m)
         e.row[col] = pulled if col < m else gain[col] - pulled
     D = gain[cols] + wide_dot(gain, e.row, 1, m)
-    if out.H.cols:
-        at_step(out.H, t, 1, p)[i] += 0.5 * rounded(over_lanes(w, e.row, e.row, m) - weight * D)
+    if out.h.cols:
+        at_step(out.h, t, 1, p)[i] += 0.5 * rounded(over_lanes(w, e.row, e.row, m) - weight * D)
     for j in range(m if out.Z.cols else 0):
         state = shift(e.X, j, 0)
         slope = over_lanes(w, e.row, state, m) - weight * (gain[j] - wide_dot(state, e.row, 1, m))
@@ -91,7 +91,7 @@ def _record_state(w: Work, e: Extended, t: int) -> None:
 
 
 @linked
-def _add_shock_gradients(model: Model, w: Work, g: Gradients, e: Extended, t: int) -> None:
+def _add_shock_gradients(model: ModelView, w: Work, g: Gradients, e: Extended, t: int) -> None:
     keep_loops_plain()
     m, weight, dQ = model.m, widen(total_weight(w)), of_series(g.arrays.Q, model, w.first)
     for entry in range(g.of_Q.rows if dQ.cols else 0):
@@ -106,7 +106,7 @@ def _add_shock_gradients(model: Model, w: Work, g: Gradients, e: Extended, t: in
 
 @lazy
 def backward_wide(
-    model: Model, w: Work, g: Gradients, begin: int, end: int, recorded: bool
+    model: ModelView, w: Work, g: Gradients, begin: int, end: int, recorded: bool
 ) -> None:
     """As `backward`, for steps of the stretch. The run has one segment."""
     keep_loops_plain()
@@ -124,8 +124,8 @@ def backward_wide(
         for entry in range(g.of_T.rows if out.T.cols and t + 1 < model.n else 0):
             i, j = g.of_T[entry, 0], g.of_T[entry, 1]
             outer = over_lanes(w, shift(later, i, 0), shift(e.X, j, 0), m)
-            spread = wide_dot(shift(e.X, j, 0), shift(e.Y, 0, i), e.Y.cols, m)
-            at_step(out.T, t + 1, m, m)[i, j] += rounded(outer - weight * spread)
+            NTP = wide_dot(shift(e.X, j, 0), shift(e.Y, 0, i), e.Y.cols, m)
+            at_step(out.T, t + 1, m, m)[i, j] += rounded(outer - weight * NTP)
         if recorded:
             _record_state(w, e, t)
         for i in range(p - 1, -1, -1):

@@ -20,7 +20,7 @@ from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
     WIDE_BEGIN,
-    Model,
+    ModelView,
     Work,
     at_step,
     of_series,
@@ -30,7 +30,7 @@ from pmkalman.kernels.workspace import (
 
 
 @linked
-def _predict(model: Model, w: Work, e: Extended, t: int) -> None:
+def _predict(model: ModelView, w: Work, e: Extended, t: int) -> None:
     keep_loops_plain()
     m, own = model.m, own_arrays(model.arrays, model, w)
     widen_all(e.T, at_step(own.T, t, m, m), False)
@@ -45,7 +45,7 @@ def _predict(model: Model, w: Work, e: Extended, t: int) -> None:
 
 
 @linked
-def _skip_determined(model: Model, w: Work, e: Extended, index: int) -> None:
+def _skip_determined(model: ModelView, w: Work, e: Extended, index: int) -> None:
     keep_loops_plain()
     for lane in range(w.lanes):
         given, expected = w.V[index, lane], rounded(e.row[model.m + lane])
@@ -55,10 +55,10 @@ def _skip_determined(model: Model, w: Work, e: Extended, index: int) -> None:
 
 
 @linked
-def _observe(model: Model, w: Work, e: Extended, t: int, i: int) -> None:
+def _observe(model: ModelView, w: Work, e: Extended, t: int, i: int) -> None:
     keep_loops_plain()
     m, p, cols, own = model.m, model.p, e.W.cols, own_arrays(model.arrays, model, w)
-    index, h, Q = t * p + i, at_step(own.H, t, 1, p)[i], at_step(own.Q, t, m, m)
+    index, h, Q = t * p + i, at_step(own.h, t, 1, p)[i], at_step(own.Q, t, m, m)
     design, z = shift(at_step(own.Z, t, p, m), i, 0), window(e.spare, 0, 1, m)
     widen_all(z, design, False)
     for col in range(cols):
@@ -88,7 +88,7 @@ def _observe(model: Model, w: Work, e: Extended, t: int, i: int) -> None:
 
 
 @linked
-def _update(model: Model, w: Work, e: Extended, t: int) -> None:
+def _update(model: ModelView, w: Work, e: Extended, t: int) -> None:
     keep_loops_plain()
     m, p, y = model.m, model.p, of_series(model.arrays.y, model, w.first)
     for j in range(m):
@@ -109,7 +109,7 @@ def _update(model: Model, w: Work, e: Extended, t: int) -> None:
 
 
 @lazy
-def forward_wide(model: Model, w: Work, t: int, predicts: bool, updates: bool) -> None:
+def forward_wide(model: ModelView, w: Work, t: int, predicts: bool, updates: bool) -> None:
     """Either half of step t, or both. An update expects y - d in ``w.V``."""
     keep_loops_plain()
     e = carve_extended(model, w)

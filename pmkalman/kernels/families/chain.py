@@ -1,7 +1,7 @@
 """The Gaussian approximation as a Markov chain, which particles can follow forward in time.
 
-Given all the stand-ins, the states' deviations from their smoothed means form such a chain. A
-reverse pass in square-root information form finds its steps.
+Given all the pseudo-observations, the states' deviations from their smoothed means form such a
+chain. A reverse pass in square-root information form finds its steps.
 """
 
 import math
@@ -21,7 +21,7 @@ from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift,
 from pmkalman.kernels.native.rows import absorb, clear, copy_rows, padded
 from pmkalman.kernels.tolerances import DEPENDENT, NOISELESS
 from pmkalman.kernels.triangular.roots import root
-from pmkalman.kernels.workspace import Model, at_step
+from pmkalman.kernels.workspace import ModelView, at_step
 
 
 class Chain(NamedTuple):
@@ -40,7 +40,7 @@ def first_row(chain: Chain, m: int, t: int) -> int:
 
 
 @linked
-def count_shocks(model: Model) -> int:
+def count_shocks(model: ModelView) -> int:
     """A bound on the rank of Q."""
     keep_loops_plain()
     Q, m, most = model.arrays.Q, model.m, 0
@@ -53,7 +53,7 @@ def count_shocks(model: Model) -> int:
 
 
 @linked
-def _write_loadings(model: Model, t: int, G: Matrix, scratch: Matrix) -> int:
+def _write_loadings(model: ModelView, t: int, G: Matrix, scratch: Matrix) -> int:
     """The rows of a root of the step's covariance. Return their number."""
     keep_loops_plain()
     m, rank = model.m, 0
@@ -73,12 +73,14 @@ def _write_loadings(model: Model, t: int, G: Matrix, scratch: Matrix) -> int:
 
 
 @linked
-def _absorb_sites(model: Model, s: Search, t: int, R: Matrix, row: Matrix, floors: Matrix) -> None:
+def _absorb_sites(
+    model: ModelView, s: Search, t: int, R: Matrix, row: Matrix, floors: Matrix
+) -> None:
     keep_loops_plain()
     m, p = model.m, model.p
     Z = at_step(model.arrays.Z, t, p, m)
     for i in range(p):
-        if not math.isnan(s.stand_in[t * p + i]):
+        if not math.isnan(s.pseudo_y[t * p + i]):
             clear(row, R.cols)
             scale = 1.0 / math.sqrt(s.noise[t * p + i] if s.noise[t * p + i] > 0.0 else floors[i])
             for j in range(m):
@@ -87,14 +89,14 @@ def _absorb_sites(model: Model, s: Search, t: int, R: Matrix, row: Matrix, floor
 
 
 @linked
-def _noise_floors(model: Model, s: Search, floors: Matrix) -> None:
+def _noise_floors(model: ModelView, s: Search, floors: Matrix) -> None:
     """The information form needs some noise. A noiseless output gets a trace, in its own units."""
     keep_loops_plain()
     for i in range(model.p):
         low, high = math.inf, -math.inf
-        for at in range(i, s.stand_in.cols, model.p):
-            if not math.isnan(s.stand_in[at]):
-                low, high = min(low, s.stand_in[at]), max(high, s.stand_in[at])
+        for at in range(i, s.pseudo_y.cols, model.p):
+            if not math.isnan(s.pseudo_y[at]):
+                low, high = min(low, s.pseudo_y[at]), max(high, s.pseudo_y[at])
         floors[i] = (NOISELESS * (high - low if high > low else max(abs(high), 1.0))) ** 2
 
 
@@ -114,8 +116,8 @@ def _drop_free_directions(A: Matrix, first: int, count: int, row: Matrix) -> Non
 
 
 @linked
-def find_chain(model: Model, s: Search, chain: Chain) -> None:
-    """``|R x|²`` is -2 times the log-density of the stand-ins from the present step on."""
+def find_chain(model: ModelView, s: Search, chain: Chain) -> None:
+    """``|R x|²`` is -2 times the log-density of the pseudo-observations from this step on."""
     keep_loops_plain()
     m, wide = model.m, chain.factors.cols
     held = np.zeros((1, m * padded(m) + (3 * m + 1) * wide + 2 * m * m + model.p))

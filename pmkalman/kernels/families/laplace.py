@@ -1,7 +1,7 @@
 """The Laplace log-likelihood of a batch of series, with its exact gradient or with its modes.
 
-Let g be the Gaussian log-likelihood of the stand-ins ỹ, V the variance of θ, and ``w = H V l‴ /
-2``. With all three held fixed, the gradient in the system's matrices is that of
+Let g be the Gaussian log-likelihood of the pseudo-observations ỹ, V the variance of θ, and
+``w = H V l‴ / 2``. With all three held fixed, the gradient in the system's matrices is that of
 ``g(ỹ) + [g(ỹ + w) - g(ỹ - w)] / 2``. The bracket is the effect of the mode's own movement on the
 determinant. The three terms are three lanes of one reverse pass.
 """
@@ -20,14 +20,13 @@ from pmkalman.kernels.families.mode import (
     SEARCH_ARRAYS,
     SEARCH_SCALARS,
     VALUE,
-    Family,
     Search,
+    SiteArrays,
     carve_search,
     find_mode,
     one_series,
     place_in,
     site_at,
-    with_data,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.native.jit import (
@@ -46,9 +45,11 @@ from pmkalman.kernels.workspace import (
     Arrays,
     Gradients,
     Inputs,
-    Model,
+    ModelView,
     arrays_of_series,
     view_model,
+    with_data,
+    with_outputs,
 )
 
 FamilyInputs = tuple[Indices, Input, Input]
@@ -63,11 +64,11 @@ def _total_effect(slopes: tuple[float, float, float], variance: float, shift: fl
 
 @linked
 def _add_site_gradients(
-    model: Model,
-    family: Family,
+    model: ModelView,
+    family: SiteArrays,
     s: Search,
     out: Arrays,
-    of_family: Family,
+    of_family: SiteArrays,
     lanes: Matrix,
     weight: float,
 ) -> None:
@@ -76,16 +77,16 @@ def _add_site_gradients(
     p, exposure, alpha = model.p, of_family.exposure, of_family.alpha
     for output in range(p):
         for at in range(output, s.theta.cols, p):
-            if out.H.cols:
-                out.H[place_in(out.H, p, at, output)] += weight * s.of_noise[at]
+            if out.h.cols:
+                out.h[place_in(out.h, p, at, output)] += weight * s.of_noise[at]
             site, theta, V = site_at(model, family, at, output), s.theta[at], s.variance[at]
             of_bracket = lanes[_LANES + 1, at] + lanes[_LANES + 2, at]
             if out.y.cols and site.kind == GAUSSIAN:
                 out.y[at] += weight * (lanes[_LANES, at] + of_bracket)
-            if s.spread[at] == 0.0:
+            if s.pseudo_var[at] == 0.0:
                 continue
             # How far the mode moves if the data do by w.
-            shift = lanes[1, at] - lanes[0, at] + s.spread[at] * of_bracket
+            shift = lanes[1, at] - lanes[0, at] + s.pseudo_var[at] * of_bracket
             if alpha.cols:
                 effect = _total_effect(in_alpha(site, theta), V, shift)
                 alpha[place_in(alpha, p, at, output)] += weight * effect
@@ -98,7 +99,12 @@ def _add_site_gradients(
 
 @linked
 def _add_gradients(
-    model: Model, family: Family, s: Search, g: Gradients, of_family: Family, weight: float
+    model: ModelView,
+    family: SiteArrays,
+    s: Search,
+    g: Gradients,
+    of_family: SiteArrays,
+    weight: float,
 ) -> None:
     keep_loops_plain()
     size = s.theta.cols
@@ -107,20 +113,19 @@ def _add_gradients(
     for output in range(model.p):
         for at in range(output, size, model.p):
             w = 0.0
-            if s.spread[at] > 0.0:
+            if s.pseudo_var[at] > 0.0:
                 third = derivatives(site_at(model, family, at, output), s.theta[at])[2]
-                w = 0.5 * s.spread[at] * third * s.variance[at]
-            lanes[0, at] = s.stand_in[at]
-            lanes[1, at], lanes[2, at] = s.stand_in[at] + w, s.stand_in[at] - w
+                w = 0.5 * s.pseudo_var[at] * third * s.variance[at]
+            lanes[0, at] = s.pseudo_y[at]
+            lanes[1, at], lanes[2, at] = s.pseudo_y[at] + w, s.pseudo_y[at] - w
     weights = window(view(held), 2 * _LANES * size, 1, _LANES)
     values = window(view(held), 2 * _LANES * size + _LANES, 1, _LANES)
     weights[0], weights[1], weights[2] = weight, 0.5 * weight, -0.5 * weight
     of_data = window(lanes, _LANES * size, _LANES, size)
     clear(of_data, _LANES * size)
     clear(s.of_noise, size)
-    T, Z, Q, H, P1, c, d, a1, _ = g.arrays
-    of_noise = s.of_noise if H.cols else H
-    wanted = Gradients(Arrays(T, Z, Q, of_noise, P1, c, d, a1, of_data), g.of_T, g.of_Q)
+    of_noise = s.of_noise if g.arrays.h.cols else g.arrays.h
+    wanted = Gradients(with_outputs(g.arrays, of_noise, of_data), g.of_T, g.of_Q)
     filter_batch(with_data(model, s.noise, window(lanes, 0, _LANES, size)), wanted, weights, values)
     for at in range(size):
         s.of_noise[at] /= weight
@@ -132,7 +137,12 @@ def _add_gradients(
 
 @lazy
 def laplace_batch(
-    model: Model, family: Family, g: Gradients, of_family: Family, weights: Matrix, loglik: Matrix
+    model: ModelView,
+    family: SiteArrays,
+    g: Gradients,
+    of_family: SiteArrays,
+    weights: Matrix,
+    loglik: Matrix,
 ) -> None:
     """As `filter_batch`. `of_family` takes the gradients in the exposures and in alpha."""
     keep_loops_plain()
@@ -151,8 +161,8 @@ def laplace_batch(
 
 
 @inline
-def view_family(inputs: FamilyInputs) -> Family:
-    return Family(view(inputs[0]), view(inputs[1]), view(inputs[2]))
+def view_family(inputs: FamilyInputs) -> SiteArrays:
+    return SiteArrays(view(inputs[0]), view(inputs[1]), view(inputs[2]))
 
 
 @entry

@@ -1,9 +1,9 @@
 """The mode of the linear predictor θ given one series, and the Laplace approximation there.
 
-Around some θ, a site acts like a Gaussian observation ``θ + H l′`` with the variance
-``H = -1 / l″``. Smoothing those stand-ins is one step of Newton's method. The filter's gradients in
-the data and in the noise variances give the smoother's u and D, and from them the new θ and its
-variance: ``stand-in - H u`` and ``H - H² D``.
+Around some θ, a site acts like a Gaussian *pseudo-observation* ``ỹ = θ + H l′`` with the variance
+``H = -1 / l″``. Smoothing those is one step of Newton's method. The filter's gradients in the data
+and in the noise variances give the smoother's u and D, and from them the new θ and its variance:
+``ỹ - H u`` and ``H - H² D``.
 """
 
 import math
@@ -31,14 +31,22 @@ from pmkalman.kernels.tolerances import (
     MOST_NEWTON_STEPS,
     RUNAWAY_VARIANCE,
 )
-from pmkalman.kernels.workspace import Arrays, Gradients, Model, arrays_of_series, of_series
+from pmkalman.kernels.workspace import (
+    Gradients,
+    ModelView,
+    arrays_of_series,
+    no_arrays,
+    of_series,
+    with_data,
+    with_outputs,
+)
 
 FOUND, IMPOSSIBLE_DATA, IMPOSSIBLE_SYSTEM, NO_MODE = range(4)
 _SAFE_STEP = 1.0  # since |l‴| ≤ |l″|, a Newton step no longer than this cannot do harm
 _MOST_HALVINGS = 60
 
 
-class Family(NamedTuple):
+class SiteArrays(NamedTuple):
     kinds: IntMatrix  # (p,)
     exposure: Matrix  # (p,) a step, with rows as in `Arrays`
     alpha: Matrix
@@ -48,8 +56,8 @@ class Search(NamedTuple):
     """Each array has an entry for each output at each step."""
 
     theta: Matrix
-    stand_in: Matrix  # NaN where a site says nothing, and the data for a Gaussian output
-    spread: Matrix  # H, which is 0 where there is no informative site
+    pseudo_y: Matrix  # NaN where a site says nothing, and the data for a Gaussian output
+    pseudo_var: Matrix  # H, which is 0 where there is no informative site
     variance: Matrix  # of θ
     noise: Matrix  # H plus the system's own noise
     minus_u: Matrix
@@ -80,14 +88,14 @@ def carve_search(memory: Matrix, size: int) -> Search:
 
 
 @linked
-def one_series(model: Model, family: Family, series: int) -> tuple[Model, Family]:
+def one_series(model: ModelView, family: SiteArrays, series: int) -> tuple[ModelView, SiteArrays]:
     arrays = arrays_of_series(model.arrays, model, series)
     exposure, alpha = (
         of_series(family.exposure, model, series),
         of_series(family.alpha, model, series),
     )
-    own = Model(arrays, model.diffuse, model.stationary, 1, model.n, model.m, model.p)
-    return own, Family(family.kinds, exposure, alpha)
+    own = ModelView(arrays, model.diffuse, model.stationary, 1, model.n, model.m, model.p)
+    return own, SiteArrays(family.kinds, exposure, alpha)
 
 
 @inline
@@ -97,24 +105,17 @@ def place_in(array: Matrix, p: int, at: int, output: int) -> int:
 
 
 @inline
-def site_at(model: Model, family: Family, at: int, output: int) -> Site:
+def site_at(model: ModelView, family: SiteArrays, at: int, output: int) -> Site:
     exposure = family.exposure[place_in(family.exposure, model.p, at, output)]
     alpha = family.alpha[place_in(family.alpha, model.p, at, output)]
     return Site(family.kinds[output], model.arrays.y[at], exposure, alpha)
 
 
-@inline
-def with_data(model: Model, noise: Matrix, y: Matrix) -> Model:
-    T, Z, Q, _, P1, c, d, a1, _ = model.arrays
-    arrays = Arrays(T, Z, Q, noise, P1, c, d, a1, y)
-    return Model(arrays, model.diffuse, model.stationary, y.rows, model.n, model.m, model.p)
-
-
 @linked
-def _start(model: Model, family: Family, s: Search) -> int:
+def _start(model: ModelView, family: SiteArrays, s: Search) -> int:
     """From the data alone, so that the result does not depend on earlier calls."""
     keep_loops_plain()
-    y, H, p = model.arrays.y, model.arrays.H, model.p
+    y, H, p = model.arrays.y, model.arrays.h, model.p
     for output in range(p):
         squares, count = 0.0, 0
         for at in range(output, y.cols, p):
@@ -122,40 +123,40 @@ def _start(model: Model, family: Family, s: Search) -> int:
                 squares, count = squares + y[at] * y[at], count + 1
         for at in range(output, y.cols, p):
             site = site_at(model, family, at, output)
-            s.stand_in[at] = y[at] if site.kind == GAUSSIAN else math.nan
+            s.pseudo_y[at] = y[at] if site.kind == GAUSSIAN else math.nan
             s.noise[at] = H[place_in(H, p, at, output)]
-            s.theta[at] = s.spread[at] = s.variance[at] = s.step[at] = s.held_u[at] = 0.0
+            s.theta[at] = s.pseudo_var[at] = s.variance[at] = s.step[at] = s.held_u[at] = 0.0
             if s.noise[at] < 0.0:
                 return IMPOSSIBLE_SYSTEM
             if is_informative(site):
                 if not is_possible(site):
                     return IMPOSSIBLE_DATA
-                s.spread[at] = 1.0
+                s.pseudo_var[at] = 1.0
                 s.theta[at] = first_guess(site, squares / count if squares > 0.0 else 1.0)
     return FOUND
 
 
 @linked
-def _smooth(model: Model, family: Family, s: Search) -> bool:
-    """Smooth the stand-ins at the present θ. Return whether their likelihood is finite."""
+def _smooth(model: ModelView, family: SiteArrays, s: Search) -> bool:
+    """Smooth the pseudo-observations at this θ. Return whether their likelihood is finite."""
     keep_loops_plain()
-    H, p, size = model.arrays.H, model.p, s.theta.cols
+    H, p, size = model.arrays.h, model.p, s.theta.cols
     for output in range(p):
         for at in range(output, size, p):
-            if s.spread[at] > 0.0:
+            if s.pseudo_var[at] > 0.0:
                 first, second, _ = derivatives(site_at(model, family, at, output), s.theta[at])
-                s.spread[at] = 1.0 / max(-second, FLATTEST * min(abs(first), 1.0), 1e-100)
-                s.stand_in[at] = s.theta[at] + s.spread[at] * first
-                s.noise[at] = s.spread[at] + H[place_in(H, p, at, output)]
-                if not math.isfinite(s.stand_in[at]):
+                s.pseudo_var[at] = 1.0 / max(-second, FLATTEST * min(abs(first), 1.0), 1e-100)
+                s.pseudo_y[at] = s.theta[at] + s.pseudo_var[at] * first
+                s.noise[at] = s.pseudo_var[at] + H[place_in(H, p, at, output)]
+                if not math.isfinite(s.pseudo_y[at]):
                     return False
     clear(s.minus_u, size)
     clear(s.of_noise, size)
     none, weight = window(s.theta, 0, 1, 0), window(s.scalars, 0, 1, 1)
-    wanted = Arrays(none, none, none, s.of_noise, none, none, none, none, s.minus_u)
+    wanted = with_outputs(no_arrays(none), s.of_noise, s.minus_u)
     g, weight[0] = Gradients(wanted, as_integers(none), as_integers(none)), 1.0
     value = window(s.scalars, GAUSSIAN_VALUE, 1, 1)
-    filter_batch(with_data(model, s.noise, s.stand_in), g, weight, value)
+    filter_batch(with_data(model, s.noise, s.pseudo_y), g, weight, value)
     return math.isfinite(value[0])
 
 
@@ -167,17 +168,17 @@ def _read_step(s: Search) -> float:
     """
     longest = 0.0
     for at in range(s.theta.cols):
-        H, u = s.spread[at], -s.minus_u[at]
+        H, u = s.pseudo_var[at], -s.minus_u[at]
         if H > 0.0:
             leverage = 1.0 - H * (u * u - 2.0 * s.of_noise[at])
-            s.step[at], s.variance[at] = s.stand_in[at] - H * u - s.theta[at], H * leverage
+            s.step[at], s.variance[at] = s.pseudo_y[at] - H * u - s.theta[at], H * leverage
             is_runaway = s.variance[at] > RUNAWAY_VARIANCE and leverage > 1.0 / RUNAWAY_VARIANCE
             longest = math.inf if is_runaway else max(longest, abs(s.step[at]))
     return longest
 
 
 @linked
-def _damping(model: Model, family: Family, s: Search) -> float:
+def _damping(model: ModelView, family: SiteArrays, s: Search) -> float:
     """A share of the step that raises the log-posterior. Along it, the log-prior is quadratic."""
     keep_loops_plain()
     share = 1.0
@@ -185,7 +186,7 @@ def _damping(model: Model, family: Family, s: Search) -> float:
         rise = 0.0
         for output in range(model.p):
             for at in range(output, s.theta.cols, model.p):
-                if s.spread[at] > 0.0:
+                if s.pseudo_var[at] > 0.0:
                     step, u = share * s.step[at], s.held_u[at]
                     rise += gain(curve_at(site_at(model, family, at, output), s.theta[at]), step)
                     rise -= step * (u - 0.5 * share * (s.minus_u[at] + u))
@@ -196,15 +197,15 @@ def _damping(model: Model, family: Family, s: Search) -> float:
 
 
 @linked
-def _laplace_value(model: Model, family: Family, s: Search) -> float:
-    """The Gaussian log-likelihood, with each stand-in's density exchanged for that of its site."""
+def _laplace_value(model: ModelView, family: SiteArrays, s: Search) -> float:
+    """The Gaussian log-likelihood, with each site's density in place of its normal one."""
     keep_loops_plain()
     value = s.scalars[GAUSSIAN_VALUE]
     for output in range(model.p):
         for at in range(output, s.theta.cols, model.p):
-            H, theta = s.spread[at], s.theta[at]
+            H, theta = s.pseudo_var[at], s.theta[at]
             if H > 0.0:
-                site, miss = site_at(model, family, at, output), s.stand_in[at] - theta
+                site, miss = site_at(model, family, at, output), s.pseudo_y[at] - theta
                 value += log_density(site, theta) + 0.5 * (LOG_2PI + math.log(H) + miss * miss / H)
                 if H * FLATTEST > 0.1:  # take back, to first order, the curvature that was added
                     value += 0.5 * s.variance[at] * (1.0 / H + derivatives(site, theta)[1])
@@ -212,7 +213,7 @@ def _laplace_value(model: Model, family: Family, s: Search) -> float:
 
 
 @linked
-def find_mode(model: Model, family: Family, s: Search) -> int:
+def find_mode(model: ModelView, family: SiteArrays, s: Search) -> int:
     """For a model of one series. The Laplace value is -inf unless the outcome is `FOUND`."""
     keep_loops_plain()
     s.scalars[VALUE] = -math.inf

@@ -1,8 +1,8 @@
 """A particle filter twisted by the Gaussian approximation (Vihola, Helske and Franks, 2020).
 
-Particles follow the approximation's `Chain`, and
-are weighted by how far each site's density differs from that of its stand-in. The mean weight is an
-unbiased estimate of the exact likelihood over the Laplace one.
+Particles follow the approximation's `Chain`, and are weighted by how far each site's density
+differs from that of its pseudo-observation. The mean weight is an unbiased estimate of the exact
+likelihood over the Laplace one.
 """
 
 import math
@@ -13,8 +13,8 @@ from pmkalman.kernels.families.chain import Chain, count_shocks, find_chain, fir
 from pmkalman.kernels.families.densities import curve_at, gain
 from pmkalman.kernels.families.laplace import FamilyInputs, view_family
 from pmkalman.kernels.families.mode import (
-    Family,
     Search,
+    SiteArrays,
     carve_search,
     one_series,
     place_in,
@@ -39,7 +39,7 @@ from pmkalman.kernels.native.matrix import (
     window,
 )
 from pmkalman.kernels.native.rows import clear, padded
-from pmkalman.kernels.workspace import Inputs, Model, at_step, view_model
+from pmkalman.kernels.workspace import Inputs, ModelView, at_step, view_model
 
 
 @inline
@@ -50,7 +50,7 @@ def _add_multiple(out: Matrix, factor: float, row: Matrix, count: int) -> None:
 
 @linked
 def _move(
-    model: Model,
+    model: ModelView,
     chain: Chain,
     t: int,
     before: Matrix,
@@ -83,8 +83,8 @@ def _move(
 
 @linked
 def _weigh(
-    model: Model,
-    family: Family,
+    model: ModelView,
+    family: SiteArrays,
     s: Search,
     t: int,
     cloud: Matrix,
@@ -92,20 +92,20 @@ def _weigh(
     rng: Generator,
 ) -> None:
     """The cloud has the states, and below them gets the deviation of each θ."""
-    m, p, count, H = model.m, model.p, cloud.cols, model.arrays.H
+    m, p, count, H = model.m, model.p, cloud.cols, model.arrays.h
     Z = at_step(model.arrays.Z, t, p, m)
     for output in range(p):
         at, deviation = t * p + output, shift(cloud, m + output, 0)
         clear(deviation, count)
-        if s.spread[at] == 0.0:
+        if s.pseudo_var[at] == 0.0:
             continue
-        kept, own_noise = s.spread[at] / s.noise[at], H[place_in(H, p, at, output)]
+        kept, own_noise = s.pseudo_var[at] / s.noise[at], H[place_in(H, p, at, output)]
         for j in range(m):
             _add_multiple(deviation, kept * Z[output, j], shift(cloud, j, 0), count)
         for particle in range(count if own_noise > 0.0 else 0):
             deviation[particle] += math.sqrt(kept * own_noise) * rng.standard_normal()
         curve = curve_at(site_at(model, family, at, output), s.theta[at])
-        miss, precision = s.stand_in[at] - s.theta[at], 1.0 / s.spread[at]
+        miss, precision = s.pseudo_y[at] - s.theta[at], 1.0 / s.pseudo_var[at]
         for particle in range(count):
             step = deviation[particle]
             log_weights[particle] += gain(curve, step) - precision * step * (miss - 0.5 * step)
@@ -138,7 +138,13 @@ def _pick(weights: Matrix, picks: IntMatrix, rng: Generator) -> None:
 
 @linked
 def _filter(
-    model: Model, family: Family, s: Search, chain: Chain, count: int, paths: Matrix, rng: Generator
+    model: ModelView,
+    family: SiteArrays,
+    s: Search,
+    chain: Chain,
+    count: int,
+    paths: Matrix,
+    rng: Generator,
 ) -> float:
     """Return the logarithm of the estimate. Each row of `paths` gets one particle's history."""
     m, n, rows = model.m, model.n, model.m + model.p

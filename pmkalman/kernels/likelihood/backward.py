@@ -25,7 +25,7 @@ from pmkalman.kernels.workspace import (
     RETIRED,
     WAIT_UNTIL,
     Gradients,
-    Model,
+    ModelView,
     Step,
     Work,
     at_step,
@@ -59,7 +59,7 @@ def _if_wanted(gradient: Matrix, t: int, rows: int, cols: int) -> Matrix:
 
 
 @linked
-def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, recorded: bool) -> None:
+def backward(model: ModelView, w: Work, g: Gradients, begin: int, end: int, recorded: bool) -> None:
     """Take B from step `end` back to step `begin`, adding to the gradients that are wanted.
 
     If `recorded`, it keeps B and the scores of every step. Otherwise it leaves u in ``w.V``.
@@ -97,7 +97,7 @@ def backward(model: Model, w: Work, g: Gradients, begin: int, end: int, recorded
         if recorded:
             copy_rows(shift(w.ahead, (t - origin) * m, 0), w.B, m, 0, w.width)
 
-        dZ, dh = _if_wanted(out.Z, t, p, m), _if_wanted(out.H, t, 1, p)
+        dZ, dh = _if_wanted(out.Z, t, p, m), _if_wanted(out.h, t, 1, p)
         if is_narrow(w) and not step.held and not recorded:
             pull_narrow(w, dZ, dh, t, slot, share)
         else:

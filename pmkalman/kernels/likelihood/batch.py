@@ -25,7 +25,7 @@ from pmkalman.kernels.workspace import (
     WAIT_UNTIL,
     Arrays,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     carve,
@@ -36,7 +36,7 @@ from pmkalman.kernels.workspace import (
 
 
 @linked
-def _add_end_gradients(model: Model, w: Work, g: Arrays) -> None:
+def _add_end_gradients(model: ModelView, w: Work, g: Arrays) -> None:
     """The gradients in the start, the data and the output intercept, after the reverse pass."""
     keep_loops_plain()
     m, p, weight = model.m, model.p, 0.0
@@ -66,7 +66,7 @@ def _add_end_gradients(model: Model, w: Work, g: Arrays) -> None:
 
 @linked
 def _run(
-    model: Model,
+    model: ModelView,
     g: Gradients,
     weights: Matrix,
     keep: int,
@@ -108,7 +108,7 @@ def _run(
 
 
 @linked
-def filter_batch(model: Model, g: Gradients, weights: Matrix, loglik: Matrix) -> None:
+def filter_batch(model: ModelView, g: Gradients, weights: Matrix, loglik: Matrix) -> None:
     """Write each series' log-likelihood. Unless `weights` is empty, add to the wanted gradients."""
     keep = STATES if weights.cols and g.arrays.T.cols + g.arrays.Z.cols else NOTHING
     runs = np.empty(model.series)

@@ -19,7 +19,7 @@ from pmkalman.kernels.likelihood.predict import load_dynamics, predict
 from pmkalman.kernels.likelihood.settled import forward_settled, suits_registers
 from pmkalman.kernels.likelihood.update import (
     has_noiseless_output,
-    keep_spread,
+    keep_variances,
     load_data,
     load_design,
     update,
@@ -27,10 +27,11 @@ from pmkalman.kernels.likelihood.update import (
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import copy_rows
+from pmkalman.kernels.shortcuts import RETIRE, may_take
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     RETIRED,
-    Model,
+    ModelView,
     Step,
     Work,
     at_step,
@@ -41,21 +42,21 @@ from pmkalman.kernels.workspace import (
 
 @inline
 def _take_in(
-    model: Model, w: Work, y: Matrix, h: Matrix, step: Step, noiseless: bool, product: float
+    model: ModelView, w: Work, y: Matrix, h: Matrix, step: Step, noiseless: bool, product: float
 ) -> float:
     """`update`, in registers where the system is small enough."""
     keep_loops_plain()
     if not step.held:
         squares(w)[0] = noiseless
         if noiseless:
-            keep_spread(w, model.m)
+            keep_variances(w, model.m)
         elif is_narrow(w):
             return update_narrow(w, y, h, step.t, product)
     return update(model, w, y, h, step, product)
 
 
 @linked
-def predict_step(model: Model, w: Work, t: int) -> None:
+def predict_step(model: ModelView, w: Work, t: int) -> None:
     """Take W into step t."""
     keep_loops_plain()
     form = load_dynamics(model, w, own_arrays(model.arrays, model, w), t)
@@ -63,7 +64,7 @@ def predict_step(model: Model, w: Work, t: int) -> None:
 
 
 @linked
-def forward(model: Model, w: Work, begin: int, end: int, taped: bool, predicted: bool) -> None:
+def forward(model: ModelView, w: Work, begin: int, end: int, taped: bool, predicted: bool) -> None:
     """Filter the steps from `begin` up to `end`. If `taped`, keep W after each of them.
 
     W is that of the step before `begin`, or if `predicted` is already the prediction for `begin`.
@@ -75,12 +76,12 @@ def forward(model: Model, w: Work, begin: int, end: int, taped: bool, predicted:
     product, slot, seen, form, t = 1.0, 0, m, 0, begin
     varying = max(own.T.cols, own.Q.cols) > m * m or own.c.cols > m
     while t < end:
-        fresh, h = t == begin, at_step(own.H, t, 1, p)
+        fresh, h = t == begin, at_step(own.h, t, 1, p)
         if fresh or varying:
             form = load_dynamics(model, w, own, t)
         if fresh or own.Z.cols > p * m:
             seen = load_design(w, at_step(own.Z, t, p, m), own.Z.cols == p * m)
-        if fresh or own.H.cols > p:
+        if fresh or own.h.cols > p:
             noiseless = has_noiseless_output(h)
 
         held = held and has_same_gaps(own.y, t, p)
@@ -96,10 +97,10 @@ def forward(model: Model, w: Work, begin: int, end: int, taped: bool, predicted:
         if not (fresh and predicted):
             predict(w, m, step, form)
         if watched:
-            keep_spread(w, m)
+            keep_variances(w, m)
         product = _take_in(model, w, shift(own.y, 0, t * p), h, step, noiseless, product)
 
-        if t < w.totals[RETIRED] and (t & 15 == 15 or t == model.n - 1):
+        if t < w.totals[RETIRED] and (t & 15 == 15 or t == model.n - 1) and may_take(RETIRE):
             retire_diffuse_lanes(model, w, t)
         if taped:
             copy_rows(shift(w.tape, t % w.span * m, 0), w.W, m, step.lo, w.width)

@@ -10,8 +10,17 @@ import math
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix
 from pmkalman.kernels.native.rows import copy_rows, padded
+from pmkalman.kernels.shortcuts import HOLD, may_take
 from pmkalman.kernels.tolerances import FORGOTTEN, REPEATED
-from pmkalman.kernels.workspace import RETIRED, Arrays, Model, Step, Work, spread, squares
+from pmkalman.kernels.workspace import (
+    RETIRED,
+    Arrays,
+    ModelView,
+    Step,
+    Work,
+    predicted_variances,
+    squares,
+)
 
 
 @inline
@@ -24,7 +33,8 @@ def step_at(w: Work, t: int, slot: int, held: bool, seen: int) -> Step:
 
 @inline
 def can_converge(own: Arrays, m: int, p: int) -> bool:
-    return max(own.T.cols, own.Q.cols) == m * m and own.Z.cols == p * m and own.H.cols == p
+    is_constant = max(own.T.cols, own.Q.cols) == m * m and own.Z.cols == p * m and own.h.cols == p
+    return is_constant and may_take(HOLD)
 
 
 @inline
@@ -57,7 +67,7 @@ def _repeats(X: Matrix, before: Matrix, scale: Matrix, stride: int, m: int) -> b
 
 @inline
 def covariance_repeats(w: Work, m: int) -> bool:
-    return _repeats(w.W, w.before, spread(w), 1, m)
+    return _repeats(w.W, w.before, predicted_variances(w), 1, m)
 
 
 @inline
@@ -66,7 +76,7 @@ def curvature_repeats(w: Work, m: int) -> bool:
 
 
 @linked
-def retire_diffuse_lanes(model: Model, w: Work, t: int) -> None:
+def retire_diffuse_lanes(model: ModelView, w: Work, t: int) -> None:
     """Zero the diffuse lanes where they have died away, and retire them once all have."""
     keep_loops_plain()
     alive = False

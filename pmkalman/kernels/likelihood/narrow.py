@@ -5,12 +5,13 @@ import math
 from pmkalman.kernels.native.jit import inline
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.simd import PACK, load, store, total, transpose_tile
+from pmkalman.kernels.shortcuts import NARROW, may_take
 from pmkalman.kernels.workspace import OBSERVED, Work, multiplied, squares
 
 
 @inline
 def is_narrow(w: Work) -> bool:
-    return w.width == 2 * PACK
+    return w.width == 2 * PACK and may_take(NARROW)
 
 
 @inline

@@ -16,22 +16,23 @@ from pmkalman.kernels.native.pairs import STRETCH, find_pairs, mix_rows, mix_squ
 from pmkalman.kernels.native.products import LARGE, compress, multiply, multiply_dense
 from pmkalman.kernels.native.rows import copy_rows, dot, symmetrise, transpose
 from pmkalman.kernels.native.simd import PACK, load, store
+from pmkalman.kernels.shortcuts import PAIRS, may_take
 from pmkalman.kernels.tolerances import VANISHED
 from pmkalman.kernels.workspace import (
     LOADED,
     Arrays,
-    Model,
+    ModelView,
     Step,
     Work,
     at_step,
     of_series,
-    spread,
+    predicted_variances,
     squares,
     weighted_dot,
 )
 
 # The forms of T. Each has its own way to predict.
-GENERAL, IDENTITY, PAIRS = 1, 2, 3
+GENERAL, IDENTITY, PAIRED = 1, 2, 3
 
 
 @linked
@@ -39,11 +40,12 @@ def _load_transition(w: Work, T: Matrix, transposed: bool) -> int:
     """Put T, or its transpose, into ``w.sparse``, and return its form."""
     if compress(w.sparse, T, transposed):
         return IDENTITY
-    return PAIRS if T.rows >= LARGE and find_pairs(w.bands, T, transposed) else GENERAL
+    is_paired = T.rows >= LARGE and may_take(PAIRS) and find_pairs(w.bands, T, transposed)
+    return PAIRED if is_paired else GENERAL
 
 
 @inline
-def load_dynamics(model: Model, w: Work, own: Arrays, t: int) -> int:
+def load_dynamics(model: ModelView, w: Work, own: Arrays, t: int) -> int:
     """Load T, put [Q | c] into ``w.base``, and return the form of T. What is constant stays."""
     keep_loops_plain()
     m, fresh = model.m, w.plan[LOADED] <= 0
@@ -63,7 +65,7 @@ def load_dynamics(model: Model, w: Work, own: Arrays, t: int) -> int:
 
 
 @inline
-def load_transpose(model: Model, w: Work, own: Arrays, t: int) -> int:
+def load_transpose(model: ModelView, w: Work, own: Arrays, t: int) -> int:
     """The same for the Tᵀ that leads from the next step back into step t."""
     m = model.m
     if w.plan[LOADED] >= 0 or own.T.cols > m * m:
@@ -115,7 +117,7 @@ def _zero_known_states(w: Work, m: int) -> None:
     for i in range(m):
         scale = 0.0
         while entry < w.sparse.ends[i]:
-            scale += w.sparse.values[entry] ** 2 * spread(w)[w.sparse.columns[entry]]
+            scale += w.sparse.values[entry] ** 2 * predicted_variances(w)[w.sparse.columns[entry]]
             entry += 1
         if w.base[i, i] == 0.0 and w.W[i, i] <= VANISHED * scale:
             for j in range(m):
@@ -134,7 +136,7 @@ def predict(w: Work, m: int, step: Step, form: int) -> None:
     keep_loops_plain()
     if form == IDENTITY:
         _add_shocks(w, m, step)
-    elif form == PAIRS:
+    elif form == PAIRED:
         _propagate_pairs(w, w.W, w.base, m, step)
     else:
         _propagate(w, w.W, w.base, m, step)
@@ -153,7 +155,7 @@ def pull_predict(w: Work, m: int, step: Step, form: int, for_gradient: bool) -> 
     `for_gradient` asks for ``[N T | r]`` in ``w.Y``, which `add_transition_gradient` reads.
     """
     keep_loops_plain()
-    if form == PAIRS and not for_gradient:
+    if form == PAIRED and not for_gradient:
         _propagate_pairs(w, w.B, w.no_base, m, step)
     elif form != IDENTITY:
         _propagate(w, w.B, w.no_base, m, step)
@@ -188,7 +190,7 @@ def add_shock_gradient(w: Work, entries: IntMatrix, out: Matrix, step: Step, sha
 
 
 @inline
-def add_intercept_gradient(model: Model, w: Work, dc: Matrix, t: int) -> None:
+def add_intercept_gradient(model: ModelView, w: Work, dc: Matrix, t: int) -> None:
     """Add each series' r."""
     keep_loops_plain()
     for lane in range(w.lanes):

@@ -23,7 +23,7 @@ from pmkalman.kernels.workspace import (
     WIDE_BEGIN,
     WIDE_END,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     carve,
@@ -47,7 +47,7 @@ def has_plan(w: Work) -> bool:
 
 
 @linked
-def with_wide_memory(model: Model, w: Work, keep: int, held: Vector) -> tuple[Work, Vector]:
+def with_wide_memory(model: ModelView, w: Work, keep: int, held: Vector) -> tuple[Work, Vector]:
     """The same run in one segment, with room for its wide steps. The caller must hold the array.
 
     `held` is the one that the run may be in now. If that would take too much memory, the plan loses
@@ -66,7 +66,7 @@ def with_wide_memory(model: Model, w: Work, keep: int, held: Vector) -> tuple[Wo
 
 
 @linked
-def predict_into(model: Model, w: Work, t: int) -> None:
+def predict_into(model: ModelView, w: Work, t: int) -> None:
     if t <= w.plan[WAIT_UNTIL]:
         wait_step(model, w, t)
     elif is_wide(w, t):
@@ -76,7 +76,9 @@ def predict_into(model: Model, w: Work, t: int) -> None:
 
 
 @linked
-def filter_range(model: Model, w: Work, begin: int, end: int, taped: bool, predicted: bool) -> None:
+def filter_range(
+    model: ModelView, w: Work, begin: int, end: int, taped: bool, predicted: bool
+) -> None:
     """As `forward`, by the plan."""
     keep_loops_plain()
     t, (wide_begin, _) = begin, _stretch(w)
@@ -98,7 +100,9 @@ def filter_range(model: Model, w: Work, begin: int, end: int, taped: bool, predi
 
 
 @linked
-def pull_range(model: Model, w: Work, g: Gradients, begin: int, end: int, recorded: bool) -> None:
+def pull_range(
+    model: ModelView, w: Work, g: Gradients, begin: int, end: int, recorded: bool
+) -> None:
     """As `backward`, by the plan."""
     keep_loops_plain()
     wide_begin, wide_end = _stretch(w)
@@ -113,7 +117,7 @@ def pull_range(model: Model, w: Work, g: Gradients, begin: int, end: int, record
 
 
 @inline
-def report_loss(model: Model, w: Work, loglik: Matrix) -> None:
+def report_loss(model: ModelView, w: Work, loglik: Matrix) -> None:
     """Write the run's loss beside each log-likelihood."""
     for lane in range(w.lanes):
         of_series(loglik, model, w.first + lane)[1] = w.plan[LOSS]

@@ -7,13 +7,14 @@ import math
 
 from pmkalman.kernels.native.jit import inline, linked
 from pmkalman.kernels.native.simd import PACK
+from pmkalman.kernels.shortcuts import SCALAR, may_take
 from pmkalman.kernels.tolerances import FORGOTTEN
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
     RETIRED,
     Arrays,
-    Model,
+    ModelView,
     Work,
     multiplied,
     of_series,
@@ -22,18 +23,19 @@ from pmkalman.kernels.workspace import (
 
 
 @inline
-def is_scalar(model: Model, w: Work) -> bool:
+def is_scalar(model: ModelView, w: Work) -> bool:
     a = model.arrays
-    constant = a.T.cols == a.Z.cols == a.Q.cols == a.H.cols == a.c.cols == a.d.cols == 1
-    return constant and w.lanes == 1 and of_series(a.H, model, w.first)[0] > 0.0
+    constant = a.T.cols == a.Z.cols == a.Q.cols == a.h.cols == a.c.cols == a.d.cols == 1
+    is_noisy = of_series(a.h, model, w.first)[0] > 0.0
+    return constant and w.lanes == 1 and is_noisy and may_take(SCALAR)
 
 
 @linked
-def forward_scalar(model: Model, w: Work, begin: int, end: int) -> None:
+def forward_scalar(model: ModelView, w: Work, begin: int, end: int) -> None:
     """As `forward`. A is the diffuse lane, which stays zero under a proper start."""
     arrays, series = model.arrays, w.first
     T, z = of_series(arrays.T, model, series)[0], of_series(arrays.Z, model, series)[0]
-    Q, h = of_series(arrays.Q, model, series)[0], of_series(arrays.H, model, series)[0]
+    Q, h = of_series(arrays.Q, model, series)[0], of_series(arrays.h, model, series)[0]
     c, d = of_series(arrays.c, model, series)[0], of_series(arrays.d, model, series)[0]
     y, V, P, a, A = of_series(arrays.y, model, series), w.V, w.W[0], w.W[PACK], w.W[PACK + 1]
     own, diffuse, product, observed = squares(w)[PACK], squares(w)[PACK + 1], 1.0, 0
@@ -57,7 +59,7 @@ def forward_scalar(model: Model, w: Work, begin: int, end: int) -> None:
 
 
 @linked
-def backward_scalar(model: Model, w: Work, g: Arrays) -> None:
+def backward_scalar(model: ModelView, w: Work, g: Arrays) -> None:
     """As `backward` over all steps, for the gradients that need no tape. R is the diffuse lane."""
     T = of_series(model.arrays.T, model, w.first)[0]
     z = of_series(model.arrays.Z, model, w.first)[0]
@@ -71,6 +73,6 @@ def backward_scalar(model: Model, w: Work, g: Arrays) -> None:
         if t > 0:
             of_Q, of_c = of_Q + (r * r + R * R - N), of_c + r
     w.B[0], w.B[PACK], w.B[PACK + 1] = N, r, R
-    for gradient, total in ((g.Q, 0.5 * of_Q), (g.H, 0.5 * of_H), (g.c, of_c)):
+    for gradient, total in ((g.Q, 0.5 * of_Q), (g.h, 0.5 * of_H), (g.c, of_c)):
         if gradient.cols:
             of_series(gradient, model, w.first)[0] += weight * total

@@ -23,7 +23,7 @@ from pmkalman.kernels.workspace import (
     OBSERVED,
     RETIRED,
     WAIT_UNTIL,
-    Model,
+    ModelView,
     Work,
     clear_plan,
     is_loose,
@@ -38,7 +38,7 @@ _NOT_RUN, _NOT_FINITE, _FINITE = range(3)
 
 
 @inline
-def count_segments(model: Model, w: Work) -> int:
+def count_segments(model: ModelView, w: Work) -> int:
     return (model.n + w.span - 1) // w.span
 
 
@@ -48,7 +48,7 @@ def _checkpoint(w: Work, segment: int) -> Matrix:
 
 
 @linked
-def finish_run(model: Model, w: Work, loglik: Matrix, possible: bool) -> bool:
+def finish_run(model: ModelView, w: Work, loglik: Matrix, possible: bool) -> bool:
     """Integrate the diffuse start out, write the log-likelihoods, and say if all are finite."""
     keep_loops_plain()
     sums, constant, finite = shift(squares(w), 0, w.split), math.nan, True
@@ -68,7 +68,7 @@ def finish_run(model: Model, w: Work, loglik: Matrix, possible: bool) -> bool:
 
 
 @linked
-def _filter_segment(model: Model, w: Work, segment: int, taped: bool) -> None:
+def _filter_segment(model: ModelView, w: Work, segment: int, taped: bool) -> None:
     begin, end = segment * w.span, min(model.n, (segment + 1) * w.span)
     if not has_plan(w) and is_scalar(model, w) and not taped:
         forward_scalar(model, w, begin, end)
@@ -80,7 +80,7 @@ def _filter_segment(model: Model, w: Work, segment: int, taped: bool) -> None:
 
 
 @linked
-def _filter_run(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> int:
+def _filter_run(model: ModelView, w: Work, loglik: Matrix, halt: Matrix) -> int:
     """Filter by the plan, and write each series' log-likelihood."""
     keep_loops_plain()
     k, last = model.diffuse.cols, count_segments(model, w) - 1
@@ -100,7 +100,7 @@ def _filter_run(model: Model, w: Work, loglik: Matrix, halt: Matrix) -> int:
 
 @linked
 def first_pass(
-    model: Model, w: Work, keep: int, may_wait: bool, loglik: Matrix, halt: Matrix
+    model: ModelView, w: Work, keep: int, may_wait: bool, loglik: Matrix, halt: Matrix
 ) -> tuple[Work, Vector, bool]:
     """Filter, and filter again with more care if that lost digits.
 
@@ -127,7 +127,7 @@ def first_pass(
 
 
 @linked
-def replay(model: Model, w: Work, segment: int) -> None:
+def replay(model: ModelView, w: Work, segment: int) -> None:
     """Put a segment on the tape, with the diffuse start at its estimate."""
     keep_loops_plain()
     k = model.diffuse.cols

@@ -11,12 +11,13 @@ from typing import Any
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.simd import PACK, exchange, load, store, total, zeros
+from pmkalman.kernels.shortcuts import SETTLED, may_take
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
     RETIRED,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     of_series,
@@ -25,13 +26,13 @@ from pmkalman.kernels.workspace import (
 
 
 @inline
-def suits_registers(model: Model, w: Work, t: int, slot: int) -> bool:
+def suits_registers(model: ModelView, w: Work, t: int, slot: int) -> bool:
     small = model.p == 1 and w.lanes == 1 and w.split == PACK and model.arrays.c.cols == model.m
-    return small and t >= w.totals[RETIRED] and w.precision[slot, 0] > 0.0
+    return small and t >= w.totals[RETIRED] and w.precision[slot, 0] > 0.0 and may_take(SETTLED)
 
 
 @linked
-def _closed_loop(model: Model, w: Work, slot: int, transposed: bool) -> None:
+def _closed_loop(model: ModelView, w: Work, slot: int, transposed: bool) -> None:
     """Put the packs of L = (I - K z) T or its transpose into ``w.Y``, and z T into ``w.row``."""
     keep_loops_plain()
     m = model.m
@@ -53,7 +54,7 @@ def _advance(L: Any, x: Any, base: Any, m: int) -> Any:
 
 
 @linked
-def forward_settled(model: Model, w: Work, begin: int, end: int, slot: int) -> int:
+def forward_settled(model: ModelView, w: Work, begin: int, end: int, slot: int) -> int:
     """Filter up to `end` or the next gap, and return the step reached."""
     keep_loops_plain()
     y, V, precision = of_series(model.arrays.y, model, w.first), w.V, w.precision[slot, 0]
@@ -80,7 +81,7 @@ def forward_settled(model: Model, w: Work, begin: int, end: int, slot: int) -> i
 
 
 @linked
-def _backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix) -> float:
+def _backward_settled(model: ModelView, w: Work, begin: int, end: int, sums: Matrix) -> float:
     """Take r from step `end` back to step `begin`, and leave u in V.
 
     Returns the sum of u². The rows of `sums` get the packs of the sum of r rᵀ, and the sum of r.
@@ -119,13 +120,13 @@ def _backward_settled(model: Model, w: Work, begin: int, end: int, sums: Matrix)
 
 
 @linked
-def pull_settled(model: Model, w: Work, g: Gradients, begin: int, end: int) -> None:
+def pull_settled(model: ModelView, w: Work, g: Gradients, begin: int, end: int) -> None:
     """The reverse of `forward_settled`, with the gradients in H, Q and c."""
     keep_loops_plain()
     m, sums, weight = model.m, window(w.before, 0, 5, PACK), w.weights[PACK]
     sum_squares = _backward_settled(model, w, begin, end, sums)
-    if g.arrays.H.cols:
-        of_series(g.arrays.H, model, w.first)[0] += 0.5 * weight * sum_squares
+    if g.arrays.h.cols:
+        of_series(g.arrays.h, model, w.first)[0] += 0.5 * weight * sum_squares
     for entry in range(g.of_Q.rows if g.arrays.Q.cols else 0):
         i, j = g.of_Q[entry, 0], g.of_Q[entry, 1]
         of_series(g.arrays.Q, model, w.first)[i * m + j] += 0.5 * weight * sums[i ^ j, i]

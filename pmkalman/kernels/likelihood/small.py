@@ -12,11 +12,12 @@ from pmkalman.kernels.native.jit import Kernel, inline
 from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, local, shift
 from pmkalman.kernels.native.simd import PACK, load, store, total, zeros
+from pmkalman.kernels.shortcuts import SMALL, may_take
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     multiplied,
@@ -32,14 +33,14 @@ _TOO_SHORT_TO_HOLD = 300
 
 
 @inline
-def is_small(model: Model, w: Work) -> bool:
+def is_small(model: ModelView, w: Work) -> bool:
     a, m = model.arrays, model.m
     varying = max(a.T.cols, a.Q.cols) > m * m
     brief = m > 1 and model.n <= _TOO_SHORT_TO_HOLD and w.tape.rows == 0
     fits = model.p == 1 and m <= MOST_SMALL and w.width == 2 * PACK and w.lanes == 1
-    if not ((varying or brief) and fits and a.Z.cols == m and a.c.cols == m):
+    if not ((varying or brief) and fits and a.Z.cols == m and a.c.cols == m and may_take(SMALL)):
         return False
-    H, noisy = of_series(a.H, model, w.first), True
+    H, noisy = of_series(a.h, model, w.first), True
     for t in range(H.cols):
         noisy &= H[t] != 0.0
     return noisy
@@ -77,7 +78,7 @@ def _carry(X: Matrix, Y: Matrix, T: Matrix, m: int, transposed: bool) -> None:
 
 
 def _forward_for(m: int) -> Kernel:
-    def forward_small(model: Model, w: Work, begin: int, end: int, taped: bool) -> None:
+    def forward_small(model: ModelView, w: Work, begin: int, end: int, taped: bool) -> None:
         """As `forward`, after `load_data`."""
         own, W, Y, M = own_arrays(model.arrays, model, w), local(4, 8), local(4, 8), local(1, 4)
         z, sums, product, observed = own.Z, load(squares(w), 0, PACK), 1.0, 0
@@ -101,7 +102,7 @@ def _forward_for(m: int) -> Kernel:
                     for j in range(1, m):
                         M[i] += W[i, j] * z[j]
                     F, v = F + z[i] * M[i], v - z[i] * load(W, i, PACK)
-                F = (0.0 if F <= 0.0 else F) + at_step(own.H, t, 1, 1)[0]
+                F = (0.0 if F <= 0.0 else F) + at_step(own.h, t, 1, 1)[0]
                 precision = w.precision[t] = 1.0 / F if math.isfinite(F) else math.nan
                 store(w.V, t, 0, v)
                 store(w.K, t, 0, zeros(PACK))
@@ -126,7 +127,7 @@ def _forward_for(m: int) -> Kernel:
 
 
 def _backward_for(m: int) -> Kernel:
-    def backward_small(model: Model, w: Work, g: Gradients, begin: int, end: int) -> None:
+    def backward_small(model: ModelView, w: Work, g: Gradients, begin: int, end: int) -> None:
         """As `backward`, for the gradients in T, Q and h."""
         own, out = own_arrays(model.arrays, model, w), own_arrays(g.arrays, model, w)
         B, Y, later, NK = local(4, 8), local(4, 8), local(4, 8), local(1, 4)
@@ -159,8 +160,8 @@ def _backward_for(m: int) -> Kernel:
                     store(B, i, PACK, load(B, i, PACK) + z[i] * u)
                     for j in range(m):
                         B[i, j] += D * (z[i] * z[j]) - (z[i] * NK[j] + NK[i] * z[j])
-                if out.H.cols:
-                    at_step(out.H, t, 1, 1)[0] += 0.5 * (total(weights * u * u) - share * D)
+                if out.h.cols:
+                    at_step(out.h, t, 1, 1)[0] += 0.5 * (total(weights * u * u) - share * D)
             if out.Q.cols and t > 0:
                 dQ = at_step(out.Q, t, m, m)
                 for i in range(m):
@@ -182,7 +183,7 @@ _backward_1, _backward_2, _backward_3 = map(_backward_for, (1, 2, 3))
 
 
 @inline
-def forward_small(model: Model, w: Work, begin: int, end: int, taped: bool) -> None:
+def forward_small(model: ModelView, w: Work, begin: int, end: int, taped: bool) -> None:
     if model.m == 1:
         _forward_1(model, w, begin, end, taped)
     elif model.m == 2:
@@ -192,7 +193,7 @@ def forward_small(model: Model, w: Work, begin: int, end: int, taped: bool) -> N
 
 
 @inline
-def backward_small(model: Model, w: Work, g: Gradients, begin: int, end: int) -> None:
+def backward_small(model: ModelView, w: Work, g: Gradients, begin: int, end: int) -> None:
     if model.m == 1:
         _backward_1(model, w, g, begin, end)
     elif model.m == 2:

@@ -6,7 +6,7 @@ from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.rows import are_finite, clear
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK, PADDING
-from pmkalman.kernels.workspace import LOADED, RETIRED, Model, Work, at_step, of_series
+from pmkalman.kernels.workspace import LOADED, RETIRED, ModelView, Work, at_step, of_series
 
 
 @linked
@@ -47,7 +47,7 @@ def are_covariances(steps: Matrix, m: int, L: Matrix) -> bool:
 
 
 @linked
-def start(model: Model, w: Work) -> bool:
+def start(model: ModelView, w: Work) -> bool:
     """Set up the first state. Return whether the matrices are possible."""
     keep_loops_plain()
     a, m = model.arrays, model.m
@@ -67,7 +67,7 @@ def start(model: Model, w: Work) -> bool:
     possible = are_covariances(of_series(a.Q, model, w.first), m, w.X) and are_covariances(
         of_series(a.P1, model, w.first), m, w.X
     )
-    T, H = of_series(a.T, model, w.first), of_series(a.H, model, w.first)
+    T, H = of_series(a.T, model, w.first), of_series(a.h, model, w.first)
     possible &= are_finite(T)
     for i in range(H.cols):  # NaN passes: it does harm only where there is an observation
         possible &= not H[i] < 0.0
@@ -86,7 +86,7 @@ def _mean_over_steps(out: Matrix, steps: Matrix, m: int) -> None:
 
 
 @linked
-def pad_diffuse_start(model: Model, w: Work) -> None:
+def pad_diffuse_start(model: ModelView, w: Work) -> None:
     """Give each diffuse state a proper variance on top of its flat prior.
 
     A flat prior plus any Gaussian is the same flat prior, so no result depends on this choice. It
@@ -102,7 +102,7 @@ def pad_diffuse_start(model: Model, w: Work) -> None:
         shift(w.row, 2, 0),
         shift(w.row, 3, 0),
     )
-    Z, H = of_series(a.Z, model, w.first), of_series(a.H, model, w.first)
+    Z, H = of_series(a.Z, model, w.first), of_series(a.h, model, w.first)
     y = window(of_series(a.y, model, w.first), 0, model.n, p)
     _mean_over_steps(T, of_series(a.T, model, w.first), m)
     _mean_over_steps(Q, of_series(a.Q, model, w.first), m)

@@ -21,12 +21,12 @@ from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.tolerances import MISMATCH, VANISHED
 from pmkalman.kernels.workspace import (
     OBSERVED,
-    Model,
+    ModelView,
     Step,
     Work,
     multiplied,
     of_series,
-    spread,
+    predicted_variances,
     squares,
     weighted_dot,
 )
@@ -46,7 +46,7 @@ def load_design(w: Work, Z: Matrix, constant: bool) -> int:
 
 
 @linked
-def load_data(model: Model, w: Work, begin: int, end: int) -> None:
+def load_data(model: ModelView, w: Work, begin: int, end: int) -> None:
     """Put y - d into the series' lanes of V, and zero into the others."""
     keep_loops_plain()
     p, V = model.p, w.V
@@ -70,15 +70,15 @@ def has_noiseless_output(h: Matrix) -> bool:
 
 
 @inline
-def keep_spread(w: Work, m: int) -> None:
+def keep_variances(w: Work, m: int) -> None:
     """Remember the predicted variances, against which rounding error is told from variance."""
     keep_loops_plain()
     for j in range(m):
-        spread(w)[j] = w.W[j, j]
+        predicted_variances(w)[j] = w.W[j, j]
 
 
 @linked
-def _skip_determined(model: Model, w: Work, t: int, i: int) -> None:
+def _skip_determined(model: ModelView, w: Work, t: int, i: int) -> None:
     """An observation that the past determines teaches nothing, or else is impossible."""
     keep_loops_plain()
     index, P1 = t * model.p + i, of_series(model.arrays.P1, model, w.first)
@@ -87,7 +87,9 @@ def _skip_determined(model: Model, w: Work, t: int, i: int) -> None:
         scale = abs(miss) + abs(of_series(model.arrays.y, model, w.first + lane)[index])
         for j in range(model.m):
             term = w.design[i, j] * w.W[j, w.split + lane]
-            variance = max(spread(w)[j], P1[j * model.m + j])  # a mean near zero keeps its rounding
+            variance = max(
+                predicted_variances(w)[j], P1[j * model.m + j]
+            )  # a mean near zero keeps its rounding
             miss, scale = miss - term, scale + abs(term) + abs(w.design[i, j]) * math.sqrt(variance)
         w.V[index, lane] = 0.0 if abs(miss) <= MISMATCH * scale else math.nan
         squares(w)[w.split + lane] += w.V[index, lane]
@@ -99,7 +101,7 @@ def _find_gain(w: Work, K: Matrix, z: Matrix, h: float, m: int, seen: int) -> fl
     keep_loops_plain()
     signal_variance, rounding = dot(z, w.row, 0, seen), 0.0
     for j in range(m if h == 0.0 else 0):
-        rounding += VANISHED * z[j] * z[j] * spread(w)[j]
+        rounding += VANISHED * z[j] * z[j] * predicted_variances(w)[j]
     F = h if rounding >= signal_variance else signal_variance + h
     precision = 0.0 if F == 0.0 else 1.0 / F if math.inf > F else math.nan
     for col in range(w.split // PACK):
@@ -121,7 +123,7 @@ def _find_innovations(w: Work, v: Matrix, precision: float, hi: int) -> None:
 
 
 @inline
-def update(model: Model, w: Work, y: Matrix, h: Matrix, step: Step, product: float) -> float:
+def update(model: ModelView, w: Work, y: Matrix, h: Matrix, step: Step, product: float) -> float:
     """Take in the step's observations. Return the running `product` of the precisions."""
     keep_loops_plain()
     t, m, p = step.t, model.m, model.p
@@ -197,7 +199,7 @@ def _pull_observation(w: Work, z: Matrix, K: Matrix, precision: float, m: int, s
 
 @inline
 def pull_update(
-    model: Model, w: Work, dZ: Matrix, dh: Matrix, step: Step, share: float, recorded: bool
+    model: ModelView, w: Work, dZ: Matrix, dh: Matrix, step: Step, share: float, recorded: bool
 ) -> None:
     """Take B back through the step's observations, from the last to the first.
 

@@ -18,7 +18,7 @@ from pmkalman.kernels.workspace import (
     LOG_VOLUME,
     WAIT_UNTIL,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     of_series,
@@ -36,7 +36,7 @@ def is_among(states: IntMatrix, state: int) -> bool:
 
 
 @linked
-def _invert_block(model: Model, w: Work, t: int) -> float:
+def _invert_block(model: ModelView, w: Work, t: int) -> float:
     """Put the inverse of T among the diffuse states into ``w.Y``, and return log |det|.
 
     NaN if it is singular, or if they drive another state.
@@ -78,7 +78,7 @@ def _clear_scratch(w: Work) -> None:
 
 
 @linked
-def plan_wait(model: Model, w: Work, whole_gap: bool) -> None:
+def plan_wait(model: ModelView, w: Work, whole_gap: bool) -> None:
     """Choose the last step into which the diffuse states wait, or 0.
 
     Their moments are unknown before that step. So unless the `whole_gap` may be used, they wait
@@ -107,7 +107,7 @@ def plan_wait(model: Model, w: Work, whole_gap: bool) -> None:
 
 
 @linked
-def wait_step(model: Model, w: Work, t: int) -> None:
+def wait_step(model: ModelView, w: Work, t: int) -> None:
     """Predict the other states into step t."""
     keep_loops_plain()
     copy_rows(w.before, w.W, model.m, 0, w.width)
@@ -121,7 +121,7 @@ def wait_step(model: Model, w: Work, t: int) -> None:
 
 
 @linked
-def forget_diffuse_scores(model: Model, w: Work) -> None:
+def forget_diffuse_scores(model: ModelView, w: Work) -> None:
     """Under a flat prior, later data say nothing about what came before the diffuse states."""
     keep_loops_plain()
     for j in range(model.diffuse.cols):
@@ -132,7 +132,7 @@ def forget_diffuse_scores(model: Model, w: Work) -> None:
 
 
 @linked
-def may_drive_others(model: Model, g: Gradients) -> bool:
+def may_drive_others(model: ModelView, g: Gradients) -> bool:
     """Whether a gradient is wanted in an entry of T by which a diffuse state drives another."""
     keep_loops_plain()
     found = False
@@ -143,7 +143,7 @@ def may_drive_others(model: Model, g: Gradients) -> bool:
 
 
 @linked
-def add_volume_gradient(model: Model, w: Work, dT: Matrix) -> None:
+def add_volume_gradient(model: ModelView, w: Work, dT: Matrix) -> None:
     """The gradient of ``-log |det T|`` is ``-T⁻ᵀ``, at each step of the wait."""
     keep_loops_plain()
     m, diffuse, weight = model.m, model.diffuse, total_weight(w)

@@ -18,7 +18,7 @@ from pmkalman.kernels.tolerances import CANCELLED
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     Inputs,
-    Model,
+    ModelView,
     Work,
     at_step,
     carve,
@@ -29,7 +29,7 @@ from pmkalman.kernels.workspace import (
 
 
 @linked
-def _score_covariance(model: Model, w: Work, D: Matrix, t: int) -> None:
+def _score_covariance(model: ModelView, w: Work, D: Matrix, t: int) -> None:
     """Fill the upper triangle of D."""
     keep_loops_plain()
     m, p, at, lo = model.m, model.p, t % w.span, w.split + w.lanes
@@ -51,7 +51,7 @@ def _score_covariance(model: Model, w: Work, D: Matrix, t: int) -> None:
 
 
 @linked
-def _deleted_density(model: Model, w: Work, D: Matrix, terms: Matrix, t: int) -> None:
+def _deleted_density(model: ModelView, w: Work, D: Matrix, terms: Matrix, t: int) -> None:
     """NaN where the step alone identifies part of the diffuse start."""
     keep_loops_plain()
     p, at = model.p, t % w.span

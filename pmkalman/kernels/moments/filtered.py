@@ -50,7 +50,7 @@ from pmkalman.kernels.workspace import (
     RANK,
     RETIRED,
     Inputs,
-    Model,
+    ModelView,
     Work,
     at_step,
     carve,
@@ -62,7 +62,7 @@ from pmkalman.kernels.workspace import (
 
 
 @linked
-def _gain(model: Model, w: Work, gain: Matrix, t: int, information: bool) -> None:
+def _gain(model: ModelView, w: Work, gain: Matrix, t: int, information: bool) -> None:
     """The derivative of the filtered mean in each observation. ``w.X`` is the rebased state."""
     keep_loops_plain()
     a, m, p, k, split = model.arrays, model.m, model.p, model.diffuse.cols, w.split
@@ -73,7 +73,7 @@ def _gain(model: Model, w: Work, gain: Matrix, t: int, information: bool) -> Non
             z = shift(at_step(of_series(a.Z, model, w.first), t, p, m), i, 0)
             combine(effect, z, w.X, m, 0, w.width)
             for col in range(w.width):
-                effect[col] /= at_step(of_series(a.H, model, w.first), t, 1, p)[i]
+                effect[col] /= at_step(of_series(a.h, model, w.first), t, 1, p)[i]
         for later in range(p if information else i, p):
             if w.precision[t, later] != 0.0:
                 moved = (later == i) - dot(shift(w.design, later, 0), effect, 0, split)
@@ -99,7 +99,9 @@ class _Filtered(NamedTuple):
 
 
 @linked
-def _filter_series(model: Model, w: Work, out: _Filtered, information: bool, halt: Matrix) -> float:
+def _filter_series(
+    model: ModelView, w: Work, out: _Filtered, information: bool, halt: Matrix
+) -> float:
     """Report every step, and return the log-likelihood."""
     keep_loops_plain()
     m, p, series = model.m, model.p, w.first
@@ -133,7 +135,7 @@ def _filter_series(model: Model, w: Work, out: _Filtered, information: bool, hal
 
 
 @linked
-def _filter_variances(model: Model, w: Work, out: _Filtered, halt: Matrix) -> float:
+def _filter_variances(model: ModelView, w: Work, out: _Filtered, halt: Matrix) -> float:
     """As `_filter_series`, where no covariance or gain is wanted."""
     keep_loops_plain()
     terms, possible, log_determinant, last_opened = (
@@ -167,7 +169,7 @@ def _filter_variances(model: Model, w: Work, out: _Filtered, halt: Matrix) -> fl
 
 
 @linked
-def _filter(model: Model, w: Work, out: _Filtered, information: bool, halt: Matrix) -> float:
+def _filter(model: ModelView, w: Work, out: _Filtered, information: bool, halt: Matrix) -> float:
     covariances = (
         out.predicted.cov.cols + out.expected.cov.cols + out.filtered.cov.cols + out.fitted.cov.cols
     )
@@ -215,7 +217,7 @@ def filter_steps(
 
 
 @linked
-def _smooth_with_lag(model: Model, w: Work, out: Smoothed, lag: int, halt: Matrix) -> None:
+def _smooth_with_lag(model: ModelView, w: Work, out: Smoothed, lag: int, halt: Matrix) -> None:
     keep_loops_plain()
     m, p, n = model.m, model.p, model.n
     start(model, w)

@@ -22,7 +22,7 @@ from pmkalman.kernels.workspace import (
     RANK,
     RETIRED,
     WAIT_UNTIL,
-    Model,
+    ModelView,
     Work,
     at_step,
     is_loose,
@@ -121,7 +121,7 @@ def _take_row(w: Work, x: Matrix) -> tuple[float, float]:
 
 @linked
 def account_quickly(
-    model: Model, w: Work, t: int, active: bool, so_far: float
+    model: ModelView, w: Work, t: int, active: bool, so_far: float
 ) -> tuple[float, float]:
     """As `account`. `so_far` and the second result are the log pseudo-determinant."""
     keep_loops_plain()
@@ -160,7 +160,7 @@ def solve_lanes(w: Work, lanes: Matrix) -> float:
 
 
 @linked
-def _find_freedom(model: Model, w: Work, t: int, moves: Matrix) -> None:
+def _find_freedom(model: ModelView, w: Work, t: int, moves: Matrix) -> None:
     """How each state moves along one free direction, in which all the free columns take part."""
     keep_loops_plain()
     k, x, norms = w.factor.rows, shift(w.row, 2, 0), _norms(w)
@@ -180,7 +180,7 @@ def _find_freedom(model: Model, w: Work, t: int, moves: Matrix) -> None:
 
 
 @linked
-def report_quickly(model: Model, w: Work, states: Report, signal: Report, t: int) -> None:
+def report_quickly(model: ModelView, w: Work, states: Report, signal: Report, t: int) -> None:
     """As `report_state`, for means and variances."""
     keep_loops_plain()
     m, row, moves = model.m, w.row, shift(w.row, 1, 0)
@@ -211,7 +211,7 @@ def report_quickly(model: Model, w: Work, states: Report, signal: Report, t: int
 
 
 @linked
-def rebase_if_tame(model: Model, w: Work) -> bool:
+def rebase_if_tame(model: ModelView, w: Work) -> bool:
     """Put the rebased state into ``w.X``, unless the start still adds too much to some variance."""
     keep_loops_plain()
     for i in range(model.m if not is_loose(model, w) else 0):

@@ -28,19 +28,19 @@ from pmkalman.kernels.native.products import multiply_rows
 from pmkalman.kernels.native.rows import add_rows, copy_rows, dot, long_dot
 from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.tolerances import SMOOTHER_LOSS
-from pmkalman.kernels.workspace import WAIT_UNTIL, Model, Work, at_step, clear_plan, of_series
+from pmkalman.kernels.workspace import WAIT_UNTIL, ModelView, Work, at_step, clear_plan, of_series
 
 _MOST_WORDS = 1 << 25
 _OWN = -1  # in place of the state that is copied
 
 
 @inline
-def suits_probes(model: Model, out: Smoothed) -> bool:
+def suits_probes(model: ModelView, out: Smoothed) -> bool:
     return model.m > PACK and out.states.cov.cols + out.signal.cov.cols == 0
 
 
 @linked
-def _find_copies(model: Model, w: Work, sources: IntMatrix) -> int:
+def _find_copies(model: ModelView, w: Work, sources: IntMatrix) -> int:
     """Write the state that each one copies, and return how many copy none."""
     keep_loops_plain()
     m, count = model.m, 0
@@ -62,7 +62,7 @@ def _find_copies(model: Model, w: Work, sources: IntMatrix) -> int:
 
 @inline
 def _write(
-    model: Model, w: Work, out: Report, t: int, i: int, lanes: Matrix, variance: float
+    model: ModelView, w: Work, out: Report, t: int, i: int, lanes: Matrix, variance: float
 ) -> None:
     keep_loops_plain()
     for lane in range(w.lanes):
@@ -75,7 +75,7 @@ def _write(
 
 @linked
 def _take_probes(
-    model: Model, w: Work, out: Smoothed, sources: IntMatrix, probes: Matrix, used: int, t: int
+    model: ModelView, w: Work, out: Smoothed, sources: IntMatrix, probes: Matrix, used: int, t: int
 ) -> int:
     """After step t of the filter. A probe's last pack holds its z P z."""
     keep_loops_plain()
@@ -92,7 +92,7 @@ def _take_probes(
 
 
 @linked
-def _smooth_probes(model: Model, w: Work, probes: Matrix, count: int, variances: bool) -> None:
+def _smooth_probes(model: ModelView, w: Work, probes: Matrix, count: int, variances: bool) -> None:
     """Make the lanes of some probes the smoothed ones, and their z P z the smoothed variance."""
     keep_loops_plain()
     m, k, split, tail = model.m, model.diffuse.cols, w.split, w.width - w.split
@@ -121,7 +121,7 @@ def _smooth_probes(model: Model, w: Work, probes: Matrix, count: int, variances:
 
 @linked
 def _report_step(
-    model: Model, w: Work, out: Smoothed, sources: IntMatrix, probes: Matrix, count: int, t: int
+    model: ModelView, w: Work, out: Smoothed, sources: IntMatrix, probes: Matrix, count: int, t: int
 ) -> None:
     """After step t of the reverse pass, for the `count` probes of that step."""
     keep_loops_plain()
@@ -145,7 +145,7 @@ def _report_step(
 
 
 @linked
-def _fill_copies(model: Model, w: Work, out: Report, sources: IntMatrix) -> None:
+def _fill_copies(model: ModelView, w: Work, out: Report, sources: IntMatrix) -> None:
     keep_loops_plain()
     m = out.size
     for series in range(w.first, w.first + w.lanes):
@@ -158,7 +158,9 @@ def _fill_copies(model: Model, w: Work, out: Report, sources: IntMatrix) -> None
 
 
 @linked
-def smooth_by_probes(model: Model, w: Work, out: Smoothed, loglik: Matrix, halt: Matrix) -> bool:
+def smooth_by_probes(
+    model: ModelView, w: Work, out: Smoothed, loglik: Matrix, halt: Matrix
+) -> bool:
     """For a run that records one step at a time. False if it needs more care, or more memory."""
     keep_loops_plain()
     n, first, table = model.n, out.states.first, np.empty(model.m)

@@ -11,12 +11,12 @@ from pmkalman.kernels.tolerances import CANCELLED
 from pmkalman.kernels.workspace import (
     RANK,
     WAIT_UNTIL,
-    Arrays,
     Gradients,
-    Model,
+    ModelView,
     Work,
     at_step,
     is_loose,
+    no_arrays,
     of_series,
 )
 
@@ -47,15 +47,15 @@ class Smoothed(NamedTuple):
 
 
 @linked
-def record(model: Model, w: Work, begin: int, end: int) -> None:
+def record(model: ModelView, w: Work, begin: int, end: int) -> None:
     """Run the reverse pass for its record alone."""
     none = window(w.W, 0, 1, 0)
-    nothing = Arrays(none, none, none, none, none, none, none, none, none)
+    nothing = no_arrays(none)
     pull_range(model, w, Gradients(nothing, as_integers(none), as_integers(none)), begin, end, True)
 
 
 @linked
-def report_scores(model: Model, w: Work, out: Smoothed, t: int) -> None:
+def report_scores(model: ModelView, w: Work, out: Smoothed, t: int) -> None:
     keep_loops_plain()
     p, at = model.p, t % w.span
     for i in range(p if out.u.cols else 0):
@@ -78,19 +78,21 @@ def view_report(request: Request, n: int, first: int) -> Report:
 
 
 @inline
-def slot_of(array: Matrix, model: Model, series: int, step: int, rows: int, cols: int) -> Matrix:
+def slot_of(
+    array: Matrix, model: ModelView, series: int, step: int, rows: int, cols: int
+) -> Matrix:
     return window(of_series(array, model, series), step * rows * cols, rows, cols)
 
 
 @inline
-def _next_row(array: Matrix, model: Model, series: int) -> int:
+def _next_row(array: Matrix, model: ModelView, series: int) -> int:
     """The first later series that has another row of the array."""
     sharing = model.series // array.rows
     return (series // sharing + 1) * sharing
 
 
 @linked
-def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -> None:
+def report(model: ModelView, w: Work, X: Matrix, sign: float, out: Report, t: int) -> None:
     """Report a rebased [X | x]. Its diffuse lanes A add ``sign * A Aᵀ`` to the covariance."""
     keep_loops_plain()
     m, size, step, row, plain = model.m, out.size, t - out.first, w.row, out.design.cols == 0
@@ -112,8 +114,8 @@ def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -
         variance = 0.0 if variance < 0.0 else variance
         for lane in range(w.lanes):
             out.mean[w.first + lane, step * size + i] = row[w.split + lane]
-        series, spread = w.first, out.var if out.var.cols else out.cov
-        while series < w.first + w.lanes and spread.cols:
+        series, variances = w.first, out.var if out.var.cols else out.cov
+        while series < w.first + w.lanes and variances.cols:
             if out.var.cols:
                 slot_of(out.var, model, series, step, 1, size)[i] = variance
             cov = slot_of(out.cov, model, series, step, size, size)
@@ -126,7 +128,7 @@ def report(model: Model, w: Work, X: Matrix, sign: float, out: Report, t: int) -
                 elif cov[other, other] == 0.0:
                     value = 0.0
                 cov[i, other] = cov[other, i] = value
-            series = _next_row(spread, model, series)
+            series = _next_row(variances, model, series)
 
 
 @linked
@@ -140,7 +142,7 @@ def clean_dot(x: Matrix, y: Matrix, stride: int, count: int) -> float:
 
 
 @linked
-def move_reach(model: Model, w: Work, t: int) -> None:
+def move_reach(model: ModelView, w: Work, t: int) -> None:
     """Carry the effect of the diffuse start into step t."""
     m, k = model.m, model.diffuse.cols
     T = at_step(of_series(model.arrays.T, model, w.first), t, m, m)
@@ -176,7 +178,7 @@ def _freedom(w: Work, out: Report, Z: Matrix, i: int, target: Matrix, free: int)
 
 
 @linked
-def mark_diffuse(model: Model, w: Work, out: Report, t: int) -> None:
+def mark_diffuse(model: ModelView, w: Work, out: Report, t: int) -> None:
     """Give a value that the data leave free a mean of NaN and an infinite variance."""
     keep_loops_plain()
     m, k, size, step = model.m, model.diffuse.cols, out.size, t - out.first

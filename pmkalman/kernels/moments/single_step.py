@@ -9,32 +9,40 @@ from pmkalman.kernels.moments.stepwise import account, collapse, identify, repor
 from pmkalman.kernels.native.jit import Indices, Output, entry, inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, view, window
 from pmkalman.kernels.tolerances import VANISHED
-from pmkalman.kernels.workspace import NOTHING, RETIRED, Arrays, Model, carve, clear_plan
+from pmkalman.kernels.workspace import (
+    NOTHING,
+    RETIRED,
+    Arrays,
+    ModelView,
+    carve,
+    clear_plan,
+    with_data,
+)
 
 
 @inline
-def _view_step(given: Matrix, sizes: Matrix) -> tuple[Model, Matrix]:
+def _view_step(given: Matrix, sizes: Matrix) -> tuple[ModelView, Matrix]:
     """`given` holds T, Z, Q, H, P1, c, d, a1 and y; `sizes` m, p and the diffuse states."""
     m, p = sizes[0], sizes[1]
     Q, H = m * m + p * m, 2 * m * m + p * m
     c = H + p * p + m * m
     arrays = Arrays(
-        window(given, 0, 1, m * m),
-        window(given, m * m, 1, p * m),
-        window(given, Q, 1, m * m),
-        window(given, H, 1, p),
-        window(given, H + p * p, 1, m * m),
-        window(given, c, 1, m),
-        window(given, c + m, 1, p),
-        window(given, c + m + p, 1, m),
-        window(given, c + 2 * m + p, 1, p),
+        T=window(given, 0, 1, m * m),
+        Z=window(given, m * m, 1, p * m),
+        Q=window(given, Q, 1, m * m),
+        h=window(given, H, 1, p),
+        P1=window(given, H + p * p, 1, m * m),
+        c=window(given, c, 1, m),
+        d=window(given, c + m, 1, p),
+        a1=window(given, c + m + p, 1, m),
+        y=window(given, c + 2 * m + p, 1, p),
     )
     diffuse, none = window(sizes, 2, 1, sizes.cols - 2), window(sizes, 0, 1, 0)
-    return Model(arrays, diffuse, none, 1, 1, m, p), window(given, H, p, p)
+    return ModelView(arrays, diffuse, none, 1, 1, m, p), window(given, H, p, p)
 
 
 @linked
-def _decorrelate(model: Model, H: Matrix, original: Matrix) -> None:
+def _decorrelate(model: ModelView, H: Matrix, original: Matrix) -> None:
     """Subtract from each observation what earlier ones say of its noise. Leaves diag H first."""
     keep_loops_plain()
     a, m, p = model.arrays, model.m, model.p
@@ -88,9 +96,7 @@ def online_step(
             w.carried[i] = state[i]
         move_reach(model, w, 0)
     else:  # any output may come later, so none counts as missing
-        T, Z, Q, h, P1, c, d, a1, _ = model.arrays
-        seen = Arrays(T, Z, Q, h, P1, c, d, a1, h)
-        pad_diffuse_start(Model(seen, model.diffuse, model.stationary, 1, 1, m, p), w)
+        pad_diffuse_start(with_data(model, model.arrays.h, model.arrays.h), w)
     active = w.totals[RETIRED] > 0.0
     penalty = identify(w) if active else 0.0
     forward(model, w, 0, 1, False, not resumed)

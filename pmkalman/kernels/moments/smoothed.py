@@ -34,7 +34,7 @@ from pmkalman.kernels.workspace import (
     LAST_STEP,
     WAIT_UNTIL,
     Inputs,
-    Model,
+    ModelView,
     Work,
     carve,
     is_loose,
@@ -75,7 +75,7 @@ def _smooth_state(w: Work, P: Matrix, a: Matrix, B: Matrix, m: int, diagonal: bo
 
 
 @linked
-def report_smoothed(model: Model, w: Work, out: Smoothed, t: int) -> None:
+def report_smoothed(model: ModelView, w: Work, out: Smoothed, t: int) -> None:
     keep_loops_plain()
     m, at, origin = model.m, t % w.span, t - t % w.span
     if out.states.size or out.signal.size:
@@ -92,7 +92,7 @@ def report_smoothed(model: Model, w: Work, out: Smoothed, t: int) -> None:
 
 
 @linked
-def _smooth_whole(model: Model, w: Work, out: Smoothed, halt: Matrix) -> None:
+def _smooth_whole(model: ModelView, w: Work, out: Smoothed, halt: Matrix) -> None:
     keep_loops_plain()
     begin = out.states.first
     for segment in range(count_segments(model, w) - 1, begin // w.span - 1, -1):
@@ -106,7 +106,7 @@ def _smooth_whole(model: Model, w: Work, out: Smoothed, halt: Matrix) -> None:
 
 
 @linked
-def _mark_all(model: Model, w: Work, out: Smoothed) -> None:
+def _mark_all(model: ModelView, w: Work, out: Smoothed) -> None:
     keep_loops_plain()
     for t in range(model.n if is_loose(model, w) or w.plan[WAIT_UNTIL] else 0):
         if t > 0:
@@ -118,7 +118,7 @@ def _mark_all(model: Model, w: Work, out: Smoothed) -> None:
 
 @linked
 def _run(
-    model: Model,
+    model: ModelView,
     out: Smoothed,
     loglik: Matrix,
     mark: bool,

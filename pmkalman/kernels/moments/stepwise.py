@@ -15,7 +15,7 @@ from pmkalman.kernels.workspace import (
     LOG_VOLUME,
     OBSERVED,
     RETIRED,
-    Model,
+    ModelView,
     Work,
     is_loose,
 )
@@ -37,7 +37,7 @@ def identify(w: Work) -> float:
 
 
 @linked
-def account(model: Model, w: Work, t: int, active: bool, penalty: float) -> tuple[float, float]:
+def account(model: ModelView, w: Work, t: int, active: bool, penalty: float) -> tuple[float, float]:
     """After an update, return the step's log-likelihood, and the new result of `identify`."""
     keep_loops_plain()
     k, tail, p = w.factor.rows, w.factor.cols, model.p
@@ -57,7 +57,7 @@ def account(model: Model, w: Work, t: int, active: bool, penalty: float) -> tupl
 
 
 @linked
-def report_state(model: Model, w: Work, states: Report, signal: Report, t: int) -> None:
+def report_state(model: ModelView, w: Work, states: Report, signal: Report, t: int) -> None:
     """Report the current state, and leave it rebased in ``w.X``."""
     copy_rows(w.X, w.W, model.m, 0, w.width)
     if t < w.totals[RETIRED]:
@@ -76,7 +76,7 @@ def is_tame(w: Work, i: int, variance: float) -> bool:
 
 
 @linked
-def collapse(model: Model, w: Work) -> None:
+def collapse(model: ModelView, w: Work) -> None:
     """Fold the diffuse lanes of ``w.X`` into P, once they are too small to cost it accuracy."""
     keep_loops_plain()
     m, k, A = model.m, model.diffuse.cols, shift(w.X, 0, w.split + 1)

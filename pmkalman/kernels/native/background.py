@@ -15,8 +15,8 @@ from pmkalman.kernels.native.cache import cache_files
 from pmkalman.kernels.native.jit import require_jit
 from pmkalman.kernels.native.lazy import LazyKernel
 
-# The package is an empty stand-in, so that the helper does not import PyMC. It starts at the end
-# that the main process would reach last, and finishes with the smoother, which follows most fits.
+# An empty module replaces the package, so that the helper does not import PyMC. It starts at the
+# end that the main process would reach last, and finishes with the smoother, which follows a fit.
 _PROGRAM = """
 import sys, types
 sys.modules["pmkalman"] = types.ModuleType("pmkalman")

@@ -40,7 +40,7 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def _spread(builder: Any, value: Any, width: int) -> Any:
+def _splat(builder: Any, value: Any, width: int) -> Any:
     first = builder.insert_element(_vector(width)(ir.Undefined), value, _INT32(0))
     return _shuffle(builder, first, first, [0] * width)
 
@@ -60,7 +60,7 @@ def _define(operators: tuple[Any, ...], instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left, right = args
         if left.type != right.type:
-            left = _spread(builder, left, right.type.count)
+            left = _splat(builder, left, right.type.count)
         return getattr(builder, instruction)(left, right, flags=("contract",))
 
     for function in operators:

@@ -11,7 +11,7 @@ from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import shift
 from pmkalman.kernels.native.rows import absorb, clear, combine, copy_rows
 from pmkalman.kernels.triangular.roots import root
-from pmkalman.kernels.workspace import LOG_PRECISION, OBSERVED, Model, Work, at_step, of_series
+from pmkalman.kernels.workspace import LOG_PRECISION, OBSERVED, ModelView, Work, at_step, of_series
 
 
 @linked
@@ -24,7 +24,7 @@ def _square(w: Work, m: int) -> None:
 
 
 @linked
-def predict_root(model: Model, w: Work, t: int) -> None:
+def predict_root(model: ModelView, w: Work, t: int) -> None:
     keep_loops_plain()
     a, m, split = model.arrays, model.m, w.split
     if t == 0:
@@ -51,12 +51,12 @@ def predict_root(model: Model, w: Work, t: int) -> None:
 
 
 @linked
-def update_root(model: Model, w: Work, t: int) -> None:
+def update_root(model: ModelView, w: Work, t: int) -> None:
     """Leave in V what the observations say about δ alone. Needs H > 0."""
     keep_loops_plain()
     a, m, p, split, R, row = model.arrays, model.m, model.p, w.split, w.X, w.row
     Z = at_step(of_series(a.Z, model, w.first), t, p, m)
-    h, y = at_step(of_series(a.H, model, w.first), t, 1, p), of_series(a.y, model, w.first)
+    h, y = at_step(of_series(a.h, model, w.first), t, 1, p), of_series(a.y, model, w.first)
     load_data(model, w, t, t + 1)
     clear(R, split * w.width)
     for j in range(m):
