@@ -58,9 +58,9 @@ def job_rows(path):
 def seconds_without(call, settings):
     """For each set of switched-off shortcuts. They take turns, and the best of each counts."""
     best = dict.fromkeys(settings, np.inf)
-    for turn in range(4):
+    for turn in range(12):
         for off in best:
-            if turn > 1 and best[off] > 0.2:
+            if turn > 1 and best[off] > 0.02:
                 continue
             with without(*off):
                 stop, due = time.perf_counter() + 0.02, True
