@@ -3,10 +3,10 @@
 The names below are the public interface. Everything else may change.
 """
 
-from pmkalman import datasets, families
+from pmkalman import _released, datasets, families, priors
+from pmkalman._support.aliases import AUTO
 from pmkalman.components.aggregated import Aggregated
 from pmkalman.components.arima import ARIMA
-from pmkalman.components.automatic import AUTO
 from pmkalman.components.continuous import (
     Brownian,
     ContinuousTime,
@@ -14,14 +14,15 @@ from pmkalman.components.continuous import (
     Matern,
     OrnsteinUhlenbeck,
 )
+from pmkalman.components.custom import component
 from pmkalman.components.exponential import ETS
+from pmkalman.components.factors import Factors
 from pmkalman.components.lagged import Lagged
-from pmkalman.components.multivariate import VARMA, Factors
 from pmkalman.components.recommended import structural
 from pmkalman.components.regression import Regression
-from pmkalman.components.scales import HeavyTailed, Volatile
 from pmkalman.components.stability import invertible_ma, stationary_ar, stationary_var
 from pmkalman.components.structural import Cycle, Level, Noise, Seasonal, Trend
+from pmkalman.components.varma import VARMA
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.initial import Initial
 from pmkalman.data.frequencies import mix_frequencies
@@ -29,27 +30,29 @@ from pmkalman.distribution.state_space import StateSpace
 from pmkalman.estimation.dynamic import dynamic_least_squares
 from pmkalman.estimation.filtering import filter
 from pmkalman.estimation.least_squares import recursive_least_squares
+from pmkalman.estimation.loglik import loglik
 from pmkalman.estimation.mle import MLEResult, fit_mle
 from pmkalman.estimation.online import OnlineFilter
 from pmkalman.estimation.riccati import steady_state
 from pmkalman.estimation.smoothing import smooth
 from pmkalman.fleet.fitting import Fleet, fit_many
-from pmkalman.graph.loglik import loglik
+from pmkalman.latent_scales.heavy_tailed import HeavyTailed
+from pmkalman.latent_scales.volatile import Volatile
 from pmkalman.plots.checks import plot_loo_pit, plot_recursive, plot_residuals
 from pmkalman.plots.effects import plot_impact, plot_news, plot_placebo
 from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
-from pmkalman.plots.scales import plot_scales
 from pmkalman.plots.shocks import (
     plot_historical_decomposition,
     plot_impulse_response,
     plot_variance_decomposition,
 )
+from pmkalman.plots.volatility import plot_scales
 from pmkalman.posterior.decomposition import decompose
 from pmkalman.posterior.diagnostics import residuals
 from pmkalman.posterior.forecasts import forecast
 from pmkalman.posterior.pointwise import log_likelihood
 from pmkalman.posterior.saving import load, save
-from pmkalman.posterior.scales import scales
+from pmkalman.posterior.scale_paths import scales
 from pmkalman.posterior.states import sample_states
 from pmkalman.questions.history import historical_decomposition
 from pmkalman.questions.impact import impact, placebo
@@ -97,6 +100,7 @@ __all__ = [
     "Volatile",
     "backtest",
     "check_residuals",
+    "component",
     "correct",
     "datasets",
     "decompose",
@@ -130,6 +134,7 @@ __all__ = [
     "plot_scales",
     "plot_states",
     "plot_variance_decomposition",
+    "priors",
     "recursive_least_squares",
     "residuals",
     "sample_states",
@@ -146,3 +151,5 @@ __all__ = [
     "variance_decomposition",
 ]
 __version__ = "0.1.0"
+
+_released.register_moved_modules()

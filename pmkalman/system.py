@@ -2,18 +2,21 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
-from pmkalman._support.aliases import Parameter
+from pmkalman._support.aliases import Label, Parameter
 from pmkalman.core import arguments, summary
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Shape, broadcast_batches
 from pmkalman.core.axes import Axis, listed, order_for
 from pmkalman.core.initial import Initial, read_initial
 from pmkalman.core.part import Part, all_fields, split_noise
+from pmkalman.core.requests import Request
 from pmkalman.core.sums import total
+
+_Entry = TypeVar("_Entry")
 
 
 def _matrix_property(letter: str, meaning: str) -> Any:
@@ -62,8 +65,9 @@ class System:
         The name of this term in a sum, as `decompose` shows it.
     """
 
-    __slots__ = ("_parts",)
+    __slots__ = ("_parts", "_requests")
     _parts: tuple[Part, ...]
+    _requests: tuple[Request, ...]
 
     def __init__(
         self,
@@ -129,16 +133,21 @@ class System:
             outputs=output.labels,
             **given,
         )
-        self._adopt([part])
+        self._adopt([part], ())
 
     @classmethod
     def _of(cls, *parts: Part) -> "System":
-        """Stored pickles call this by name."""
-        system = object.__new__(cls)
-        system._adopt(parts)
-        return system
+        """Pickles up to b7061b7 call this. Each of their parts holds its own requests."""
+        requests = [
+            stored.as_request(place, part.wrappers)
+            for place, part in enumerate(parts)
+            for stored in (vars(part).get("recipe"), *vars(part).get("scalings", ()))
+            if stored is not None
+        ]
+        return _unpickled([replace(part) for part in parts], requests)
 
-    def _adopt(self, parts: Sequence[Part]) -> None:
+    def _adopt(self, parts: Sequence[Part], requests: Iterable[Request]) -> None:
+        object.__setattr__(self, "_requests", tuple(requests))
         _reject_repeats("component", [part.name for part in parts if part.named])
         object.__setattr__(self, "_parts", _with_distinct_names(parts))
         if len({part.Z.rows for part in parts}) > 1:
@@ -160,12 +169,12 @@ class System:
     obs_intercept = _matrix_property("d", "d")
 
     @property
-    def states(self) -> tuple[Any, ...]:
+    def states(self) -> tuple[Label, ...]:
         """The names of the states."""
         return _numbered("state", (name for part in self._parts for name in part.states))
 
     @property
-    def shocks(self) -> tuple[Any, ...]:
+    def shocks(self) -> tuple[Label, ...]:
         """The names of the shocks. A shock that drives one state has that state's name."""
         names = (part.states if part.shocks is None else part.shocks for part in self._parts)
         return _numbered("shock", (name for group in names for name in group))
@@ -186,7 +195,8 @@ class System:
                 f"Only a System can be added to a System; got {type(other).__name__}. For a "
                 "mean, use obs_intercept= or pk.Regression(X, coef=...)."
             )
-        return System._of(*self._parts, *other._parts)
+        later = (request.shifted(len(self._parts)) for request in other._requests)
+        return system_of(*self._parts, *other._parts, requests=(*self._requests, *later))
 
     def __radd__(self, other: Any) -> "System":
         return self if isinstance(other, int) and other == 0 else self + other  # for sum()
@@ -195,13 +205,16 @@ class System:
         raise AttributeError("A System is immutable. Build a new one with the values you want.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return System._of, self._parts
+        parts: Sequence[Part] = self._parts
+        for request in self._requests:
+            parts = request.packed(parts)
+        return _unpickled, (parts, self._requests)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._parts, self.states, self.batch_shape)
+        return summary.as_text(self._parts, self._requests, self.states, self.batch_shape)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._parts, self.states, self.batch_shape)
+        return summary.as_html(self._parts, self._requests, self.states, self.batch_shape)
 
 
 def parts_of(system: System) -> tuple[Part, ...]:
@@ -209,9 +222,21 @@ def parts_of(system: System) -> tuple[Part, ...]:
     return system._parts
 
 
-def system_of(*parts: Part) -> System:
+def requests_of(system: System) -> tuple[Request, ...]:
+    return system._requests
+
+
+def system_of(*parts: Part, requests: Iterable[Request] = ()) -> System:
     """The sum of some parts. This is how the rest of the package builds a system."""
-    return System._of(*parts)
+    system = object.__new__(System)
+    system._adopt(parts, requests)
+    return system
+
+
+def _unpickled(parts: Sequence[Part], requests: Sequence[Request]) -> System:
+    for request in requests:
+        parts = request.unpacked(parts)
+    return system_of(*parts, requests=requests)
 
 
 def _numbered(word: str, names: Iterable[Any]) -> tuple[Any, ...]:
@@ -249,30 +274,46 @@ def _reject_repeats(kind: str, names: Iterable[Any]) -> None:
         )
 
 
-def require_system(system: Any) -> System:
+def any_system(system: object) -> System:
+    """It may still ask for priors or latent scales."""
     if not isinstance(system, System):
         raise TypeError(
             "Expected a System, such as pk.Level(1.0) + pk.Noise(1.0) or pk.System(...); "
             f"got {type(system).__name__}."
         )
-    if part := next((part for part in parts_of(system) if part.recipe is not None), None):
-        raise TypeError(
-            f"{part.name!r} has no value for {' or '.join(part.recipe.missing)}. Only "
-            "pk.StateSpace with a name and observed= adds default priors. Anywhere else, give each "
-            "parameter."
-        )
-    if part := next((part for part in parts_of(system) if part.scalings), None):
-        raise TypeError(
-            f"{part.name!r} has a {type(part.scalings[0].scale).__name__} scale, whose latent "
-            "variables only a named pk.StateSpace can add. Anywhere else, give a plain sigma, or "
-            "its values in pk.TimeVarying."
-        )
     return system
 
 
-def require_matrices(system: Any) -> System:
+def require_system(system: object) -> System:
+    """One that has all its parameters."""
+    if requests := requests_of(system := any_system(system)):
+        raise TypeError(requests[0].refusal(parts_of(system)))
+    return system
+
+
+def by_output(
+    system: System, given: Mapping[Label, _Entry], name: str, y: object = None
+) -> list[_Entry | None]:
+    """Each output's entry of a dict, or None."""
+    labels = output_labels(system, y)
+    if unknown := [label for label in given if label not in labels]:
+        raise ValueError(
+            f"{name} names {unknown[0]!r}, but the outputs are {listed(labels)}. Give the "
+            "components their labels as outputs=."
+        )
+    return [given.get(label) for label in labels]
+
+
+def output_labels(system: System, y: object = None) -> list[Label]:
+    """The system's own, or else the columns of the data y, or else numbers."""
+    own = next((part.outputs for part in parts_of(system) if part.outputs is not None), None)
+    labels = list(getattr(y, "columns", ()) if own is None else own)
+    return labels if len(labels) == system.n_outputs else list(range(system.n_outputs))
+
+
+def require_matrices(system: object) -> System:
     """For the uses that have no data to take the steps from."""
-    for part in parts_of(require_system(system)):
+    for part in parts_of(system := require_system(system)):
         if part.waits_for_data:
             raise ValueError(
                 f"The matrices of {part.name!r} follow the steps of the data, so they are unknown "

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
@@ -25,7 +24,11 @@ class Varying(Protocol):
 class InferenceData(Protocol):
     """What `pm.sample` returns under ArviZ 0."""
 
+    attrs: dict[Hashable, Any]
+
     def groups(self) -> list[str]: ...
+
+    def add_groups(self, groups: Mapping[str, xr.Dataset]) -> None: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +39,9 @@ class Automatic:
 
     def __repr__(self) -> str:
         return "pk.AUTO"
+
+
+AUTO = Automatic()
 
 
 class Changing(Protocol):
@@ -69,7 +75,8 @@ Fit: TypeAlias = xr.DataTree | InferenceData | xr.Dataset | Mapping[str, ArrayLi
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
-Model: TypeAlias = pm.Model
+Dims: TypeAlias = Sequence[str | None] | None
+"""The names of a variable's axes in a model."""
 
 Length: TypeAlias = int | TensorVariable
 

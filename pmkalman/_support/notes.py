@@ -2,10 +2,13 @@
 
 import inspect
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import track
+
+_Item = TypeVar("_Item")
 
 
 def note(message: str) -> None:
@@ -15,5 +18,5 @@ def note(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def progress(items: Any, total: int, title: str, shown: bool) -> Any:
+def progress(items: Iterable[_Item], total: int, title: str, shown: bool) -> Iterable[_Item]:
     return track(items, title, total, console=Console(stderr=True)) if shown else items

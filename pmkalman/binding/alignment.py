@@ -3,15 +3,14 @@
 import operator
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
-from pmkalman.binding.families import require_support
 from pmkalman.binding.source import Source
-from pmkalman.core.arrays import broadcast_batches, is_symbolic, static_shape
+from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
 from pmkalman.core.axes import NO_LABELS, TIME, order_for, refuse_mixed, take_along
 from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
@@ -49,7 +48,7 @@ def has_equal_steps(system: System) -> bool:
     return len(others) == len(parts_of(system)) or not all(map(_stands_still, others))
 
 
-def _refuse_minibatch_of_steps(values: Any, name: str) -> None:
+def _refuse_minibatch_of_steps(values: Array, name: str) -> None:
     for variable, axis in origins(values, -2) if is_symbolic(values) else ():
         if axis == 0 and is_minibatch(variable):
             raise ValueError(
@@ -74,7 +73,7 @@ def in_output_order(system: System, data: Observations, name: str) -> Observatio
     return replace(data, values=data.values[..., order], columns=data.columns[order])
 
 
-def read_data(system: System, y: Any, name: str = "y") -> Observations:
+def read_data(system: System, y: Data, name: str = "y") -> Observations:
     """Data in any container, checked, in time order, and with the outputs in the system's order."""
     regular = has_equal_steps(require_system(system))
     data = read_observations(y, system.n_outputs, name, regular)
@@ -109,7 +108,7 @@ def align(system: System, data: Observations) -> System:
 
     def aligned(part: Part) -> Part:
         def ordered(letter: str, field: Field) -> Field:
-            label = part.label(ARGUMENT_OF.get(letter, "the start"))
+            label = part.label(part.argument_of.get(letter, "the start"))
             field = in_series_order(field, label, wanted)
             return replace(in_steps(field, label, data, letter in OUTPUT_LETTERS), labels=NO_LABELS)
 
@@ -132,11 +131,6 @@ def align(system: System, data: Observations) -> System:
     if not is_symbolic(data.values):
         require_known_where_observed(system, data)
     return system
-
-
-def bind(system: System, y: Any) -> tuple[System, Observations]:
-    data = read_data(system, y)
-    return align(system, data), data
 
 
 def _warn_of_forgotten_time_axis(system: System, data: Observations) -> None:
@@ -194,7 +188,15 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
     return field.holding(take_steps(value, data.rows, -3))
 
 
+def require_support(
+    system: System, data: Observations, forecast: np.ndarray | bool = False
+) -> None:
+    for part in parts_of(system):
+        part.require_support(data, forecast)
+
+
 def require_known_where_observed(system: System, data: Observations) -> None:
+    """Arrays of another length than the data are left to the check of their lengths."""
     for part in parts_of(system):
         _require_known_where_observed(part, data)
     require_support(system, data)
@@ -203,7 +205,7 @@ def require_known_where_observed(system: System, data: Observations) -> None:
 def _require_known_where_observed(part: Part, data: Observations) -> None:
     for letter in OUTPUT_LETTERS:
         field = getattr(part, letter)
-        if field is None or field.symbolic or not field.varying:
+        if field is None or field.symbolic or not field.varying or field.steps != data.steps:
             continue
         seen = ~np.isnan(data.values)
         bad = np.isnan(field.value) & seen[..., None]

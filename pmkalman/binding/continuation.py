@@ -6,8 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pmkalman.binding.alignment import in_series_order, in_steps, series_labels, sources
-from pmkalman.binding.families import require_exposures, require_support
+from pmkalman._support.aliases import FutureRegressors
+from pmkalman.binding.alignment import (
+    in_series_order,
+    in_steps,
+    require_support,
+    series_labels,
+    sources,
+)
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import countable
 from pmkalman.core import arguments
@@ -15,9 +21,8 @@ from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import broadcast_leading, library
 from pmkalman.core.axes import NO_LABELS, Axis
 from pmkalman.core.field import Field
-from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part
+from pmkalman.core.part import OUTPUT_LETTERS, Part
 from pmkalman.data.observations import Observations
-from pmkalman.kernels.families.densities import COUNTS
 from pmkalman.system import System, parts_of, system_of
 
 
@@ -38,7 +43,7 @@ def _future_matrix(
     part: Part, letter: str, data: Observations, horizon: Horizon, used: set[str]
 ) -> Field:
     given, ahead = horizon.matrices or {}, horizon.data
-    past, argument = getattr(part, letter), ARGUMENT_OF[letter]
+    past, argument = getattr(part, letter), part.argument_of[letter]
     key = next((key for key in (f"{part.name}.{argument}", argument) if key in given), None)
     if key is None and horizon.keep + ahead.steps <= data.steps:
         return horizon.within(past)
@@ -64,18 +69,18 @@ def _future_matrix(
     return future
 
 
-def _require_owners(system: System, data: Observations, exposure: Any) -> None:
+def _require_owners(system: System, data: Observations, exposure: FutureRegressors | None) -> None:
     """It must be clear which output each future exposure belongs to."""
-    parts = [part for part in parts_of(system) if part.source and set(part.family) & set(COUNTS)]
-    if not parts:
+    groups = [source.exposed_outputs for source in sources(system) if source.exposed_outputs]
+    if not groups:
         raise ValueError(
             "exposure was given, but the model has no family with exposures or trials."
         )
-    owners = [label for part in parts for label in data.output_labels[np.flatnonzero(part.family)]]
+    owners = [data.output_labels[at] for group in groups for at in group]
     if isinstance(exposure, Mapping):
         is_clear = set(exposure) <= set(owners)
     else:
-        is_clear = len(parts) == 1 or set(owners) <= set(getattr(exposure, "columns", ()))
+        is_clear = len(groups) == 1 or set(owners) <= set(getattr(exposure, "columns", ()))
     if not is_clear:
         raise ValueError(f"Give exposure as a dict, whose keys are among the outputs {owners}.")
 
@@ -90,7 +95,7 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
         if part.source is not None:
             inputs[f"part{place}_rows"] = part.source.future(part, data, horizon)
             continue
-        for letter in ARGUMENT_OF:
+        for letter in part.argument_of:
             if (field := getattr(part, letter)) is not None and field.varying:
                 inputs[f"part{place}_{letter}"] = _future_matrix(part, letter, data, horizon, used)
     if unused := set(horizon.matrices or ()) - used:
@@ -129,10 +134,9 @@ def extend(
         data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None
     )
     parts = enumerate(parts_of(system))
-    system = system_of(*(x.with_innermost(longer(at, x.innermost), data) for at, x in parts))
+    system = system_of(*(x.with_inner(longer(at, x.innermost), data) for at, x in parts))
     asked = np.broadcast_to(horizon.needed, ahead.values.shape[:-1])[..., None]
     needed = np.zeros(values.shape, bool)
     needed[..., horizon.keep :, :] = asked & horizon.is_forecast
-    require_exposures(system, data, needed)
-    require_support(system, data)
+    require_support(system, data, needed)
     return system, data

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from pmkalman._support.aliases import FutureRegressors, Parameter
 from pmkalman.core.field import Field
 from pmkalman.data.observations import Observations
 
@@ -15,9 +15,9 @@ class Horizon:
     keep: int  # how many steps of the data come before it
     data: Observations  # its steps, NaN for a forecast
     needed: np.ndarray  # (..., steps), where the outputs matter
-    regressors: Any = None
-    matrices: Mapping[str, Any] | None = None
-    exposure: Any = None
+    regressors: FutureRegressors | None = None
+    matrices: Mapping[str, Parameter] | None = None
+    exposure: FutureRegressors | None = None
     is_forecast: bool = False
 
     @property

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Label, Times
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.alignment import has_equal_steps
 from pmkalman.binding.horizon import Horizon
@@ -25,7 +25,7 @@ def countable(data: Observations) -> Observations:
     return data if ordered else replace(data, index=None, calendar=COUNTING)
 
 
-def steps_before(data: Observations, origin: Any) -> int:
+def steps_before(data: Observations, origin: Label) -> int:
     """The number of steps up to and including the one labelled `origin`."""
     if origin is None:
         return data.steps
@@ -56,7 +56,7 @@ def _next_times(data: Observations, keep: int, count: int) -> pd.Index:
 
 
 def _place(
-    system: System, data: Observations, keep: int, labels: Any, name: str
+    system: System, data: Observations, keep: int, labels: Times, name: str
 ) -> tuple[pd.Index, np.ndarray]:
     """The steps from the origin to the last given time, and each one's place among those given."""
     last = data.time[keep - 1 : keep]
@@ -80,10 +80,12 @@ def _place(
     return filled[0][1:].rename(data.time.name), rows[1:]
 
 
-def forecast_horizon(system: System, data: Observations, steps: Any, origin: Any) -> Horizon:
+def forecast_horizon(
+    system: System, data: Observations, steps: int | Times, origin: Label
+) -> Horizon:
     """`steps` is a number of steps, or the future times."""
     keep, data = steps_before(data, origin), countable(data)
-    if np.ndim(steps) == 0 or not len(steps):
+    if np.ndim(steps) == 0 or not np.size(steps):
         count = as_count(steps, "steps", 1)
         numbers = 8 * count * data.values[..., 0, :].size * (len(system.states) + 1)
         require_memory(numbers, f"A forecast of {count:,} steps", "Ask for fewer steps.")
@@ -96,7 +98,7 @@ def forecast_horizon(system: System, data: Observations, steps: Any, origin: Any
     )
 
 
-def _like_the_data(system: System, data: Observations, given: Any, name: str) -> Table:
+def _like_the_data(system: System, data: Observations, given: Data, name: str) -> Table:
     """Later values, with the series and the outputs in the order of the data."""
     table = read_table([given] if np.ndim(given) == 0 else given, name, system.n_outputs)
     require_outputs(table, system.n_outputs, name)
@@ -133,7 +135,7 @@ def _own_times(table: Table, data: Observations) -> pd.Index | None:
 
 
 def observed_horizon(
-    system: System, data: Observations, new_data: Any, name: str = "new_data"
+    system: System, data: Observations, new_data: Data, name: str = "new_data"
 ) -> Horizon:
     table = _like_the_data(system, data, new_data, name)
     count, times, data = table.values.shape[-2], _own_times(table, data), countable(data)
@@ -145,7 +147,7 @@ def observed_horizon(
     return Horizon(data.steps, ahead, ~np.isnan(ahead.values).all(-1))
 
 
-def some_values(system: System, data: Observations, given: Any, name: str) -> Table:
+def some_values(system: System, data: Observations, given: Data, name: str) -> Table:
     """Values of some outputs, with NaN for the others. The index is None unless it holds times."""
     given = from_polars(given)
     given = (
@@ -166,7 +168,7 @@ def some_values(system: System, data: Observations, given: Any, name: str) -> Ta
     return replace(table, index=_own_times(table, data))
 
 
-def with_given(system: System, data: Observations, horizon: Horizon, given: Any) -> Horizon:
+def with_given(system: System, data: Observations, horizon: Horizon, given: Data) -> Horizon:
     """The horizon of a forecast, with some of its values known."""
     table, ahead = some_values(system, data, given, "given"), horizon.data
     asked, count = horizon.asked_steps, table.values.shape[-2]
@@ -175,8 +177,7 @@ def with_given(system: System, data: Observations, horizon: Horizon, given: Any)
     else:
         require_unique(times := like(table.index, ahead.time, "given"), "given")
         places = find_rows(ahead.time, times, ahead.calendar)
-    is_empty = np.isnan(table.values).all(axis=(*range(table.values.ndim - 2), -1))
-    if (outside := ~np.isin(places, asked) & ~is_empty).any():
+    if (outside := ~np.isin(places, asked) & table.has_values).any():
         row = int(outside.argmax())
         raise ValueError(
             f"given has a value "
@@ -185,5 +186,5 @@ def with_given(system: System, data: Observations, horizon: Horizon, given: Any)
             "it out."
         )
     values = ahead.values.copy()
-    values[..., places[~is_empty], :] = table.values[..., ~is_empty, :]
+    values[..., places[table.has_values], :] = table.values[..., table.has_values, :]
     return replace(horizon, data=replace(ahead, values=values))

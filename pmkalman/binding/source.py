@@ -1,7 +1,7 @@
 """`Source`: the regressors or times behind a part, which rebuild it for other steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, cast
@@ -16,7 +16,7 @@ from pmkalman.data.observations import Observations
 
 class Source(ABC):
     rows: Field  # one for each step in use
-    build: Any  # a partial function that makes the part; its arguments are the parameters
+    build: partial[Part]  # makes the part from the rows; its arguments are the parameters
     continuous: ClassVar[bool] = False  # its part needs no regular calendar
     takes_regressors: ClassVar[bool] = False
     follows_the_data: ClassVar[bool] = False  # it has no rows until it meets them
@@ -29,16 +29,29 @@ class Source(ABC):
         """The labels of the rows as they were given."""
         return self.time_index()
 
-    def with_parameters(self, change: Callable[[str, Field], Field]) -> "Source":
-        """Replace each parameter of the part by ``change(letter, field)``."""
+    @property
+    def exposed_outputs(self) -> Sequence[int]:
+        """The outputs whose exposures or trials these rows are."""
+        return ()
+
+    def with_parameters(
+        self, change: Callable[[str, Field], Field], rename: Callable[[Part], Part] = replace
+    ) -> "Source":
+        """Replace each parameter by ``change(letter, field)``, and the part by ``rename(part)``."""
 
         def changed(argument: Any) -> Any:
-            if isinstance(argument, Part):  # its varying Z only stands in for the rows
-                return argument.map(lambda k, f: f if k == "Z" and f.varying else change(k, f))
+            if isinstance(argument, Part):  # its varying Z gives way to the rows
+                return rename(
+                    argument.map(lambda k, f: f if k == "Z" and f.varying else change(k, f))
+                )
             return change("d", argument) if isinstance(argument, Field) else argument
 
         build = partial(self.build.func, *map(changed, self.build.args))
         return replace(cast(Any, self), build=build)
+
+    def unaligned(self) -> Part:
+        """The part before it meets the data."""
+        return self.part(self.rows)
 
     @abstractmethod
     def part(self, rows: Field) -> Part:

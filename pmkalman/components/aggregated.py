@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmkalman.components import memory
-from pmkalman.components.derived import by_output, derive
+from pmkalman.components.derived import derive, for_each_output
 from pmkalman.core.arrays import choose, is_symbolic
 from pmkalman.core.field import Field, place, stacked
 from pmkalman.core.initial import Start
@@ -119,9 +119,9 @@ def Aggregated(
     how : {"sum", "mean"}, or a dict of them by output
     """
     frequencies = tuple(
-        own and read_frequency(own) for own in by_output(system, periods, "periods")
+        own and read_frequency(own) for own in for_each_output(system, periods, "periods")
     )
-    ways = [way or "sum" for way in by_output(system, how, "how")]
+    ways = [way or "sum" for way in for_each_output(system, how, "how")]
     for way in ways:
         choose(way, "how", ("sum", "mean"))
     kind = partial(Sums, frequencies=frequencies, are_means=tuple(way == "mean" for way in ways))

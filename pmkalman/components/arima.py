@@ -1,19 +1,29 @@
 """Seasonal ARIMA."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from pmkalman._support.aliases import Parameter
+from pmkalman._support.aliases import AUTO, Parameter
 from pmkalman._support.machine import require_states
-from pmkalman.components.automatic import automatic
 from pmkalman.components.common import naming
-from pmkalman.components.orders import read_arima_orders
+from pmkalman.components.declaring import with_priors
+from pmkalman.components.orders import lags_or_auto, read_order, require_lags
+from pmkalman.components.stability import invertible_ma, stationary_ar
 from pmkalman.core import arguments
-from pmkalman.core.arrays import as_count
+from pmkalman.core.arrays import (
+    Array,
+    as_array,
+    as_count,
+)
 from pmkalman.core.field import Field, place
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
+from pmkalman.latent_scales.scaling import SHOCKS
+from pmkalman.priors.context import Arguments, PriorContext
+from pmkalman.priors.kinds import Rule, Scale
 from pmkalman.system import System, system_of
 
 
@@ -42,7 +52,66 @@ def _integrators(d: int, seasonal_d: int, period: int, size: int) -> tuple[np.nd
     return T, Z
 
 
-@automatic("ar", "ma", "sigma", "seasonal_ar", "seasonal_ma", "constant", read=read_arima_orders)
+def _agreed(given: Any, unset: Any, count: int, name: str) -> int:
+    if given not in (unset, count):
+        raise ValueError(f"{name} is {given}, but the order has {count}. Give only one of them.")
+    return count
+
+
+def _read_orders(given: Arguments) -> Arguments:
+    found = given | {"order": None, "seasonal_order": None}
+    if given["order"] is not None:
+        p, d, q = read_order(given["order"], "order", "pdq")
+        found["ar"] = lags_or_auto(given["ar"], "ar", p)
+        found["ma"] = lags_or_auto(given["ma"], "ma", q)
+        found["d"] = _agreed(given["d"], 0, d, "d")
+    if given["seasonal_order"] is not None:
+        p, d, q, period = read_order(given["seasonal_order"], "seasonal_order", "PDQs")
+        found["seasonal_ar"] = lags_or_auto(given["seasonal_ar"], "seasonal_ar", p)
+        found["seasonal_ma"] = lags_or_auto(given["seasonal_ma"], "seasonal_ma", q)
+        found["seasonal_d"] = _agreed(given["seasonal_d"], 0, d, "seasonal_d")
+        if p or d or q:
+            found["period"] = _agreed(given["period"], None, period, "period")
+    require_lags(found, "ar", "ma", "seasonal_ar", "seasonal_ma")
+    is_differenced = found["d"] or found["seasonal_d"]
+    if given["order"] is not None and given["constant"] is None and not is_differenced:
+        found["constant"] = AUTO
+    return found | {"sigma": AUTO if given["sigma"] is None else given["sigma"]}
+
+
+def _from_pacf(to_coefficients: Callable[[Array], Array]) -> Rule:
+    def add(context: PriorContext, name: str) -> Array:
+        pacf = pm.Uniform(context.name(f"{name}_pacf"), -1, 1, shape=context.given[name].shape)
+        return context.record(name, to_coefficients(pacf))
+
+    return Rule(add)
+
+
+def _constant_prior(context: PriorContext, name: str) -> Array | None:
+    """The prior is on the mean, which hardly depends on the coefficients."""
+    given = context.given
+    if given["d"] or given["seasonal_d"]:
+        reach = 1 if given["d"] else given["period"]
+        mean = context.location("mean", 0.0, 0.5 * reach * context.step)
+    elif (mean := context.mean()) is None:
+        return None
+    for lags in (as_array(given["ar"], "ar"), as_array(given["seasonal_ar"], "seasonal_ar")):
+        mean = mean * (1 - (lags.sum(-1) if lags.ndim else lags))
+    return context.record(name, mean)
+
+
+@with_priors(
+    {
+        "ar": _from_pacf(stationary_ar),
+        "ma": _from_pacf(invertible_ma),
+        "seasonal_ar": _from_pacf(stationary_ar),
+        "seasonal_ma": _from_pacf(invertible_ma),
+        "sigma": Scale(0.8),
+        "constant": _constant_prior,
+    },
+    {"sigma": SHOCKS},
+    read=_read_orders,
+)
 def ARIMA(
     ar: Parameter = (),
     d: int = 0,

@@ -1,7 +1,7 @@
 """The time stamps of a continuous-time component, and how they meet the data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ class Clock(Source):
     stamps: pd.Index | None  # as they were given, if they are one row of labels
     unit: str
     rows: Field  # the times in use, as numbers
-    build: Callable[[Field], Part]  # from the gaps
+    build: partial[Part]  # from the gaps
 
     continuous = True
 
@@ -57,6 +57,12 @@ class Clock(Source):
                 "the data together, or give the data these times as their index."
             )
         return replace(self.build(_gaps(times)), source=replace(self, rows=times))
+
+    def unaligned(self) -> Part:
+        if self.rows.symbolic:
+            return self.part(self.rows)
+        in_order = self.rows.holding(np.sort(self.rows.value, axis=-3))  # until the data settle it
+        return replace(self.part(in_order), source=self)
 
     def aligned(self, part: Part, data: Observations) -> Part:
         rows = in_series_order(self.rows, "times", series_labels(system_of(part), data))
@@ -96,7 +102,7 @@ class Clock(Source):
         )
 
 
-def on_clock(times: Any, unit: str, build: Callable[[Field], Part]) -> System:
+def on_clock(times: Any, unit: str, build: partial[Part]) -> System:
     stamps = None
     if not is_symbolic(times) and np.ndim(times) == 1 and len(times):
         stamps = read_stamps(
@@ -105,8 +111,4 @@ def on_clock(times: Any, unit: str, build: Callable[[Field], Part]) -> System:
         if not is_ordered(stamps):
             raise ValueError(f"times must be numbers or dates; got {stamps[0]!r}.")
         times = _as_numbers(stamps, unit)
-    clock = Clock(stamps, unit, _as_field(times), build)
-    if clock.rows.symbolic:
-        return system_of(clock.part(clock.rows))
-    in_order = clock.rows.holding(np.sort(clock.rows.value, axis=-3))  # until the data settle it
-    return system_of(replace(clock.part(in_order), source=clock))
+    return system_of(Clock(stamps, unit, _as_field(times), build).unaligned())

@@ -1,32 +1,38 @@
 """What components share: names, several outputs, and shocks."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from pmkalman._support.aliases import Label, Parameter
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import Initial, read_initial
 from pmkalman.core.part import Part
+from pmkalman.core.validity import require_covariance
 
-OutputLabels = int | Sequence[Any] | None
+_AnyPart = TypeVar("_AnyPart", bound=Part)
+OutputLabels = int | Sequence[Label] | None
 
 
 @dataclass(frozen=True)
 class Outputs:
     """How a one-output component serves several."""
 
-    labels: tuple[Any, ...] | None
+    labels: tuple[Label, ...] | None
     shared: bool = False
-    corr: Any = None
+    corr: Parameter | None = None
 
     @classmethod
-    def read(cls, outputs: OutputLabels, shared: bool = False, corr: Any = None) -> "Outputs":
+    def read(
+        cls, outputs: OutputLabels, shared: bool = False, corr: Parameter | None = None
+    ) -> "Outputs":
         if corr is not None and (shared or outputs is None):
             raise ValueError("corr needs a shock for each output: give outputs=, and shared=False.")
         if outputs is None:
@@ -47,7 +53,7 @@ class Outputs:
     def copies(self) -> int:
         return 1 if self.shared else self.count
 
-    def shock_cov(self, sigma: Any, name: str, gaps: bool = False) -> Field:
+    def shock_cov(self, sigma: Parameter | None, name: str, gaps: bool = False) -> Field:
         """The covariance of one shock across the copies."""
         if self.labels is None or self.shared:
             return arguments.variance(arguments.number(sigma, name, gaps), name)
@@ -58,14 +64,16 @@ class Outputs:
         corr = arguments.covariance(self.corr, "corr", self.axis)
         if not corr.symbolic and not np.allclose(corr.diagonal().value, 1.0):
             raise ValueError("corr must have ones on its diagonal. Put the scale in sigma.")
+        if sigmas.symbolic:  # the product is no number, so nothing would check it later
+            require_covariance(corr, "corr")
         return sigmas * sigmas.T * corr
 
-    def names(self, names: Sequence[Any]) -> tuple[Any, ...]:
+    def names(self, names: Sequence[Label]) -> tuple[Label, ...]:
         if self.labels is None or self.shared:
             return tuple(names)
         return tuple(f"{name}[{label}]" for name in names for label in self.labels)
 
-    def spread(self, part: Part, initial: Initial | None) -> Part:
+    def copied(self, part: Part, initial: Initial | None) -> Part:
         """Copy each state of a one-output part. Its Q must be that of the copies already."""
         same = Field.of(np.eye(self.copies))
         starts = tuple(replace(start, size=start.size * self.copies) for start in part.start)
@@ -86,7 +94,13 @@ def naming(name: str | None, default: str) -> dict[str, Any]:
     return {"name": default if name is None else str(name), "named": name is not None}
 
 
-def stateless(served: Outputs, **fields: Any) -> Part:
+def snake_case(word: str) -> str:
+    return (
+        re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", word).strip("<>_").lower()
+    )
+
+
+def stateless(served: Outputs, kind: type[_AnyPart], /, **fields: Any) -> _AnyPart:
     empty = Field.zeros(0, 0)
     Z, outputs = Field.zeros(served.count, 0), served.axis.labels
-    return Part(T=empty, Z=Z, Q=empty, start=(), states=(), outputs=outputs, **fields)
+    return kind(T=empty, Z=Z, Q=empty, start=(), states=(), outputs=outputs, **fields)

@@ -7,22 +7,34 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from numpy.polynomial import polynomial
 from scipy import special
 
-from pmkalman._support.aliases import Parameter, Times
-from pmkalman.components.automatic import AUTO, automatic
+from pmkalman._support.aliases import AUTO, Parameter, Times
 from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
+from pmkalman.components.declaring import with_priors
 from pmkalman.core import arguments
-from pmkalman.core.arrays import Array, broadcast_leading, choose, is_symbolic, lengths, library
+from pmkalman.core.arrays import (
+    Array,
+    broadcast_leading,
+    choose,
+    first_positive,
+    is_symbolic,
+    lengths,
+    library,
+)
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
 from pmkalman.graph.repeat import repeat
 from pmkalman.graph.stacks import product
+from pmkalman.latent_scales.scaling import SHOCKS
+from pmkalman.priors.context import PriorContext
+from pmkalman.priors.kinds import MEAN, Rule
 from pmkalman.system import System
 
 # A gap is halved this often, so that two terms of a Taylor series are exact to rounding.
@@ -134,7 +146,33 @@ def _brownian(template: Part, variance: Field, gaps: Field) -> Part:
     return replace(template, T=gaps * np.eye(2, k=1) + np.eye(2), Q=variance * Q)
 
 
-@automatic("sigma")
+def _gap_and_span(context: PriorContext) -> tuple[Array, Array]:
+    """The mean time between two observations, and that from the first to the last."""
+    times = context.rows[..., 0, 0]
+    span = first_positive((times.max(-1) - times.min(-1)).mean())
+    return span / first_positive(context.steps - 1.0), span
+
+
+def _diffusion(size: float, power: float) -> Rule:
+    """A scale that moves the output by so many typical steps within a typical gap."""
+    return Rule(
+        lambda context, name: context.scale(
+            name, size * context.step / _gap_and_span(context)[0] ** power
+        )
+    )
+
+
+def _memory(sign: int) -> Rule:
+    """A time, or with the sign -1 a rate, midway between the gap and the span on a log scale."""
+
+    def add(context: PriorContext, name: str) -> Array:
+        gap, span = _gap_and_span(context)
+        return pm.LogNormal(context.name(name), 0.5 * sign * np.log(gap * span), 1.0)
+
+    return Rule(add)
+
+
+@with_priors({"sigma": _diffusion(0.6, 0.5)}, {"sigma": SHOCKS})
 def Brownian(
     times: Times,
     sigma: Parameter = AUTO,
@@ -152,7 +190,7 @@ def Brownian(
     return on_clock(times, unit, functools.partial(_brownian, template, _variance(sigma)))
 
 
-@automatic("sigma")
+@with_priors({"sigma": _diffusion(0.2, 1.5)}, {"sigma": SHOCKS})
 def IntegratedBrownian(
     times: Times,
     sigma: Parameter = AUTO,
@@ -227,7 +265,7 @@ def _stationary_process(
     return on_clock(times, unit, functools.partial(_matern, template, variance, rate))
 
 
-@automatic("sigma", "rate", "mean")
+@with_priors({"sigma": _diffusion(0.8, 0.5), "rate": _memory(-1), "mean": MEAN}, {"sigma": SHOCKS})
 def OrnsteinUhlenbeck(
     times: Times,
     sigma: Parameter = AUTO,
@@ -249,7 +287,11 @@ def OrnsteinUhlenbeck(
     return _stationary_process(times, unit, 1, variance, rate, initial, d=d, **naming(name, "ou"))
 
 
-@automatic("sigma", "lengthscale")
+def _amplitude_prior(context: PriorContext, name: str) -> Array:
+    return context.scale(name, context.own(context.sizes.sd))
+
+
+@with_priors({"sigma": _amplitude_prior, "lengthscale": _memory(1)}, {"sigma": SHOCKS})
 def Matern(
     times: Times,
     sigma: Parameter = AUTO,

@@ -2,16 +2,23 @@
 
 import numpy as np
 
-from pmkalman._support.aliases import Parameter
+from pmkalman._support.aliases import AUTO, Parameter
 from pmkalman._support.machine import require_states
-from pmkalman.components.automatic import AUTO, Arguments, automatic
 from pmkalman.components.common import naming
+from pmkalman.components.declaring import with_priors
 from pmkalman.components.structural import read_damping
 from pmkalman.core import arguments
-from pmkalman.core.arrays import as_count
+from pmkalman.core.arrays import (
+    Array,
+    as_array,
+    as_count,
+)
 from pmkalman.core.field import Field, place
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part
+from pmkalman.latent_scales.scaling import SHOCKS
+from pmkalman.priors.context import Arguments, PriorContext
+from pmkalman.priors.kinds import Scale, Share
 from pmkalman.system import System, system_of
 
 
@@ -31,7 +38,27 @@ def _count_seasons(gamma: Parameter | None, period: int | None) -> int:
     return period - 1
 
 
-@automatic("alpha", "beta", "gamma", "sigma", "damping", read=_with_gamma)
+def _beta_prior(context: PriorContext, name: str) -> Array:
+    return context.record(name, context.given["alpha"] * context.share("beta_share", 1.5, 6))
+
+
+def _gamma_prior(context: PriorContext, name: str) -> Array:
+    return context.record(
+        name, (1 - as_array(context.given["alpha"], "alpha")) * context.share("gamma_share", 1.5, 3)
+    )
+
+
+@with_priors(
+    {
+        "alpha": Share(2, 2),
+        "beta": _beta_prior,
+        "gamma": _gamma_prior,
+        "damping": Share(8, 2),
+        "sigma": Scale(0.8),
+    },
+    {"sigma": SHOCKS},
+    read=_with_gamma,
+)
 def ETS(
     alpha: Parameter = AUTO,
     beta: Parameter | None = None,

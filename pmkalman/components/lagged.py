@@ -13,7 +13,7 @@ import numpy as np
 
 from pmkalman._support.aliases import Parameter
 from pmkalman.components import memory
-from pmkalman.components.derived import by_output, derive
+from pmkalman.components.derived import derive, for_each_output
 from pmkalman.core import arguments
 from pmkalman.core.arrays import library
 from pmkalman.core.field import Field, place, sandwich, stacked
@@ -155,6 +155,6 @@ def Lagged(
     """
     rows = tuple(
         _read_weights([1.0] if own is None else own)
-        for own in by_output(system, weights, "weights")
+        for own in for_each_output(system, weights, "weights")
     )
     return derive(system, Lags, rows, [i for i, row in enumerate(rows) if row.cols > 1])

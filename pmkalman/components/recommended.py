@@ -2,7 +2,7 @@
 
 import numbers
 
-from pmkalman.components.automatic import AUTO
+from pmkalman._support.aliases import AUTO
 from pmkalman.components.structural import Noise, Seasonal, Trend
 from pmkalman.system import System
 

@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
-from pmkalman._support.aliases import Data, Parameter
-from pmkalman.components.automatic import AUTO, Arguments, automatic
+from pmkalman._support.aliases import AUTO, Data, Parameter
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
+from pmkalman.components.declaring import with_priors
 from pmkalman.components.regressors import (
     Regressors,
     column_means,
@@ -17,7 +19,13 @@ from pmkalman.components.regressors import (
 )
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import is_symbolic, library
+from pmkalman.core.arrays import (
+    Array,
+    first_positive,
+    is_symbolic,
+    known_mean,
+    library,
+)
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, kron, stacked
 from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
@@ -25,11 +33,17 @@ from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
 from pmkalman.data.categories import find_levels, with_dummies
 from pmkalman.data.tables import read_table
+from pmkalman.latent_scales.scaling import SHOCKS
+from pmkalman.priors.context import Arguments, PriorContext
+from pmkalman.priors.sizes import DataSizes
 from pmkalman.system import System, system_of
+
+# Of the horseshoe: how many columns are expected to matter, and a large effect in data steps.
+_USEFUL_COLUMNS, _SLAB = 3, 2.0
 
 
 def _with_states(template: Part, served: Outputs, initial: Initial | None, rows: Field) -> Part:
-    return served.spread(replace(template, Z=rows), initial)
+    return served.copied(replace(template, Z=rows), initial)
 
 
 def _with_coefficients(template: Part, coef: Field, rows: Field) -> Part:
@@ -60,7 +74,36 @@ def _around_zero(shrinkage: Any, columns: Axis, served: Outputs) -> Start:
     return Start(KNOWN, columns.size, Field.zeros(sd.rows, 1), cov)
 
 
-@automatic("sigma", "shrinkage", read=_read_shrinkage)
+def _sigma_prior(context: PriorContext, name: str) -> Array:
+    X = context.rows[..., 0, :]
+    step = context.sizes.step.mean(-1, keepdims=True)
+    return context.scale(name, 0.1 * step / first_positive(known_mean(X**2) ** 0.5), outputs=False)
+
+
+def _horseshoe(context: PriorContext, name: str) -> Array:
+    """The regularised horseshoe of Piironen and Vehtari (2017), as the coefficients' prior sds.
+
+    Only the scales are sampled. The filter integrates the coefficients out, which leaves no funnel.
+    """
+    X = DataSizes(context.rows[..., 0, :])
+    count = context.draft.size // (context.draft.Z.rows if context.by_output else 1)
+    useful = min(_USEFUL_COLUMNS, count / 2)
+    overall = (
+        pm.HalfCauchy(context.name("global_scale"), 1)
+        * useful
+        / (count - useful)
+        / context.steps**0.5
+    )
+    free = overall * pm.HalfCauchy(context.name("local_scale"), 1, shape=count)
+    share = free / pt.sqrt(1 + (free / _SLAB) ** 2)
+    if context.by_output and context.draft.Z.rows > 1:
+        return share * context.step[..., :, None] / X.step[..., None, :]
+    return share * context.sizes.step.mean(-1, keepdims=True) / X.step
+
+
+@with_priors(
+    {"sigma": _sigma_prior, "shrinkage": _horseshoe}, {"sigma": SHOCKS}, read=_read_shrinkage
+)
 def Regression(
     X: Data,
     sigma: Parameter = 0,
@@ -139,6 +182,6 @@ def Regression(
             coefs = arguments.matrix(
                 coef, "coef", served.axis, columns, ", outputs by columns of X"
             )
-        build = partial(_with_coefficients, stateless(served, **names), coefs)
+        build = partial(_with_coefficients, stateless(served, Part, **names), coefs)
     centres = column_means(rows) if centre else None
     return system_of(Regressors(table, rows, build, levels, centres).part(rows))

@@ -1,7 +1,7 @@
 """The regressors of a `Regression`, and how they meet the data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -65,7 +65,7 @@ class Words(NamedTuple):
 class Regressors(Source):
     table: Table  # as it was given
     rows: Field  # (1, k) at each step in use
-    build: Callable[[Field], Part]
+    build: partial[Part]
     levels: Levels | None = None  # of the columns that became dummies
     centres: Field | None = None  # subtracted from every row
 

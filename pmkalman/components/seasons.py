@@ -1,6 +1,6 @@
 """Seasons that last several steps each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,7 +26,7 @@ def _held(template: Part, turns: Field) -> Part:
 class Turns(Source):
     pattern: np.ndarray  # over one round of seasons, 1 at the first step of each
     rows: Field
-    build: Callable[[Field], Part]
+    build: partial[Part]
 
     follows_the_data = True
 

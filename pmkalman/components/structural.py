@@ -4,23 +4,32 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
-from pmkalman._support.aliases import Parameter
+from pmkalman._support.aliases import AUTO, Automatic, Parameter
 from pmkalman._support.machine import require_states
-from pmkalman.components.automatic import AUTO, automatic
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
+from pmkalman.components.declaring import with_priors
 from pmkalman.components.seasons import held_for
 from pmkalman.core import arguments
-from pmkalman.core.arrays import as_count
+from pmkalman.core.arrays import (
+    Array,
+    as_count,
+)
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start
 from pmkalman.core.part import Part, split_noise
+from pmkalman.latent_scales.scaling import NOISE, SHOCKS, Drives
+from pmkalman.priors.context import PriorContext
+from pmkalman.priors.correlation import CORRELATION
+from pmkalman.priors.kinds import Scale, Share
 from pmkalman.system import System, system_of
 
 _FEWER_STATES = "Give harmonics= a small number, such as 10, which takes two states for each."
 
 
-@automatic("sigma", "corr")
+@with_priors({"sigma": Scale(0.6), "corr": CORRELATION}, {"sigma": SHOCKS})
 def Level(
     sigma: Parameter = AUTO,
     *,
@@ -57,7 +66,7 @@ def Level(
         states=(names["name"],),
         **names,
     )
-    return system_of(served.spread(part, initial))
+    return system_of(served.copied(part, initial))
 
 
 def read_damping(value: Any, size: int, initial: Initial | None) -> tuple[Field, Start]:
@@ -88,7 +97,36 @@ def _pull_towards(drift: Parameter, damping: Field, served: Outputs) -> Field:
     return kron(Field.of([[0.0], [1.0]]), target + damping * target * -1.0)
 
 
-@automatic("level_sigma", "slope_sigma", "damping", "drift", "corr")
+def _slope_damping_prior(context: PriorContext, name: str) -> Array:
+    """A slope that returns to a drift needs no long memory to carry a trend on."""
+    return (
+        context.share(name, 8, 2) if context.given["drift"] is None else context.share(name, 4, 4)
+    )
+
+
+def _slope_sigma_prior(context: PriorContext, name: str) -> Array:
+    """The longer the shocks of a slope last, the smaller they must be."""
+    damping = context.given["damping"]
+    if isinstance(damping, Automatic) and context.given["drift"] is not None:
+        return context.scale(name, 0.5 * context.step)
+    is_undamped = isinstance(damping, int | float) and damping == 1
+    return context.scale(name, (0.05 if is_undamped else 0.12) * context.step)
+
+
+def _drift_prior(context: PriorContext, name: str) -> Array:
+    return context.location(name, 0.0, 0.3 * context.step, heavy_tails=True)
+
+
+@with_priors(
+    {
+        "level_sigma": Scale(0.6),
+        "slope_sigma": _slope_sigma_prior,
+        "damping": _slope_damping_prior,
+        "drift": _drift_prior,
+        "corr": CORRELATION,
+    },
+    {"level_sigma": Drives(half=0), "slope_sigma": Drives(half=1, is_slope=True)},
+)
 def Trend(
     level_sigma: Parameter = AUTO,
     slope_sigma: Parameter = AUTO,
@@ -130,7 +168,7 @@ def Trend(
         states=(f"{prefix}level", f"{prefix}slope"),
         **naming(name, "trend"),
     )
-    return system_of(served.spread(part, initial))
+    return system_of(served.copied(part, initial))
 
 
 def _period(value: Any, harmonic: int = 1) -> Field:
@@ -160,7 +198,13 @@ def _read_harmonics(harmonics: Any) -> list[int]:
     return listed
 
 
-@automatic("sigma", "corr")
+def _seasonal_sigma_prior(context: PriorContext, name: str) -> Array:
+    """With harmonics, each state has a shock of its own."""
+    shocks = 1 if context.given["harmonics"] is None else context.draft.size
+    return context.scale(name, 0.08 / shocks * context.step)
+
+
+@with_priors({"sigma": _seasonal_sigma_prior, "corr": CORRELATION}, {"sigma": SHOCKS})
 def Seasonal(
     period: Parameter,
     sigma: Parameter = AUTO,
@@ -217,10 +261,19 @@ def Seasonal(
             "Give harmonics= for the trigonometric form, which takes any period."
         )
     part = Part(start=(Start(DIFFUSE, size),), states=tuple(states), **form, **names)
-    return system_of(held_for(served.spread(part, initial), duration, fixed))
+    return system_of(held_for(served.copied(part, initial), duration, fixed))
 
 
-@automatic("period", "damping", "sigma", "corr")
+def _period_prior(context: PriorContext, name: str) -> Array:
+    """Between the shortest wave and the length of the series, on a log scale."""
+    excess = pm.LogNormal(context.name("period_above_2"), 0.5 * pt.log(2.0 * context.steps), 0.6)
+    return context.record(name, 2 + excess)
+
+
+@with_priors(
+    {"period": _period_prior, "damping": Share(8, 2), "sigma": Scale(0.5), "corr": CORRELATION},
+    {"sigma": SHOCKS},
+)
 def Cycle(
     period: Parameter = AUTO,
     damping: Parameter = AUTO,
@@ -255,10 +308,10 @@ def Cycle(
         states=(names["name"], f"{names['name']}_quadrature"),
         **names,
     )
-    return system_of(served.spread(part, initial))
+    return system_of(served.copied(part, initial))
 
 
-@automatic("sigma", "corr")
+@with_priors({"sigma": Scale(0.6), "corr": CORRELATION}, {"sigma": NOISE})
 def Noise(
     sigma: Parameter = AUTO,
     *,
@@ -282,4 +335,6 @@ def Noise(
         noise = {"h": arguments.variance(sigmas, "sigma")}
     else:
         noise = split_noise(served.shock_cov(sigma, "sigma", gaps=True))
-    return system_of(stateless(served, trusted=corr is None, **noise, **naming(name, "noise")))
+    return system_of(
+        stateless(served, Part, trusted=corr is None, **noise, **naming(name, "noise"))
+    )

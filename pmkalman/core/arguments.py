@@ -1,11 +1,10 @@
 """Reading the arguments of systems and components into fields."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pmkalman._support.aliases import Data
+from pmkalman._support.aliases import Data, Parameter
 from pmkalman.core.arrays import Array, as_array, current_length, is_symbolic, static_shape
 from pmkalman.core.axes import TIME, Axis, LeadingLabels, labels_by_axis, take_along
 from pmkalman.core.field import Field
@@ -33,9 +32,13 @@ class TimeVarying:
     values: Data
 
 
-def _unwrap(value: Any, name: str) -> tuple[Array, bool]:
+def _plain(value: Parameter) -> Parameter | Data:
+    return value.values if isinstance(value, TimeVarying) else value
+
+
+def _unwrap(value: Parameter, name: str) -> tuple[Array, bool]:
     varying = isinstance(value, TimeVarying)
-    array = as_array(value.values if varying else value, name)
+    array = as_array(_plain(value), name)
     if varying and (array.ndim == 0 or 0 in static_shape(array)):
         raise ValueError(
             f"{name} is marked TimeVarying but has shape {static_shape(array)}; expected a time "
@@ -44,13 +47,13 @@ def _unwrap(value: Any, name: str) -> tuple[Array, bool]:
     return array, varying
 
 
-def length_of(value: Any, name: str, axis: int = -1) -> int | None:
+def length_of(value: Parameter, name: str, axis: int = -1) -> int | None:
     """The length of a core axis; 1 where the argument has too few axes to have it."""
     array, varying = _unwrap(value, name)
     return current_length(array, axis) if array.ndim - varying >= -axis else 1
 
 
-def required_length(name: str, *candidates: tuple[Any, int]) -> int:
+def required_length(name: str, *candidates: tuple[Parameter | None, int]) -> int:
     """The first length that is known among some (argument, axis) pairs."""
     for value, axis in candidates:
         if value is not None and (length := length_of(value, name, axis)) is not None:
@@ -61,10 +64,12 @@ def required_length(name: str, *candidates: tuple[Any, int]) -> int:
     )
 
 
-def _by_labels(value: Any, name: str, axes: tuple[Size, ...]) -> tuple[Array, bool, LeadingLabels]:
+def _by_labels(
+    value: Parameter, name: str, axes: tuple[Size, ...]
+) -> tuple[Array, bool, LeadingLabels]:
     """The array with its core axes in the order of `axes`, and the labels of the others."""
     array, varying = _unwrap(value, name)
-    labels = labels_by_axis(value.values if varying else value, array)
+    labels = labels_by_axis(_plain(value), array)
     leading = max(array.ndim - len(axes), varying)
     for at in range(leading - array.ndim, 0):
         if isinstance(axis := axes[at], Axis):
@@ -78,7 +83,7 @@ def _length(size: Size) -> int:
     return size.size if isinstance(size, Axis) else size
 
 
-def _read(value: Any, name: str, axes: tuple[Size, ...], why: str, gaps: bool) -> Field:
+def _read(value: Parameter, name: str, axes: tuple[Size, ...], why: str, gaps: bool) -> Field:
     array, varying, labels = _by_labels(value, name, axes)
     given, core = static_shape(array), tuple(map(_length, axes))
     lacking = len(core) + varying - array.ndim
@@ -118,13 +123,13 @@ def locate(field: Field, bad: np.ndarray) -> str:
 
 
 def matrix(
-    value: Any, name: str, rows: Size, cols: Size, why: str = "", gaps: bool = False
+    value: Parameter, name: str, rows: Size, cols: Size, why: str = "", gaps: bool = False
 ) -> Field:
     """`why` explains the expected shape. `gaps` allows NaN, for where the data are missing."""
     return _read(value, name, (rows, cols), why, gaps)
 
 
-def vector(value: Any, name: str, size: Size, why: str = "", gaps: bool = False) -> Field:
+def vector(value: Parameter, name: str, size: Size, why: str = "", gaps: bool = False) -> Field:
     """A column. One number stands for every entry."""
     array, varying = _unwrap(value, name)
     if array.ndim == varying:
@@ -132,11 +137,11 @@ def vector(value: Any, name: str, size: Size, why: str = "", gaps: bool = False)
     return _read(value, name, (size,), why, gaps)
 
 
-def number(value: Any, name: str, gaps: bool = False) -> Field:
+def number(value: Parameter, name: str, gaps: bool = False) -> Field:
     return _read(value, name, (), "", gaps)
 
 
-def covariance(value: Any, name: str, size: Size, why: str = "", gaps: bool = False) -> Field:
+def covariance(value: Parameter, name: str, size: Size, why: str = "", gaps: bool = False) -> Field:
     field = matrix(value, name, size, size, why, gaps)
     if not field.symbolic and not field.is_diagonal:
         scale = np.sqrt(abs(field.diagonal().value))
@@ -170,6 +175,9 @@ def variance(sigma: Field, name: str) -> Field:
     return sigma.holding(standard_deviation(sigma, name).value ** 2)
 
 
-def positive(value: Any, name: str) -> Field:
-    field = number(value, name)
+def require_positive(field: Field, name: str) -> Field:
     return require(field, field.value > 0, name, "a positive number")
+
+
+def positive(value: Parameter, name: str) -> Field:
+    return require_positive(number(value, name), name)

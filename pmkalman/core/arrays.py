@@ -1,7 +1,8 @@
 """Arrays that are either NumPy numbers or PyTensor expressions."""
 
 import operator
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pytensor
@@ -11,23 +12,26 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.graph.utils import MissingInputError
 from pytensor.link.vm import VMLinker
+from pytensor.tensor import TensorVariable
 
+from pmkalman._support.aliases import Length
 from pmkalman.core.minibatches import with_open_length
 
-Array = Any
+Tensor: TypeAlias = TensorVariable
+Array: TypeAlias = np.ndarray | Tensor
 Shape = tuple[int | None, ...]
 
 # Evaluates a small graph at once, with no compiler.
 INTERPRETED = Mode(linker=VMLinker(use_cloop=False, c_thunks=False), optimizer="fast_compile")
 
 
-def is_symbolic(*values: Any) -> bool:
-    return any(isinstance(value, Variable) for value in values)
+def is_symbolic(first: object, /, *others: object) -> TypeGuard[Tensor]:
+    return any(isinstance(value, Variable) for value in (first, *others))
 
 
-def library(*values: Any) -> Any:
+def library(*values: object) -> ModuleType:
     """`pytensor.tensor` if any value is symbolic, else NumPy."""
-    return pt if is_symbolic(*values) else np
+    return pt if is_symbolic(None, *values) else np
 
 
 def static_shape(value: Array) -> Shape:
@@ -35,7 +39,7 @@ def static_shape(value: Array) -> Shape:
     return value.type.shape if is_symbolic(value) else value.shape
 
 
-def holds_symbols(value: Any) -> bool:
+def holds_symbols(value: object) -> bool:
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -43,7 +47,7 @@ def holds_symbols(value: Any) -> bool:
     return is_symbolic(value)
 
 
-def mark_argument(value: Array) -> Array:
+def mark_argument(value: Tensor) -> Tensor:
     """Note that a user gave this tensor. It stays in the graph, so it can be replaced or varied."""
     value.tag.is_pmkalman_argument = True
     return value
@@ -56,22 +60,22 @@ def mark_map(value: Array) -> Array:
     return value
 
 
-def is_argument(value: Array, sees_through_maps: bool = False) -> bool:
+def is_argument(value: Tensor, sees_through_maps: bool = False) -> bool:
     tag = vars(value.tag)
     is_own = sees_through_maps and tag.get("is_pmkalman_map") and not value.name
     return bool(tag.get("is_pmkalman_argument")) and not is_own
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: object, name: str) -> Array:
     """A read-only float copy of numbers, or one tensor from expressions in nested lists."""
     if isinstance(value, Constant):
         value = value.data
     try:
         if holds_symbols(value):
-            value = _stack(value)
-            if not all(isinstance(leaf, Constant) for leaf in graph_inputs([value])):
-                return with_open_length(value)
-            value = value.eval(mode=INTERPRETED)  # an expression of constants is a number
+            tensor = _stack(value)
+            if not all(isinstance(leaf, Constant) for leaf in graph_inputs([tensor])):
+                return with_open_length(tensor)
+            value = tensor.eval(mode=INTERPRETED)  # an expression of constants is a number
         if value is None or np.asarray(value).dtype.kind in "cmMSU":
             raise TypeError
         array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
@@ -84,7 +88,7 @@ def as_array(value: Any, name: str) -> Array:
     return array
 
 
-def _stack(value: Any) -> Array:
+def _stack(value: Any) -> Tensor:
     if not is_symbolic(value) and holds_symbols(value):
         items = value.tolist() if isinstance(value, np.ndarray) else value
         return _stack(items) if is_symbolic(items) else pt.stack([_stack(item) for item in items])
@@ -132,12 +136,12 @@ def broadcast_leading(values: list[Array], core: int) -> list[Array]:
     ]
 
 
-def lengths(value: Array) -> tuple[Any, ...]:
+def lengths(value: Array) -> tuple[Length, ...]:
     """The shape, as integers where they are known and as expressions elsewhere."""
     return tuple(value.shape[i] if n is None else n for i, n in enumerate(static_shape(value)))
 
 
-def leading_shape(values: list[Array], core: int) -> tuple[Any, ...]:
+def leading_shape(values: list[Array], core: int) -> tuple[Length, ...]:
     """The shape that all but the last `core` axes broadcast to."""
     shapes = [lengths(value)[: value.ndim - core] for value in values]
     result = []
@@ -155,11 +159,18 @@ def known_mean(values: Array) -> Array:
     return xp.where(seen, values, 0.0).sum(-2) / xp.maximum(seen.sum(-2), 1)
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def first_positive(*candidates: Array) -> Array:
+    """Entry by entry, and 1 where none is."""
+    xp, found = library(*candidates), 1.0
+    for candidate in reversed(candidates):
+        found = xp.where(candidate > 0, candidate, found)
+    return found
+
+
+def as_count(value: object, name: str, least: int = 0) -> int:
+    whole: Any = int(value) if isinstance(value, float) and value.is_integer() else value
     try:
-        count = (
-            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
-        )
+        count = operator.index(whole)
     except TypeError:
         count = None
     if count is None or isinstance(value, bool) or count < least:
@@ -167,12 +178,12 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
     return count
 
 
-def choose(value: Any, name: str, options: tuple[Any, ...]) -> None:
+def choose(value: object, name: str, options: tuple[object, ...]) -> None:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
-def by_step(values: Any, steps: int, name: str) -> Any:
+def by_step(values: Array, steps: int, name: str) -> Array:
     if not hasattr(values, "__len__") or len(values) != steps:
         found = len(values) if hasattr(values, "__len__") else 1
         raise ValueError(f"{name} has {found} entries; expected {steps}, one for each step.")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.aliases import Label
 from pmkalman.core.arrays import Array, is_symbolic
 from pmkalman.core.origins import model_labels
 
@@ -45,7 +46,7 @@ def locate_labels(own: pd.Index, wanted: pd.Index) -> np.ndarray:
     return found
 
 
-def listed(labels: Sequence[Any] | pd.Index) -> str:
+def listed(labels: Sequence[Label] | pd.Index) -> str:
     return str(list(labels)[:6]).removesuffix("]") + (", ...]" if len(labels) > 6 else "]")
 
 
@@ -81,7 +82,7 @@ class Axis:
     If it has no labels of its own, it takes those of the first argument that has any.
     """
 
-    def __init__(self, size: int, what: str, labels: Sequence[Any] | pd.Index | None = None):
+    def __init__(self, size: int, what: str, labels: Sequence[Label] | pd.Index | None = None):
         self.size, self.what = size, what
         index = None if labels is None else pd.Index(list(labels), tupleize_cols=False)
         self.labels = None if index is None or only_count(index) else index

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
+from pmkalman._support.aliases import Length
 from pmkalman.core.arrays import (
     Array,
     Shape,
@@ -36,7 +39,7 @@ class Field:
     __array_ufunc__ = None  # so that ``array * field`` comes here
 
     @classmethod
-    def of(cls, value: Any) -> "Field":
+    def of(cls, value: "Field | ArrayLike") -> "Field":
         """A field as it is, or a constant matrix or number as one."""
         if isinstance(value, Field):
             return value
@@ -60,7 +63,7 @@ class Field:
         return static_shape(self.value)[:-3]
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Length:
         return lengths(self.value)[-3]
 
     @property
@@ -79,7 +82,7 @@ class Field:
         """The same structure, with other values."""
         return Field(value, self.varying, self.pattern, self.labels)
 
-    def map(self, function: Callable[[Any, Array], Array]) -> "Field":
+    def map(self, function: Callable[[ModuleType, Array], Array]) -> "Field":
         """Apply ``function(library, value)`` entry by entry."""
         value = function(library(self.value), self.value)
         return replace(self, value=value, pattern=np.ones_like(self.pattern))
@@ -111,12 +114,12 @@ class Field:
         """NaN elsewhere, which makes the log-likelihood -inf."""
         return self.holding(library(self.value, condition).where(condition, self.value, np.nan))
 
-    def __add__(self, other: Any) -> "Field":
-        (a, b), frame = _together([self, other := Field.of(other)])
+    def __add__(self, other: "Field | ArrayLike") -> "Field":
+        (a, b), frame = together([self, other := Field.of(other)])
         return frame.field(a + b, self.pattern | other.pattern)
 
-    def __mul__(self, other: Any) -> "Field":
-        (a, b), frame = _together([self, other := Field.of(other)])
+    def __mul__(self, other: "Field | ArrayLike") -> "Field":
+        (a, b), frame = together([self, other := Field.of(other)])
         return frame.field(a * b, self.pattern & other.pattern)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -124,18 +127,18 @@ class Field:
     def __neg__(self) -> "Field":
         return self.holding(-self.value)
 
-    def __sub__(self, other: Any) -> "Field":
-        return self + -other
+    def __sub__(self, other: "Field | ArrayLike") -> "Field":
+        return self + -Field.of(other)
 
-    def __matmul__(self, other: Any) -> "Field":
+    def __matmul__(self, other: "Field | ArrayLike") -> "Field":
         other = Field.of(other)
         if self.cols == 1:  # elementwise products compile and run faster
             return self * other
-        (a, b), frame = _together([self, other])
+        (a, b), frame = together([self, other])
         pattern = self.pattern.astype(float) @ other.pattern.astype(float) > 0
         return frame.field(library(a, b).matmul(a, b), pattern)
 
-    def __rmatmul__(self, other: Any) -> "Field":
+    def __rmatmul__(self, other: "Field | ArrayLike") -> "Field":
         return Field.of(other) @ self
 
 
@@ -175,7 +178,7 @@ def _in_one_order(fields: list[Field]) -> tuple[list[Field], LeadingLabels]:
     return ordered, LeadingLabels(tuple(leading.items()), frozenset(mixed))
 
 
-def _together(fields: list[Field]) -> tuple[list[Array], _Frame]:
+def together(fields: list[Field]) -> tuple[list[Array], _Frame]:
     """The values, checked to broadcast."""
     fields, labels = _in_one_order(fields)
     broadcast_batches([("a parameter has", field.batch) for field in fields])
@@ -209,7 +212,7 @@ def place(rows: int, cols: int, blocks: Sequence[tuple[int, int, Field]]) -> Fie
         isinstance(f.value, np.ndarray) and f.value.ndim == 3 and not f.varying for *_, f in blocks
     ):
         return _place_constants(rows, cols, blocks)
-    values, frame = _together([field for _, _, field in blocks])
+    values, frame = together([field for _, _, field in blocks])
     numbers = [value for value in values if not is_symbolic(value)]
     result = np.zeros((*leading_shape([np.zeros((1, 1, 1)), *numbers], 2), rows, cols))
     pattern, later = np.zeros((rows, cols), bool), []
@@ -248,7 +251,7 @@ def side_by_side(fields: Sequence[Field]) -> Field:
 def kron(a: Field, b: Field) -> Field:
     if (1, 1) in (a.pattern.shape, b.pattern.shape):
         return a * b
-    (left, right), frame = _together([a, b])
+    (left, right), frame = together([a, b])
     product = left[..., :, None, :, None] * right[..., None, :, None, :]
     pattern = np.kron(a.pattern, b.pattern)
     return frame.field(product.reshape((*lengths(product)[:-4], *pattern.shape)), pattern)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmkalman._support.aliases import Parameter
+from pmkalman._support.aliases import Label, Parameter
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, as_count, choose
 from pmkalman.core.axes import Axis
@@ -99,7 +99,7 @@ class Initial:
         return f"Initial.{self._kind}({', '.join(map(repr, self._blocks))})"
 
 
-def read_initial(initial: Any, states: int | Sequence[Any]) -> tuple[Start, ...]:
+def read_initial(initial: object, states: int | Sequence[Label]) -> tuple[Start, ...]:
     """`states` is their number, or their names."""
     size, names = (states, None) if isinstance(states, int) else (len(states), states)
     if not isinstance(initial, Initial):

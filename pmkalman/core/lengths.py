@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
+from pmkalman._support.aliases import Length
 from pmkalman._support.compat import Op
 from pmkalman.core.arrays import Array, is_symbolic, lengths
 
@@ -29,9 +30,9 @@ class ExpectLength(Op):
     def __init__(self, message: str, axis: int) -> None:
         self.message, self.axis = message, axis
 
-    def make_node(self, value: Any, found: Any, wanted: Any) -> Apply:
-        value, found, wanted = map(pt.as_tensor_variable, (value, found, wanted))
-        return Apply(self, [value, found.astype("int64"), wanted.astype("int64")], [value.type()])
+    def make_node(self, value: Array, found: Length, wanted: Length) -> Apply:
+        tensor, *both = map(pt.as_tensor_variable, (value, found, wanted))
+        return Apply(self, [tensor, *(length.astype("int64") for length in both)], [tensor.type()])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         value, found, wanted = inputs
@@ -49,7 +50,7 @@ class ExpectLength(Op):
         return [cotangents[0], DisconnectedType()(), DisconnectedType()()]
 
 
-def expect_length(value: Array, axis: int, wanted: Any, message: str) -> Array:
+def expect_length(value: Array, axis: int, wanted: Length, message: str) -> Array:
     """`message` has the places ``{found}`` and ``{wanted}``."""
     found = lengths(value)[axis]
     if not is_symbolic(found, wanted):

@@ -1,38 +1,33 @@
 """Where an axis of a PyTensor expression comes from, and so which labels it has in a model."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+from pymc import Model
 from pymc.pytensorf import rvs_in_graph
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.traversal import explicit_graph_inputs
-from pytensor.tensor.basic import AllocDiag, Join
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc, AllocDiag, Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 
-from pmkalman.core.arrays import INTERPRETED, Array
+from pmkalman.core.arrays import INTERPRETED, Tensor
+from pmkalman.core.lengths import ExpectLength
 from pmkalman.core.minibatches import without_minibatches
 
-Origin = tuple[Array, int]  # a variable, and one of its axes
+Origin = tuple[Tensor, int]  # a variable, and one of its axes
 
 # Ops whose result has the axes of their first input, counted from the right.
-_KEEP_AXES = {
-    "Alloc",
-    "AnyNumberOfRows",
-    "Assert",
-    "CheckAndRaise",
-    "CumOp",
-    "ExpectLength",
-    "SpecifyShape",
-    "TensorFromXTensor",
-    "ViewOp",
-    "XTensorFromTensor",
-}
+_KEEP_AXES = (Alloc, CheckAndRaise, CumOp, ExpectLength, SpecifyShape, TypeCastingOp)
 
 
 def _from_right(inputs: Any, from_end: int, cores: Any = None) -> list[Origin]:
@@ -41,23 +36,23 @@ def _from_right(inputs: Any, from_end: int, cores: Any = None) -> list[Origin]:
     return [(x, x.ndim - core - from_end) for x, core in pairs if x.ndim - core >= from_end]
 
 
-def _through_slices(op: Any, source: Array, axis: int) -> list[Origin]:
+def _through_slices(op: Any, source: Tensor, axis: int) -> list[Origin]:
     entries = [*op.idx_list, *[slice(None)] * (source.ndim - len(op.idx_list))]
     kept = [at for at, entry in enumerate(entries) if isinstance(entry, slice)]
     return [(source, kept[axis])] if entries[kept[axis]] == slice(None) else []
 
 
-def _sources(variable: Array, axis: int) -> list[Origin]:
+def _sources(variable: Tensor, axis: int) -> list[Origin]:
     """The axes of the inputs whose entries reach this axis in the same order."""
     node, from_end = variable.owner, variable.type.ndim - axis
     op, inputs = node.op, node.inputs
-    if hasattr(variable.type, "dims") and type(op).__name__ not in _KEEP_AXES:
+    if hasattr(variable.type, "dims") and not isinstance(op, _KEEP_AXES):
         return []
     if isinstance(op, Elemwise):
         return _from_right(inputs, from_end)
     if isinstance(op, DimShuffle):
         return [] if op.new_order[axis] == "x" else [(inputs[0], op.new_order[axis])]
-    if type(op).__name__ in _KEEP_AXES or isinstance(op, IncSubtensor):
+    if isinstance(op, (*_KEEP_AXES, IncSubtensor)):
         return _from_right(inputs[:1], from_end)
     if isinstance(op, Subtensor):
         return _through_slices(op, inputs[0], axis)
@@ -81,7 +76,7 @@ def _sources(variable: Array, axis: int) -> list[Origin]:
     return []
 
 
-def origins(variable: Array, axis: int) -> Iterator[Origin]:
+def origins(variable: Tensor, axis: int) -> Iterator[Origin]:
     """This axis, and then those that it comes from, nearest first."""
     waiting, seen = [(variable, axis % variable.type.ndim)], set()
     while waiting:
@@ -91,12 +86,12 @@ def origins(variable: Array, axis: int) -> Iterator[Origin]:
             waiting += _sources(*origin) if origin[0].owner else []
 
 
-def coordinate(model: Any, dim: Any) -> pd.Index | None:
+def coordinate(model: Model, dim: Hashable) -> pd.Index | None:
     labels = model.coords.get(dim)
     return None if labels is None else pd.Index(list(labels), name=dim, tupleize_cols=False)
 
 
-def model_dim(variable: Array, axis: int, model: Any) -> str | None:
+def model_dim(variable: Tensor, axis: int, model: Model) -> str | None:
     """The dim of the model that an axis runs along."""
     for source, at in origins(variable, axis):
         dims = getattr(source.type, "dims", None)
@@ -107,14 +102,14 @@ def model_dim(variable: Array, axis: int, model: Any) -> str | None:
     return None
 
 
-def model_labels(variable: Array, axis: int) -> pd.Index | None:
+def model_labels(variable: Tensor, axis: int) -> pd.Index | None:
     """The coordinate that an axis has in the model in context."""
     if (model := pm.Model.get_context(error_if_none=False)) is None:
         return None
     return coordinate(model.root, model_dim(variable, axis, model.root))
 
 
-def present_value(value: Array) -> np.ndarray | None:
+def present_value(value: Tensor) -> np.ndarray | None:
     """What an expression of data is now. None if it has a free input or a random variable."""
     [value] = without_minibatches([value])
     if rvs_in_graph([value]) or any(True for _ in explicit_graph_inputs([value])):

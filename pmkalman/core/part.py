@@ -3,13 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.aliases import Label, Length
 from pmkalman.core.field import Field
 from pmkalman.core.initial import Start
+
+if TYPE_CHECKING:
+    from pmkalman.binding.source import Source
+    from pmkalman.data.observations import Observations
 
 # Each field of a part, by the name that users know it by.
 ARGUMENT_OF = {
@@ -21,11 +26,17 @@ ARGUMENT_OF = {
     "d": "obs_intercept",
     "h": "obs_cov",
     "H": "obs_cov",
-    "exposure": "exposure",
-    "alpha": "alpha",
 }
 # The fields of the outputs, which may be NaN where the data are missing.
 OUTPUT_LETTERS = ("Z", "d", "h", "H")
+
+
+class Density(Protocol):
+    """What the engines need of a family."""
+
+    code: int  # its number in the kernels
+
+    def load_kernels(self) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +50,11 @@ class Derivation(ABC):
     follows_the_data: ClassVar[bool] = False
 
     @abstractmethod
-    def make(self, data: Any) -> "Part":
-        """`data` are the `Observations` that the inner part is aligned with, or None."""
+    def make(self, data: "Observations | None") -> "Part":
+        """`data` are those that the inner part is aligned with."""
 
     @abstractmethod
-    def gains(self, data: Any) -> np.ndarray:
+    def gains(self, data: "Observations") -> np.ndarray:
         """Roughly how many times larger each output is than that of the inner part."""
 
 
@@ -56,23 +67,20 @@ class Part:
     Z: Field
     Q: Field
     start: tuple[Start, ...]
-    states: tuple[Any, ...]  # names; None is numbered by its place in the sum
+    states: tuple[Label, ...]  # names; None is numbered by its place in the sum
     R: Field | None = None
     c: Field | None = None
     d: Field | None = None
     h: Field | None = None  # the variances of independent observation noise
     H: Field | None = None  # the covariance of correlated observation noise
-    shocks: tuple[Any, ...] | None = None  # names, where they differ from the states'
+    shocks: tuple[Label, ...] | None = None  # names, where they differ from the states'
     named: bool = False  # the user chose the name
     trusted: bool = True  # its covariances are semidefinite by construction
-    source: Any = None  # a `Source`, which rebuilds the part for other steps
+    source: "Source | None" = None  # rebuilds the part for other steps
     outputs: pd.Index | None = None  # their labels, if an argument had any
-    recipe: Any = None  # a `Recipe`, if its numbers only stand in for default priors
     derivation: Derivation | None = None
-    scalings: tuple[Any, ...] = ()  # a `Scaling` for each sigma that changes at random
-    family: tuple[int, ...] = ()  # for a part that stands for a family, the kind of each output
-    exposure: Field | None = None  # a family's exposures or trials; 0 for the other outputs
-    alpha: Field | None = None  # and its shape parameter
+
+    argument_of: ClassVar[dict[str, str]] = ARGUMENT_OF
 
     @property
     def size(self) -> int:
@@ -84,34 +92,52 @@ class Part:
 
     @property
     def waits_for_data(self) -> bool:
-        """Whether its matrices are stand-ins, until it is aligned."""
+        """Whether its matrices are provisional, until it is aligned."""
         if (derivation := self.derivation) is not None:
-            is_stand_in = derivation.follows_the_data and not self.T.varying
-            return is_stand_in or derivation.inner.waits_for_data
+            is_provisional = derivation.follows_the_data and not self.T.varying
+            return is_provisional or derivation.inner.waits_for_data
         source = self.source
         return source is not None and source.follows_the_data and not source.rows.varying
 
     @property
     def innermost(self) -> "Part":
         """The part that it is derived from, or else itself."""
-        return self if self.derivation is None else self.derivation.inner.innermost
+        return self.unwrapped(self.wrappers)
 
-    def derived_by(self, derivation: Derivation, data: Any) -> "Part":
-        """What a derivation makes, under this part's name and with its open requests."""
-        kept: dict[str, Any] = {
-            k: getattr(self, k) for k in ("name", "named", "recipe", "scalings")
-        }
-        return replace(derivation.make(data), source=None, derivation=derivation, **kept)
+    def unwrapped(self, wrappers: int) -> "Part":
+        """The part inside so many of its derivations."""
+        return (
+            self.derivation.inner.unwrapped(wrappers - 1) if self.derivation and wrappers else self
+        )
 
-    def with_innermost(self, part: "Part", data: Any) -> "Part":
-        if self.derivation is None:
+    @property
+    def wrappers(self) -> int:
+        """How many derivations lie between it and its innermost part."""
+        return 0 if self.derivation is None else 1 + self.derivation.inner.wrappers
+
+    @property
+    def densities(self) -> tuple[Density | None, ...]:
+        """For the part of a family, that family at each output that it serves."""
+        return ()
+
+    def require_support(self, data: "Observations", forecast: np.ndarray | bool = False) -> None:
+        """Refuse data that the part cannot give. `forecast` marks gaps that it must fill."""
+
+    def derived_by(self, derivation: Derivation, data: "Observations | None") -> "Part":
+        """What a derivation makes, under this part's name."""
+        made = derivation.make(data)
+        return replace(made, name=self.name, named=self.named, source=None, derivation=derivation)
+
+    def with_inner(self, part: "Part", data: "Observations | None", wrappers: int = -1) -> "Part":
+        """With another part inside so many of its derivations, by default all of them."""
+        if self.derivation is None or wrappers == 0:
             return part
-        inner = self.derivation.inner.with_innermost(part, data)
+        inner = self.derivation.inner.with_inner(part, data, wrappers - 1)
         return self.derived_by(replace(self.derivation, inner=inner), data)
 
     def fields(self) -> Iterator[tuple[str, Field]]:
         """Every array, with the name of its argument."""
-        for letter, argument in ARGUMENT_OF.items():
+        for letter, argument in self.argument_of.items():
             if (field := getattr(self, letter)) is not None:
                 yield argument, field
         for start in self.start:
@@ -121,7 +147,7 @@ class Part:
 
     def map(self, function: Callable[[str, Field], Field]) -> "Part":
         """Replace every array by ``function(letter, field)``."""
-        present = {letter: getattr(self, letter) for letter in ARGUMENT_OF}
+        present = {letter: getattr(self, letter) for letter in self.argument_of}
         changed: dict[str, Any] = {k: function(k, f) for k, f in present.items() if f is not None}
         starts = tuple(
             replace(start, mean=function("a1", start.mean), cov=function("P1", start.cov))
@@ -146,7 +172,7 @@ def all_fields(parts: Sequence[Part]) -> Iterator[tuple[str, Field]]:
     return ((part.label(name), field) for part in parts for name, field in part.fields())
 
 
-def varying_steps(parts: Sequence[Part]) -> Any:
+def varying_steps(parts: Sequence[Part]) -> Length | None:
     """The length of the first array that varies in time, or None."""
     return next((field.steps for _, field in all_fields(parts) if field.varying), None)
 
@@ -156,6 +182,7 @@ def has_correlated_noise(parts: Sequence[Part]) -> bool:
     return any(part.H is not None for part in parts)
 
 
-def family_kinds(parts: Sequence[Part]) -> tuple[int, ...]:
-    """The kind of each output's family, or nothing if all are Gaussian."""
-    return tuple(map(max, zip(*(part.family for part in parts if part.family))))
+def densities_of(parts: Sequence[Part]) -> tuple[Density | None, ...]:
+    """The family of each output, with None for a Gaussian one. Empty if all are Gaussian."""
+    by_output = zip(*(part.densities for part in parts if part.densities))
+    return tuple(next(filter(None, found), None) for found in by_output)

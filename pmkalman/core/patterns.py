@@ -9,7 +9,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor
 
-from pmkalman.core.arrays import Array, is_symbolic
+from pmkalman.core.arrays import Array, Tensor, is_symbolic
 
 _DEEPEST = 40
 
@@ -21,7 +21,7 @@ def nonzero_pattern(value: Array, rows: int, cols: int) -> np.ndarray:
     return np.broadcast_to(mask, (rows, cols))
 
 
-def _support(value: Array, size: int, seen: dict[Array, np.ndarray], depth: int) -> np.ndarray:
+def _support(value: Tensor, size: int, seen: dict[Tensor, np.ndarray], depth: int) -> np.ndarray:
     """A mask that broadcasts to `value`. `size` is the length of its last two axes, if known."""
     if isinstance(value, Constant):
         return np.asarray(value.data) != 0
@@ -35,7 +35,7 @@ def _support(value: Array, size: int, seen: dict[Array, np.ndarray], depth: int)
 
 
 def _through_op(
-    value: Array, size: int, seen: dict[Array, np.ndarray], depth: int
+    value: Tensor, size: int, seen: dict[Tensor, np.ndarray], depth: int
 ) -> np.ndarray | None:
     op, inputs = value.owner.op, value.owner.inputs
 

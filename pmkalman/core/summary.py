@@ -6,14 +6,17 @@ from typing import Any
 
 from pytensor.graph.basic import Constant
 
+from pmkalman._support.aliases import Label
+from pmkalman.core.arrays import Shape, Tensor
 from pmkalman.core.part import Part
+from pmkalman.core.requests import Request
 
 _HEADER = ("component", "states", "start", "parameters", "varies in time")
 
 
-def _parameters(part: Part) -> list[str]:
+def _parameters(part: Part, missing: list[str]) -> list[str]:
     """The nearest named variables that the part depends on."""
-    waiting = [field.value for _, field in part.fields() if field.symbolic]
+    waiting: list[Tensor] = [field.value for _, field in part.fields() if field.symbolic]
     names: dict[str, None] = {}
     seen = set()
     while waiting:
@@ -24,8 +27,8 @@ def _parameters(part: Part) -> list[str]:
                 names[variable.name] = None
             elif variable.owner:
                 waiting.extend(variable.owner.inputs)
-    if part.recipe is not None:
-        return [*names, *(f"{name}=AUTO" for name in part.recipe.missing)]
+    if missing:
+        return [*names, *(f"{name}=AUTO" for name in missing)]
     if names or seen:
         return list(names) or ["(unnamed expressions)"]
     numbers = (("state sd", part.Q.diagonal()), ("noise sd", part.h))
@@ -41,40 +44,47 @@ def _shorten(items: Sequence[Any]) -> str:
     return ", ".join(map(str, shown))
 
 
-def _rows(parts: Sequence[Part], states: Sequence[Any]) -> list[tuple[str, ...]]:
+def _rows(
+    parts: Sequence[Part], requests: Sequence[Request], states: Sequence[Label]
+) -> list[tuple[str, ...]]:
     rows, used = [], 0
-    for part in parts:
+    for place, part in enumerate(parts):
+        missing = [name for request in requests for name in request.missing_at(place)]
         several = len(part.start) > 1
         starts = [f"{s.size} {s.describe()}" if several else s.describe() for s in part.start]
         varying = dict.fromkeys(name for name, field in part.fields() if field.varying)
         cells = (
             _shorten(states[used : used + part.size]),
-            *map(", ".join, (starts, _parameters(part), varying)),
+            *map(", ".join, (starts, _parameters(part, missing), varying)),
         )
         rows.append((part.name, *(cell or "-" for cell in cells)))
         used += part.size
     return rows
 
 
-def _title(parts: Sequence[Part], states: Sequence[Any], batch: tuple[Any, ...]) -> str:
+def _title(parts: Sequence[Part], states: Sequence[Label], batch: Shape) -> str:
     counts = ((len(states), "state"), (parts[0].Z.rows, "output"))
     title = "System with " + " and ".join(f"{n} {word}{'s' * (n != 1)}" for n, word in counts)
     return title + (f", batch shape {batch}".replace("None", "?") if batch else "")
 
 
-def as_text(parts: Sequence[Part], states: Sequence[Any], batch: tuple[Any, ...]) -> str:
-    rows = [_HEADER, *_rows(parts, states)]
+def as_text(
+    parts: Sequence[Part], requests: Sequence[Request], states: Sequence[Label], batch: Shape
+) -> str:
+    rows = [_HEADER, *_rows(parts, requests, states)]
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([_title(parts, states, batch), *lines])
 
 
-def as_html(parts: Sequence[Part], states: Sequence[Any], batch: tuple[Any, ...]) -> str:
+def as_html(
+    parts: Sequence[Part], requests: Sequence[Request], states: Sequence[Label], batch: Shape
+) -> str:
     def line(tag: str, row: Sequence[str]) -> str:
         cells = (f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in row)
         return f"<tr>{''.join(cells)}</tr>"
 
-    body = "".join(line("td", row) for row in _rows(parts, states))
+    body = "".join(line("td", row) for row in _rows(parts, requests, states))
     return (
         f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_title(parts, states, batch)}'
         f"</caption><thead>{line('th', _HEADER)}</thead><tbody>{body}</tbody></table>"

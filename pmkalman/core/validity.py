@@ -36,19 +36,23 @@ def guarded(cov: Field) -> Field:
     return cov.valid_where(~((cov if cov.cols == 1 else cov.diagonal()).value < 0))
 
 
+def require_covariance(cov: Field, name: str) -> None:
+    """Raise if it is given as numbers, and is not semidefinite."""
+    if not cov.symbolic and (bad := indefinite(cov)).any():
+        value = cov.value[bad][0]
+        lowest = value.min() if cov.cols == 1 else np.linalg.eigvalsh(np.nan_to_num(value))[0]
+        kind = "variance" if cov.cols == 1 or cov.is_diagonal else "eigenvalue"
+        raise ValueError(
+            f"{name} is not positive semidefinite{locate(cov, bad)}: it has the negative {kind} "
+            f"{lowest:.6g}. Expected a covariance matrix."
+        )
+
+
 def require_covariances(parts: Sequence[Part]) -> None:
-    """Raise for the first covariance that is given as numbers and is not semidefinite."""
     for part in parts:
         for name, field in part.fields():
-            if name not in _COVARIANCES or field.symbolic or not (bad := indefinite(field)).any():
-                continue
-            value = field.value[bad][0]
-            lowest = value.min() if field.cols == 1 else np.linalg.eigvalsh(np.nan_to_num(value))[0]
-            kind = "variance" if field.cols == 1 or field.is_diagonal else "eigenvalue"
-            raise ValueError(
-                f"{part.label(name)} is not positive semidefinite{locate(field, bad)}: it has the "
-                f"negative {kind} {lowest:.6g}. Expected a covariance matrix."
-            )
+            if name in _COVARIANCES:
+                require_covariance(field, part.label(name))
 
 
 def warn_of_huge_prior(parts: Sequence[Part]) -> None:

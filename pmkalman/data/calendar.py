@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.aliases import Label
+
 # The period of a stamp that falls in none, such as a Sunday among business days.
 NOWHERE = np.iinfo(np.int64).min // 2
 _THURSDAY = np.datetime64("1970-01-01")
@@ -99,7 +101,7 @@ class Calendar(ABC):
 class Grid(Calendar):
     """Periods of one length."""
 
-    origin: Any  # the tick of period 0
+    origin: Label  # the tick of period 0
     length: Any
     lead: float = 0.5  # the share of a period that comes before its tick
     grain: int | None = None  # ticks are multiples of it

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.aliases import Data
 from pmkalman.data.cells import is_word
 from pmkalman.data.tables import from_polars
 
@@ -24,7 +25,7 @@ def _as_frame(X: Any) -> pd.DataFrame | None:
     return X if isinstance(X, pd.DataFrame) else None
 
 
-def find_levels(X: Any) -> Levels:
+def find_levels(X: Data) -> Levels:
     """The levels that occur in each categorical column. The first is the reference."""
     frame, levels = _as_frame(X), {}
     for label, column in () if frame is None else frame.items():
@@ -43,7 +44,7 @@ def find_levels(X: Any) -> Levels:
     return levels
 
 
-def with_dummies(X: Any, levels: Levels, name: str) -> Any:
+def with_dummies(X: Data, levels: Levels, name: str) -> Data:
     """X with dummies in place of the columns that have `levels`."""
     if not levels:
         return X

@@ -52,7 +52,7 @@ def _as_float(cell: Any) -> float | None:
         return None
 
 
-def array_cells(data: Any, name: str) -> np.ndarray:
+def array_cells(data: object, name: str) -> np.ndarray:
     if type(data) is np.ndarray and data.dtype.kind in "fiub":
         return np.array(data, float, order="C")
     try:

@@ -18,7 +18,7 @@ _DAY = pd.Timedelta(days=1)
 _PERIODS = {1: "D", 7: "W", 31: "M", 92: "Q", 366: "Y"}
 
 
-def read_frequency(given: Any) -> str:
+def read_frequency(given: str) -> str:
     """A pandas period. The offsets to a period's start or end, such as "ME", name it too."""
     try:
         name = re.sub(r"^([MQY])[SE]$", r"\1", given)

@@ -1,13 +1,14 @@
 """The observed series, in time order and on a whole calendar."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.aliases import Data, Length
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import Array, is_symbolic, lengths, static_shape
+from pmkalman.core.axes import take_along
 from pmkalman.core.lengths import expect_length
 from pmkalman.data.calendar import COUNTING, Calendar
 from pmkalman.data.diagnosis import describe_holes, describe_irregular, describe_strays
@@ -22,11 +23,11 @@ class Observations(Table):
     calendar: Calendar | None = COUNTING
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Length:
         return lengths(self.values)[-2]
 
     @property
-    def given_steps(self) -> Any:
+    def given_steps(self) -> Length:
         return self.steps if self.rows is None else int((self.rows >= 0).sum())
 
     @property
@@ -39,7 +40,7 @@ class Observations(Table):
         """Those with an observation, or those that were given if the values do not tell."""
         if is_symbolic(self.values) or self.is_blank:
             return np.ones(len(self.time), bool) if self.rows is None else self.rows >= 0
-        return ~np.isnan(self.values).all(axis=(*range(self.values.ndim - 2), -1))
+        return self.has_values
 
     @property
     def output_labels(self) -> pd.Index:
@@ -55,7 +56,7 @@ def take_steps(values: Array, rows: np.ndarray | None, axis: int) -> Array:
     """Rows of an array, with NaN where the row is -1."""
     if rows is None:
         return values
-    taken = values[(..., rows, *(slice(None),) * (-axis - 1))]
+    taken = take_along(values, rows, axis)
     holes = np.where(rows < 0, np.nan, 0.0).reshape(-1, *(1,) * (-axis - 1))
     return taken + holes if (rows < 0).any() else taken
 
@@ -80,14 +81,14 @@ def require_outputs(table: Table, outputs: int, name: str) -> Array:
     return expect_length(table.values, -1, outputs, message)
 
 
-def read_observations(data: Any, outputs: int | None, name: str, regular: bool) -> Observations:
+def read_observations(data: Data, outputs: int | None, name: str, regular: bool) -> Observations:
     """With `regular`, steps are equal: absent ones are put in, and irregular stamps refused.
 
     Without `outputs`, the data are one series, with as many outputs as it has columns.
     """
     outputs = (*np.shape(data), 1, 1)[1] if outputs is None else outputs
     table = read_table(data, name, outputs)
-    found = Observations(**vars(table) | {"values": require_outputs(table, outputs, name)})
+    found = Observations(**vars(replace(table, values=require_outputs(table, outputs, name))))
     return found if table.index is None else in_time_order(found, name, regular)
 
 

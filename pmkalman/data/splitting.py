@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.aliases import Data, Label
 from pmkalman.data.spellings import join_date_levels
 from pmkalman.data.tables import from_polars, time_axis
 
@@ -37,7 +38,7 @@ def _pairs(data: Any) -> list[tuple[Any, Any]]:
     )
 
 
-def split_series(data: Any) -> dict[Any, Any]:
+def split_series(data: Data | Mapping[Label, Data]) -> dict[Label, Data]:
     """Each series by its label."""
     series = {}
     for label, values in _pairs(data):

@@ -1,10 +1,9 @@
 """Time stamps: reading an index, and turning it into numbers."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from pmkalman._support.aliases import Label, Times
 from pmkalman.data.calendar import NOWHERE, Calendar
 from pmkalman.data.recognition import find_calendar
 from pmkalman.data.spellings import are_years, from_codes, from_text
@@ -38,7 +37,7 @@ def holds_times(index: pd.Index) -> bool:
     return is_ordered(index) and not are_row_numbers(index)
 
 
-def read_stamps(labels: Any, name: str, dated: bool | None = None) -> pd.Index:
+def read_stamps(labels: Times, name: str, dated: bool | None = None) -> pd.Index:
     """Dates and numbers in their native index types. Other labels stay as they are.
 
     `dated` says whether numbers such as 202001 are dates, where that is known.
@@ -73,7 +72,9 @@ def require_unique(index: pd.Index, name: str) -> None:
         )
 
 
-def elapsed(index: pd.Index, origin: Any, unit: str) -> np.ndarray:
+def elapsed(
+    index: pd.Index, origin: pd.Timestamp | pd.Period | pd.Timedelta, unit: str
+) -> np.ndarray:
     """The time since `origin`: in `unit` for dates, as it is for numbers."""
     if isinstance(index, pd.PeriodIndex):
         index, origin = index.to_timestamp(), origin.to_timestamp()
@@ -82,7 +83,7 @@ def elapsed(index: pd.Index, origin: Any, unit: str) -> np.ndarray:
     return np.asarray(index - origin, float)
 
 
-def like(labels: Any, index: pd.Index, name: str) -> pd.Index:
+def like(labels: Times | list[Label], index: pd.Index, name: str) -> pd.Index:
     """Read time stamps that are to be compared with those of `index`."""
     stamps = read_stamps(labels, name, dated=is_dated(index))
     if isinstance(index, pd.PeriodIndex) and isinstance(stamps, pd.DatetimeIndex):

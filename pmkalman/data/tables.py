@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Constant
 
+from pmkalman._support.aliases import Data
 from pmkalman.core.arrays import Array, as_array, holds_symbols, is_symbolic, static_shape
 from pmkalman.core.axes import locate_labels, only_count, take_along
 from pmkalman.data.cells import array_cells, frame_cells
@@ -25,8 +26,13 @@ class Table:
     series: dict[str, pd.Index] = field(default_factory=dict)  # labels of the batch axes
     flat: bool = False  # came without an axis for the columns
 
+    @property
+    def has_values(self) -> np.ndarray:
+        """For each row, whether any series has a value in any column."""
+        return ~np.isnan(self.values).all(axis=(*range(self.values.ndim - 2), -1))
 
-def read_table(data: Any, name: str, width: int | None = None) -> Table:
+
+def read_table(data: Data, name: str, width: int | None = None) -> Table:
     """`width` is the expected number of columns. It only helps to tell a DataArray's axes apart."""
     data = data.data if isinstance(data, Constant) else data
     data = from_polars(data)
@@ -76,10 +82,12 @@ def locate_cell(table: Table, bad: np.ndarray) -> str:
     return words + (f" of series {', '.join(map(str, named))}" if series else "")
 
 
-def from_polars(data: Any) -> Any:
+def from_polars(data: Data) -> Data:
     """A polars object as a pandas one, indexed by its column of dates. Anything else as it is."""
-    if not type(data).__module__.startswith("polars"):
-        return data
+    return _polars_as_pandas(data) if type(data).__module__.startswith("polars") else data
+
+
+def _polars_as_pandas(data: Any) -> pd.Series | pd.DataFrame:
     if not hasattr(data, "columns"):
         values = data.to_list()
         if type(data.dtype).__name__ == "Enum":

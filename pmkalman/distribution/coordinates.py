@@ -4,18 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from pymc import Model
 
+from pmkalman._support.aliases import Dims
 from pmkalman.binding.alignment import has_equal_steps, output_order
 from pmkalman.core.arrays import is_symbolic, static_shape
 from pmkalman.core.axes import only_count, order_for, take_along
 from pmkalman.core.origins import coordinate, model_dim
 from pmkalman.data.observations import Observations, in_time_order
 from pmkalman.data.stamps import is_dated, read_stamps, storable
-from pmkalman.estimation.labels import batch_dims
+from pmkalman.numeric.labels import batch_dims
 from pmkalman.system import System
 
 
-def _axes(data: Observations, dims: Any) -> tuple[Any, ...]:
+def _axes(data: Observations, dims: Dims) -> tuple[Any, ...]:
     """A dim or None for each batch axis, for time, and for the outputs."""
     count, width = data.values.ndim, static_shape(data.values)[-1]
     if dims is None:
@@ -35,7 +37,7 @@ def _is_permutation(labels: pd.Index | None, own: pd.Index) -> bool:
     )
 
 
-def _series_from_model(data: Observations, model: Any, dims: list[Any]) -> Observations:
+def _series_from_model(data: Observations, model: Model, dims: list[Any]) -> Observations:
     values, series = data.values, {}
     for axis, dim in enumerate(dims):
         key, own = list(data.series.items())[axis] if data.series else (None, None)
@@ -56,7 +58,7 @@ def _series_from_model(data: Observations, model: Any, dims: list[Any]) -> Obser
     return replace(data, values=values, series=series if len(series) == len(dims) else {})
 
 
-def _outputs_from_model(data: Observations, system: System, model: Any, dim: Any) -> Observations:
+def _outputs_from_model(data: Observations, system: System, model: Model, dim: Any) -> Observations:
     if (labels := coordinate(model, dim)) is None:
         return data
     name = f"The coordinate {dim!r}"
@@ -80,7 +82,7 @@ def _contradicts(stamps: pd.Index, time: pd.Index) -> bool:
     return not stamps.equals(time) and (shifted or _is_permutation(stamps, time))
 
 
-def _times_from_model(data: Observations, system: System, model: Any, dim: Any) -> Observations:
+def _times_from_model(data: Observations, system: System, model: Model, dim: Any) -> Observations:
     if (labels := coordinate(model, dim)) is None:
         return data
     name = f"the coordinate {dim!r}"
@@ -106,20 +108,20 @@ def _times_from_model(data: Observations, system: System, model: Any, dim: Any) 
     return data
 
 
-def label_from_model(data: Observations, system: System, model: Any, dims: Any) -> Observations:
+def label_from_model(data: Observations, system: System, model: Model, dims: Dims) -> Observations:
     """Take labels that the data lack from the model, and put series and outputs in its order."""
     *batch, time, output = _axes(data, dims)
     data = _outputs_from_model(_series_from_model(data, model, batch), system, model, output)
     return _times_from_model(data, system, model, time)
 
 
-def dims_of_tensor(data: Observations, model: Any) -> tuple[str | None, ...] | None:
+def dims_of_tensor(data: Observations, model: Model) -> tuple[str | None, ...] | None:
     """The dims that data in a tensor have through `pm.Data`, also if they were transformed."""
     found = tuple(model_dim(data.values, axis, model.root) for axis in range(data.values.ndim))
     return found[: len(found) - data.flat] if any(found) else None
 
 
-def register_dims(data: Observations, model: Any, name: str, dims: Any) -> tuple[str, ...] | None:
+def register_dims(data: Observations, model: Model, name: str, dims: Dims) -> Dims:
     """Add the coordinates that the model lacks, and return the variable's dims."""
     if is_symbolic(data.values):  # its lengths may change
         return dims

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from pmkalman.binding.scalings import Scaling
 from pmkalman.core.arrays import Array
 from pmkalman.data.observations import Observations
 from pmkalman.graph.blueprint import Blueprint
+from pmkalman.latent_scales.scaling import Scaling
 from pmkalman.system import System
 
 

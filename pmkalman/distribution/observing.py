@@ -12,12 +12,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorType
 
+from pmkalman._support.internals import Pairing, follow_observe
 from pmkalman.binding.alignment import (
     has_equal_steps,
     in_output_order,
     require_known_where_observed,
 )
-from pmkalman.binding.families import require_support
 from pmkalman.core.axes import only_count, order_for, take_along
 from pmkalman.core.part import varying_steps
 from pmkalman.data.observations import Observations, read_observations, take_steps
@@ -64,11 +64,12 @@ def _read(given: Any, definition: Definition) -> Observations:
 class SeriesType(TensorType):
     """The type of a `StateSpace` variable. In all else it is the plain tensor type."""
 
-    def __init__(self, plain: TensorType, definition: Definition) -> None:
+    def __init__(self, plain: TensorType, definition: Definition, paired: Pairing) -> None:
         super().__init__(plain.dtype, plain.shape)
-        self.plain, self.definition = plain, definition
+        self.plain, self.definition, self._paired = plain, definition, paired
 
     def filter_variable(self, other: Any, allow_convert: bool = True) -> Any:
+        follow_observe(self._paired)
         if not isinstance(other, Variable):
             data = _read(other, self.definition)
             values = data.values[..., 0] if self.definition.data.flat else data.values
@@ -77,9 +78,7 @@ class SeriesType(TensorType):
                     f"{_NAME} has shape {values.shape}, but the variable has {self.shape}. "
                     f"{_REBUILD}."
                 )
-            if varying_steps(parts_of(self.definition.system)) == data.steps:
-                require_known_where_observed(self.definition.system, data)
-            require_support(self.definition.system, data)
+            require_known_where_observed(self.definition.system, data)
             other = pt.constant(values)
             other.tag.observations = data  # for the labels, where the variable has none
         return self.plain.filter_variable(other, allow_convert)
@@ -100,4 +99,4 @@ class SeriesType(TensorType):
         return hash(self.plain)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SeriesType, (self.plain, self.definition)
+        return SeriesType, (self.plain, self.definition, self._paired)

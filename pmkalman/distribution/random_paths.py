@@ -12,13 +12,12 @@ from pmkalman._support.compat import Op
 from pmkalman._support.notes import note
 from pmkalman.core.field import Field
 from pmkalman.core.validity import indefinite
-from pmkalman.estimation.laplace import approximate, with_pseudo_observations
-from pmkalman.estimation.passes import MEAN, run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.simulation import mean_and_draw, simulate, with_error_lane
+from pmkalman.families.laplace import as_gaussian
+from pmkalman.families.observations import draw_observations
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.numba_lowering import in_object_mode
-from pmkalman.nongaussian.observations import draw_observations
+from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.simulation import anchored_paths, simulate
 
 NO_NOISE = -1  # the seed that gives the mean path
 
@@ -32,19 +31,6 @@ def _impossible(problem: Problem) -> np.ndarray:
     return bad
 
 
-def _as_gaussian(problem: Problem) -> Problem:
-    """With a family, its approximation. A series without a mode keeps no data."""
-    if problem.family is None:
-        return problem
-    found = approximate(problem, strict=False)
-    is_found = np.isfinite(found.loglik)[..., None, None]
-    values, pseudo_var = (
-        np.where(is_found, found.pseudo_y, np.nan),
-        np.where(is_found, found.pseudo_var, 0.0),
-    )
-    return with_pseudo_observations(problem, values, pseudo_var)
-
-
 def _anchored(problem: Problem, rng: np.random.Generator) -> tuple[Problem, np.ndarray]:
     """Start the diffuse states at a draw given the data. Also say which outputs they leave free."""
     if np.isnan(problem.y).all():
@@ -52,12 +38,8 @@ def _anchored(problem: Problem, rng: np.random.Generator) -> tuple[Problem, np.n
             "A diffuse state has no prior to draw from, and there are no observed data to start it "
             "from. Give the system a proper start with initial=pk.Initial.known(mean, cov)."
         )
-    paired = with_error_lane(_as_gaussian(problem), rng)
-    result = run_smoother(paired, MEAN, MEAN, strict=False)
-    free = np.isnan(result.signal.mean[..., 0, :, :]) | ~np.isfinite(result.loglik[..., :1, None])
-    if np.isnan(result.states.mean).any():
-        result = run_smoother(paired, MEAN, mark=False, strict=False)
-    first = mean_and_draw(result.states.mean)[1][..., :1, :, None]
+    (_, draw), signal = anchored_paths(as_gaussian(problem, strict=False), rng, strict=False)
+    first, free = draw[..., :1, :, None], np.isnan(signal)
     diffuse = np.isin(np.arange(problem.sizes[1]), problem.diffuse)[:, None]
     return replace(problem, a1=np.where(diffuse, first, problem.a1)), free
 
@@ -98,7 +80,7 @@ class RandomPaths(Op):
             paths = np.where(unknown, np.nan, simulate(problem, rng)[1])
             outputs[0][0] = (
                 paths
-                if problem.family is None or rng is None
+                if not problem.family or rng is None
                 else draw_observations(problem, paths, rng)
             )
 

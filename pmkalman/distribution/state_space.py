@@ -19,18 +19,19 @@ from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import (
     Data,
+    Dims,
     Length,
 )
+from pmkalman._support.internals import follow_register_rv
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.alignment import (
     align,
     read_data,
     require_known_where_observed,
+    require_support,
     series_labels,
     sources,
 )
-from pmkalman.binding.families import Families, require_support, with_family
-from pmkalman.binding.scalings import Scaling, scaled, scalings_of
 from pmkalman.core.arrays import (
     as_count,
     is_symbolic,
@@ -46,14 +47,16 @@ from pmkalman.data.stamps import holds_times
 from pmkalman.data.tables import read_table
 from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model, register_dims
 from pmkalman.distribution.definition import Definition
-from pmkalman.distribution.modes import warn_of_missing_mode
-from pmkalman.distribution.variable import StateSpaceRV
+from pmkalman.distribution.variable import StateSpaceRV, anchored_on
+from pmkalman.estimation.loglik import require_engine
+from pmkalman.families.missing_mode import warn_of_missing_mode
+from pmkalman.families.part import Families, measure, with_family
 from pmkalman.graph.blueprint import draw_up
-from pmkalman.graph.loglik import require_engine
 from pmkalman.kernels.evaluation.evaluate import likelihood
-from pmkalman.priors.completion import as_drafted, with_default_priors, without_scalings
-from pmkalman.priors.scales import add_latent_scales
-from pmkalman.system import System, parts_of, require_system
+from pmkalman.latent_scales.scaling import Scaling, scaled, scalings_of
+from pmkalman.latent_scales.variables import add_latent_scales
+from pmkalman.priors.completion import recipes_of, with_default_priors
+from pmkalman.system import System, parts_of, require_system, system_of
 
 
 class _Latent(NamedTuple):
@@ -87,13 +90,11 @@ def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, A
     return Observations(np.full((steps, p), np.nan), flat=flat), size
 
 
-def _label_unobserved(data: Observations, system: System, size: Any, dims: Any) -> Observations:
+def _label_unobserved(data: Observations, system: System, size: Any, dims: Dims) -> Observations:
     """Take labels from the model's coordinates, or else from the system's own arguments."""
     if dims is not None:
-        stand_in = pt.zeros((*(size or system.batch_shape), *lengths(data.values)))
-        labelled = label_from_model(
-            replace(data, values=stand_in), system, modelcontext(None), dims
-        )
+        shaped = pt.zeros((*(size or system.batch_shape), *lengths(data.values)))
+        labelled = label_from_model(replace(data, values=shaped), system, modelcontext(None), dims)
         data = replace(labelled, values=data.values)
     if not data.series and (labels := series_labels(system, data).get(TIME - 1)) is not None:
         data = replace(data, series={"series": labels})
@@ -111,10 +112,8 @@ def _check_present_values(system: System, data: Observations) -> None:
         return
     if (values := present_value(data.values)) is not None:
         read_table(values, "observed")
-        require_support(system, replace(data, values=values))
-        shape = (*values.shape[:-2], varying_steps(parts_of(system)), values.shape[-1])
-        if values.shape == shape and not system.batch_shape:
-            require_known_where_observed(system, replace(data, values=values))
+        check = require_support if system.batch_shape else require_known_where_observed
+        check(system, replace(data, values=values))
 
 
 def _has_unlabelled_series(system: System) -> bool:
@@ -175,10 +174,10 @@ class StateSpace(Continuous):
     ) -> TensorVariable:
         model, dims = modelcontext(None), convert_dims(dims)
         given = with_family(system, family, observed)
-        system = as_drafted(given)
+        system = system_of(*parts_of(given))  # its placeholders do not matter for reading the data
         require_engine(kwargs.get("engine", "compiled"), system)
-        latent = _Latent(name, scalings_of(parts_of(given)))
-        given = without_scalings(given)
+        latent = _Latent(name, scalings_of(given))
+        given = system_of(*parts_of(given), requests=recipes_of(given))
         require_covariances(parts_of(system))
         if observed is None:
             if (
@@ -206,10 +205,14 @@ class StateSpace(Continuous):
             observed = pt.constant(data.values[..., 0] if data.flat else data.values)
         dims = register_dims(data, model, model.name_for(name), dims)
         kwargs.pop("shape", None)
+        if recipes_of(given):
+            families = [align(system_of(part), data) for part in parts_of(given) if part.densities]
+            sizes = measure(sum(families) or system, data)
+            given = with_default_priors(given, data, sizes, name, dims or own_dims)
         return super().__new__(
             cls,
             name,
-            with_default_priors(given, data, name, dims or own_dims),
+            given,
             _data=data,
             _dims=dims or own_dims,
             _latent=latent,
@@ -231,11 +234,13 @@ class StateSpace(Continuous):
         size: Length | Sequence[Length] | None = None,
         rng: Variable | None = None,
         _data: Observations | None = None,
-        _dims: Any = None,
+        _dims: Dims = None,
         _latent: _Latent | None = None,
     ) -> TensorVariable:
         """The distribution outside a model, of series shaped ``(..., steps, p)``."""
         require_engine(engine, system := with_family(system, family))
+        if _latent is None:
+            follow_register_rv(anchored_on)
         if _data is None:
             data, batch = _unobserved(require_system(system), steps, shape)
             size = batch if size is None else size
@@ -260,12 +265,21 @@ class StateSpace(Continuous):
         scalings: tuple[Scaling, ...] = ()
         if _latent is not None and _latent.scalings:
             own = lengths(data.values)[:-2] if _data else convert_shape(size) or aligned.batch_shape
-            scalings = add_latent_scales(_latent.scalings, aligned, data, own, _latent.name, _dims)
-        parts = scaled(parts_of(aligned), scalings)
+            scalings = add_latent_scales(
+                _latent.scalings, aligned, data, measure(aligned, data), own, _latent.name, _dims
+            )
+        parts = parts_of(scaled(aligned, scalings))
         blueprint, inputs, assembled = draw_up(parts, sees_through_maps=_latent is not None)
         labelled = not is_symbolic(data.values) and (data.index is not None or _data is not None)
         by_position = _has_unlabelled_series(system)
         definition = Definition(
-            aligned, data, blueprint, assembled.arrays, engine, labelled, by_position, scalings
+            aligned,
+            data,
+            blueprint,
+            tuple(assembled.arrays.values()),
+            engine,
+            labelled,
+            by_position,
+            scalings,
         )
         return StateSpaceRV.build(definition, *inputs, data.values, size=size, rng=rng)

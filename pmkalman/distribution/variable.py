@@ -1,10 +1,8 @@
 """The random variable behind `StateSpace`: its draws, its logp and its shape."""
 
-import functools
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
@@ -13,27 +11,24 @@ from pymc.distributions.shape_utils import (
     rv_size_is_none,
 )
 from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import convert_observed_data
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pmkalman._support import compat
-from pmkalman.core.arrays import (
-    Array,
-    leading_shape,
-    lengths,
-)
+from pmkalman.core.arrays import Tensor, is_symbolic, leading_shape, lengths
 from pmkalman.data.observations import require_outputs
 from pmkalman.data.tables import Table
 from pmkalman.distribution.definition import Definition
 from pmkalman.distribution.observing import SeriesType
 from pmkalman.distribution.random_paths import NO_NOISE, RandomPaths
-from pmkalman.graph.loglik import loglik_graph
+from pmkalman.graph.engines import loglik_graph
 
 
-def _paths(definition: Definition, seed: Any, size: Any, inputs: Any, y: Array) -> Array:
-    arrays = definition.blueprint.arrays_from(inputs)
+def _paths(definition: Definition, seed: Any, size: Any, inputs: Any, y: Tensor) -> Tensor:
+    arrays = definition.blueprint.arrays_from(inputs).values()
     batch = leading_shape([*arrays, y[..., None]], 3) if rv_size_is_none(size) else tuple(size)
     shaped = pt.broadcast_to(y, (*batch, *lengths(y)[-2:]))
     paths = RandomPaths(definition.blueprint.layout)(seed, *arrays, shaped)
@@ -48,8 +43,12 @@ class StateSpaceRV(SymbolicRandomVariable):
 
     @classmethod
     def build(
-        cls, definition: Definition, *parameters: Any, size: Any = None, rng: Any = None
-    ) -> Array:
+        cls,
+        definition: Definition,
+        *parameters: Tensor,
+        size: Tensor | None = None,
+        rng: Variable | None = None,
+    ) -> Tensor:
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         given = [rng, normalize_size_param(size), *map(pt.as_tensor_variable, parameters)]
         inner_rng, inner_size, *inputs, y = inner = [value.type() for value in given]
@@ -69,31 +68,33 @@ class StateSpaceRV(SymbolicRandomVariable):
         op.definition = definition
         return op(*given)
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         node = super().make_node(*inputs)
-        series = node.outputs[1]
-        series.type = SeriesType(getattr(series.type, "plain", series.type), self.definition)
-        return node
+        rng, series = (output.type for output in node.outputs)
+        own = SeriesType(getattr(series, "plain", series), self.definition, anchored_on)
+        return Apply(node.op, node.inputs, [rng(), Tensor(own, None)])
 
-    def rebuild_rv(self, *parameters: Any, size: Any = None, rng: Any = None) -> Array:
+    def rebuild_rv(
+        self, *parameters: Tensor, size: Tensor | None = None, rng: Variable | None = None
+    ) -> Tensor:
         return self.build(self.definition, *parameters, size=size, rng=rng)
 
 
-def _unscaled(rv: Array) -> Array:
+def _unscaled(rv: Tensor) -> Tensor:
     """With `total_size`, PyMC wraps a variable in one that scales its logp."""
     return rv.owner.inputs[0] if isinstance(rv.owner.op, MinibatchRandomVariable) else rv
 
 
-def is_state_space(rv: Array) -> bool:
+def is_state_space(rv: Tensor) -> bool:
     return isinstance(_unscaled(rv).owner.op, StateSpaceRV)
 
 
-def definition_of(rv: Array) -> Definition:
+def definition_of(rv: Tensor) -> Definition:
     return _unscaled(rv).owner.op.definition
 
 
 @_logprob.register(StateSpaceRV)
-def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Array:
+def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Tensor:
     [value], definition = values, op.definition
     y = value[..., None] if definition.data.flat or value.ndim == 1 else value
     y = require_outputs(
@@ -103,7 +104,7 @@ def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, 
 
 
 @_support_point.register(StateSpaceRV)
-def _mean_path(op: StateSpaceRV, rv: Array, rng: Any, size: Any, *parameters: Any) -> Array:
+def _mean_path(op: StateSpaceRV, rv: Tensor, rng: Any, size: Any, *parameters: Any) -> Tensor:
     if op.definition.blueprint.layout.family:
         raise ValueError(
             "A pk.StateSpace with a family cannot be sampled by MCMC without data. Give it "
@@ -114,45 +115,27 @@ def _mean_path(op: StateSpaceRV, rv: Array, rng: Any, size: Any, *parameters: An
 
 
 @_change_dist_size.register(StateSpaceRV)
-def _resize(op: StateSpaceRV, rv: Array, new_size: Any, expand: bool) -> Array:
+def _resize(op: StateSpaceRV, rv: Tensor, new_size: Any, expand: bool) -> Tensor:
     own = lengths(rv)[: rv.ndim - op.ndim_supp] if expand else ()
     return op.rebuild_rv(*op.dist_params(rv.owner), size=(*new_size, *own))
 
 
-def _anchor_on(rv: Array, value: Array) -> None:
-    """Make a variable's diffuse start follow the data that it is observed with."""
-    *others, anchor = rv.owner.inputs
+def anchored_on(rv: Tensor, value: Tensor) -> Tensor:
+    """The variable whose diffuse start follows these data. Any other variable stays as it is."""
+    if not (rv.owner and isinstance(rv.owner.op, StateSpaceRV)):
+        return rv
+    if not is_symbolic(value):
+        value = pt.constant(np.ma.filled(convert_observed_data(value).astype(float), np.nan))
+    if value.ndim != rv.ndim:  # PyMC refuses that
+        return rv
+    rng, size, *inputs, anchor = rv.owner.inputs
     y = value[..., None] if rv.owner.op.definition.data.flat else value
     if isinstance(value, Constant):
         y = pt.constant(value.data.reshape(y.type.shape))
         if isinstance(anchor, Constant) and np.array_equal(anchor.data, y.data, equal_nan=True):
-            return
+            return rv
     elif value in ancestors([anchor]):
-        return
-    rng, size, *inputs = others
-    node = rv.owner.op.rebuild_rv(*inputs, y, size=size, rng=rng).owner
-    rv.owner.op, rv.owner.inputs = node.op, node.inputs
-
-
-def _follow_observations(create_value_var: Any) -> Any:
-    """`pm.observe` changes a variable's value, and has no way to tell the variable.
-
-    Draws of a diffuse start depend on the data. So this wraps the method by which any model pairs
-    a variable with its value. It acts on `StateSpace` variables only.
-    """
-
-    @functools.wraps(create_value_var)
-    def paired(model: Any, rv_var: Array, *args: Any, **kwargs: Any) -> Array:
-        value = create_value_var(model, rv_var, *args, **kwargs)
-        if (
-            rv_var.owner
-            and isinstance(rv_var.owner.op, StateSpaceRV)
-            and rv_var in model.observed_RVs
-        ):
-            _anchor_on(rv_var, value)
-        return value
-
-    return paired
-
-
-pm.Model.create_value_var = _follow_observations(pm.Model.create_value_var)
+        return rv
+    anchored = rv.owner.op.rebuild_rv(*inputs, y, size=size, rng=rng)
+    anchored.name = rv.name
+    return anchored

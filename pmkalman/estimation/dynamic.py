@@ -13,9 +13,9 @@ from pmkalman.core.arrays import by_step
 from pmkalman.data.cells import array_cells
 from pmkalman.data.observations import read_observations
 from pmkalman.estimation.equations import Equations, from_blocks, weight_root
-from pmkalman.estimation.labels import STATE, STATE_COV
-from pmkalman.estimation.threads import run
 from pmkalman.kernels.triangular.regressions import dynamic_fit
+from pmkalman.numeric.labels import STATE, STATE_COV
+from pmkalman.numeric.threads import run
 
 
 def _per_step(value: Any) -> Any:

@@ -15,7 +15,7 @@ from pmkalman.core.arrays import choose
 from pmkalman.core.part import has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import warn_of_huge_prior
-from pmkalman.estimation.labels import (
+from pmkalman.numeric.labels import (
     OUTPUT,
     OUTPUT_COV,
     STATE,
@@ -23,9 +23,9 @@ from pmkalman.estimation.labels import (
     state_moments,
     warn_of_unidentified,
 )
-from pmkalman.estimation.passes import COV, VAR, run_filter, whitened
-from pmkalman.estimation.prediction import output_moments
-from pmkalman.estimation.problem import Problem, prepare
+from pmkalman.numeric.passes import COV, VAR, run_filter, whitened
+from pmkalman.numeric.prediction import output_moments
+from pmkalman.numeric.problem import Problem, prepare
 from pmkalman.system import System, parts_of, system_of
 
 # With more outputs than this, p-by-p covariances are only computed when they are read.

@@ -18,9 +18,9 @@ from pmkalman.data.observations import take_steps
 from pmkalman.data.stamps import holds_times, is_dated, require_unique, rows_at
 from pmkalman.data.tables import Table, locate_cell, read_table
 from pmkalman.estimation.equations import Equations, from_blocks, from_rows, is_blocked, weight_root
-from pmkalman.estimation.labels import as_labels
-from pmkalman.estimation.threads import run
 from pmkalman.kernels.triangular.regressions import recursive_fit
+from pmkalman.numeric.labels import as_labels
+from pmkalman.numeric.threads import run
 
 
 def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index | None]:
@@ -96,10 +96,10 @@ def _stability_tests(residuals: np.ndarray) -> dict[str, np.ndarray]:
     # Brown, Durbin and Evans (1975), with the approximation of Edgerton and Wells (1994).
     margin = 1.3581015 / half**0.5 - 0.6701218 / half - 0.8858694 / half**1.5
     with np.errstate(all="ignore"):
-        spread = residuals[known].std(ddof=1) if total > 1 else math.nan
+        sd = residuals[known].std(ddof=1) if total > 1 else math.nan
         line, bound = started * count / total, started * 0.948 * (total + 2 * count) / total**0.5
         return {
-            "cusum": started * np.cumsum(values) / spread,
+            "cusum": started * np.cumsum(values) / sd,
             "cusum_lower": -bound,
             "cusum_upper": bound,
             "cusum_squares": started * np.cumsum(values**2) / (values**2).sum(),

@@ -18,15 +18,15 @@ from pmkalman._support.aliases import (
 )
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import read_data
-from pmkalman.binding.families import Families
 from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length
 from pmkalman.core.initial import DIFFUSE
-from pmkalman.estimation.laplace import as_gaussian
+from pmkalman.estimation.loglik import loglik
 from pmkalman.estimation.optimiser import minimise
-from pmkalman.estimation.passes import run_filter
-from pmkalman.estimation.problem import Problem, evaluated, prepare
+from pmkalman.families.laplace import as_gaussian
+from pmkalman.families.part import Families, with_family
 from pmkalman.graph.assembly import states_where
-from pmkalman.graph.loglik import loglik
+from pmkalman.numeric.passes import run_filter
+from pmkalman.numeric.problem import Problem, evaluated, prepare
 from pmkalman.system import System, parts_of
 
 
@@ -189,7 +189,7 @@ def fit_mle(
     x = np.hstack([value.ravel() for value in opening.values()])
     if not np.isfinite(objective(x)[0]):
         system, at_start = _model_at(build, family, unpack(x))
-        system, data = prepare(system, y, at_start)
+        system, data = prepare(with_family(system, at_start, y), y)
         run_filter(as_gaussian(Problem.of(system, data.values)))
         raise ValueError(
             "The likelihood or its gradient is not finite at start. Start inside the valid region."

@@ -18,10 +18,10 @@ from pmkalman.core.part import ARGUMENT_OF
 from pmkalman.core.sums import total
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.cells import array_cells
-from pmkalman.estimation.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dataset
-from pmkalman.estimation.problem import require_numbers, require_possible
 from pmkalman.graph.assembly import first_state
 from pmkalman.kernels.moments.single_step import online_step, online_words
+from pmkalman.numeric.labels import OUTPUT, OUTPUT_COV, STATE, STATE_COV, dataset
+from pmkalman.numeric.problem import require_numbers, require_possible
 from pmkalman.system import System, parts_of, require_matrices
 
 _FORMAT = 1

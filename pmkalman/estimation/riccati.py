@@ -9,9 +9,9 @@ from scipy.linalg import null_space
 from pmkalman.core.initial import DIFFUSE, Start
 from pmkalman.core.part import all_fields
 from pmkalman.core.validity import require_covariances
-from pmkalman.estimation.labels import dataset
-from pmkalman.estimation.passes import COV, Filtered, run_filter
-from pmkalman.estimation.problem import Problem, require_numbers
+from pmkalman.numeric.labels import dataset
+from pmkalman.numeric.passes import COV, Filtered, run_filter
+from pmkalman.numeric.problem import Problem, require_numbers
 from pmkalman.system import System, parts_of, require_matrices, system_of
 
 # Computed eigenvalues of a repeated unit root scatter by about this much.
@@ -112,7 +112,10 @@ def steady_state(system: System) -> xr.Dataset:
     batch, (_, size, p), m = whole.batch, whole.sizes, len(system.states)
     results = [np.empty((*batch, size, cols)) for cols in (size, size, p)]
     for series in np.ndindex(batch):
-        T, Z, Q, h = (np.broadcast_to(a, (*batch, *a.shape[-3:]))[series] for a in whole.arrays[:4])
+        T, Z, Q, h = (
+            np.broadcast_to(a, (*batch, *a.shape[-3:]))[series]
+            for a in (whole.T, whole.Z, whole.Q, whole.h)
+        )
         for result, value in zip(results, _solve(replace(whole, T=T, Z=Z, Q=Q, h=h, diffuse=()))):
             result[series] = value
     variables = {

@@ -6,22 +6,22 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data
-from pmkalman.binding.families import Families, require_gaussian
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
-from pmkalman.core.part import Part, family_kinds, has_correlated_noise
+from pmkalman.core.part import Part, densities_of, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import warn_of_huge_prior
-from pmkalman.estimation.labels import (
+from pmkalman.families.laplace import as_gaussian
+from pmkalman.families.part import Families, require_gaussian, with_family
+from pmkalman.graph.assembly import states_where
+from pmkalman.numeric.labels import (
     OUTPUT,
     dataset,
     state_moments,
     warn_of_unidentified,
 )
-from pmkalman.estimation.laplace import as_gaussian
-from pmkalman.estimation.passes import COV, VAR, Moments, run_smoother
-from pmkalman.estimation.problem import Problem, once_if_plain, prepare
-from pmkalman.graph.assembly import states_where
+from pmkalman.numeric.passes import COV, VAR, Moments, run_smoother
+from pmkalman.numeric.problem import Problem, once_if_plain, prepare
 from pmkalman.system import System, parts_of
 
 
@@ -87,7 +87,7 @@ def smooth(
         last three each have a ``*_var`` beside them.
     """
     lag = None if lag is None else as_count(lag, "lag")
-    system, data = prepare(system, y, family)
+    system, data = prepare(with_family(system, family, y), y)
     if lag is not None:
         require_gaussian(system, "lag=", "Smooth the data up to each time instead.")
     warn_of_huge_prior(parts_of(system))
@@ -116,4 +116,4 @@ def smooth(
     if shared:
         variables = {name: _for_each_series(name, *variables[name], problem) for name in variables}
     found = dataset(variables, system, data)
-    return found.assign_attrs(gaussian=0) if family_kinds(parts_of(system)) else found
+    return found.assign_attrs(gaussian=0) if densities_of(parts_of(system)) else found

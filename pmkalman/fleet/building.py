@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc import Model
 from pytensor.graph.traversal import ancestors
 
 from pmkalman.core.arrays import INTERPRETED
@@ -29,7 +30,7 @@ def placeholder(values: Values, steps: int = 2) -> Values:
 
 @dataclass(frozen=True)
 class Built:
-    model: Any
+    model: Model
     holders: list[Any]  # the shared variables
 
     def hold(self, values: Values) -> None:

@@ -9,25 +9,23 @@ from typing import Any, Protocol
 import cloudpickle
 import pandas as pd
 import xarray as xr
+from pymc import Model
 
 from pmkalman._support import compat
-from pmkalman._support.aliases import (
-    Data,
-    Label,
-    Model,
-)
+from pmkalman._support.aliases import Data, Label
 from pmkalman._support.notes import note, progress
-from pmkalman.binding.families import require_support
+from pmkalman.binding.alignment import require_support
 from pmkalman.core.arrays import as_count
 from pmkalman.data.observations import read_observations
 from pmkalman.data.splitting import split_series
-from pmkalman.distribution.variable import definition_of, is_state_space
+from pmkalman.distribution.variable import definition_of
 from pmkalman.fleet import store, worker
 from pmkalman.fleet.building import Built, build_for_all, widths
 from pmkalman.fleet.dispatch import outcomes
 from pmkalman.fleet.identity import digest, explains, format_1_digest, model_digest
 from pmkalman.fleet.members import Member, read_members
 from pmkalman.posterior.saving import load
+from pmkalman.reweighting.likelihoods import with_families
 
 
 class Client(Protocol):
@@ -64,7 +62,7 @@ class Fleet(store.Fits):
         return f"Fleet({len(self)} fits, {len(self.resumed)} resumed, {len(self.failures)} failed)"
 
 
-class _Model:
+class _SharedModel:
     """What the calling process needs of the model for series of one width."""
 
     def __init__(self, built: Built) -> None:
@@ -72,7 +70,8 @@ class _Model:
         self.names = model_digest(model), format_1_digest(model)
         self._observed = [rv.name for rv in model.observed_RVs]
         self._systems = [
-            definition_of(rv).system if is_state_space(rv) else None for rv in model.observed_RVs
+            definition_of(rv).system if rv.name in with_families(model) else None
+            for rv in model.observed_RVs
         ]
         self._values = built.evaluator([model.rvs_to_values[rv] for rv in model.observed_RVs])
 
@@ -91,7 +90,9 @@ class _Model:
 
     def fault_in(self, member: Member) -> str | None:
         """Why a family cannot give this series, if so."""
-        for system, values in zip(self._systems, self._values(*member.values)):
+        for system, values in zip(
+            self._systems, self._values(*member.values) if any(self._systems) else ()
+        ):
             if system is not None:
                 try:
                     require_support(system, read_observations(values, system.n_outputs, "y", False))
@@ -101,10 +102,8 @@ class _Model:
 
     def explains(self, path: Path, member: Member) -> bool:
         self._built.hold(member.values)
-        fit = load(path)
-        return explains(
-            self._built.model, *(compat.group(fit, g) for g in ("posterior", "sample_stats"))
-        )
+        groups = compat.all_groups(load(path))
+        return explains(self._built.model, groups["posterior"], groups["sample_stats"])
 
 
 def _file(folder: Path, label: Any, member: Member, *identity: Any) -> Path:
@@ -165,7 +164,7 @@ def fit_many(
     everything = split_series(data)
     members, failures = read_members(everything, regressors)
     examples = {widths(member.values): member.values for member in members.values()}
-    by_width = {key: _Model(build_for_all(build_model, x)) for key, x in examples.items()}
+    by_width = {key: _SharedModel(build_for_all(build_model, x)) for key, x in examples.items()}
     models = {label: by_width[widths(member.values)] for label, member in members.items()}
     for label, model in models.items():
         if fault := model.fault_in(members[label]):

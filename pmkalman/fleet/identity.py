@@ -9,8 +9,9 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc import Model
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
 
 from pmkalman.core.arrays import INTERPRETED
@@ -57,12 +58,12 @@ def _settings(op: Any) -> list[Any]:
     return [*_inner_graph(op), *(re.sub(r"0x[0-9a-f]+", "", text) for text in props)]
 
 
-def _model_graphs(model: Any) -> list[Any]:
+def _model_graphs(model: Model) -> list[Any]:
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     return [*model.basic_RVs, *observed, *model.deterministics, *model.potentials]
 
 
-def model_digest(model: Any) -> str:
+def model_digest(model: Model) -> str:
     """Covers the variables, the whole graph of the logp, the starting values and the labels."""
     starts = [model.rvs_to_initial_values.get(rv) for rv in model.free_RVs]
     graphs = [*_model_graphs(model), model.logp(), *(x for x in starts if isinstance(x, Variable))]
@@ -71,7 +72,7 @@ def model_digest(model: Any) -> str:
     return digest(_graphs_digest(graphs, _settings, lambda node: node.inputs), plain, labels)
 
 
-def _format_1_inputs(node: Any) -> list[Any]:
+def _format_1_inputs(node: Apply) -> list[Any]:
     """In that format a variable's parameters are its assembled arrays."""
     if not isinstance(node.op, StateSpaceRV):
         return node.inputs
@@ -82,12 +83,12 @@ def _format_1_inputs(node: Any) -> list[Any]:
     ]
 
 
-def format_1_digest(model: Any) -> str:
+def format_1_digest(model: Model) -> str:
     """What names the files of format 1. It misses transforms, so see `explains`."""
     return _graphs_digest(_model_graphs(model), _inner_graph, _format_1_inputs)
 
 
-def explains(model: Any, posterior: xr.Dataset, stats: xr.Dataset) -> bool:
+def explains(model: Model, posterior: xr.Dataset, stats: xr.Dataset) -> bool:
     """Whether the model's logp at a few draws is the one that the sampler recorded."""
     drawn = {rv: rv.type() for rv in model.free_RVs}
     unconstrained = [

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.aliases import FutureRegressors
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align
 from pmkalman.components.regression import Regression
@@ -77,7 +78,7 @@ def _in_one_column_order(members: dict[Any, Member]) -> dict[Any, Member]:
 
 
 def read_members(
-    everything: dict[Any, Any], regressors: Any
+    everything: dict[Any, Any], regressors: FutureRegressors | None
 ) -> tuple[dict[Any, Member], dict[Any, str]]:
     """Those that can be read, and for each of the others the reason why not."""
     by_series = None if regressors is None else split_series(regressors)

@@ -42,20 +42,20 @@ class _Sampler:
 
         if (size := self._size(values)) not in self._compiled:
             fitting = (placeholder(values, steps) for steps in (2, len(values[0])))
-            if (stand_in := next((x for x in fitting if self._serves(x, size)), None)) is None:
+            if (filler := next((x for x in fitting if self._serves(x, size)), None)) is None:
                 raise ValueError(
                     "The shape of a variable depends on the values of the series. Compute such a "
                     "Deterministic after the fit."
                 )
-            self._built.hold(stand_in)
+            self._built.hold(filler)
             self._compiled[size] = nutpie.compile_pymc_model(self._built.model)
         return self._compiled[size].with_data(
             **{name: x for name, x in zip(NAMES, values) if name in self._used}
         )
 
-    def _serves(self, stand_in: Values, size: str) -> bool:
+    def _serves(self, filler: Values, size: str) -> bool:
         try:
-            return self._size(stand_in) == size
+            return self._size(filler) == size
         except (ValueError, AssertionError):  # the model has other data of a fixed length
             return False
 
@@ -75,8 +75,8 @@ def _sample(job: Job) -> dict[str, xr.Dataset]:
         sampler = _samplers[key]
         compiled = sampler.compiled_for(job.values)
     options = {"cores": 1, "progress_bar": False, "save_warmup": False, **job.options}
-    trace = nutpie.sample(compiled, seed=job.seed, **options)
-    posterior, stats = (compat.group(trace, name) for name in ("posterior", "sample_stats"))
+    groups = compat.all_groups(nutpie.sample(compiled, seed=job.seed, **options))
+    posterior, stats = groups["posterior"], groups["sample_stats"]
     if posterior.sizes["draw"] < options["draws"]:
         raise RuntimeError("The sampler was interrupted.")
     return {"posterior": posterior[sampler.names].drop_attrs(), "sample_stats": stats.drop_attrs()}

@@ -1,5 +1,6 @@
 """A system as the engines take it: one set of matrices, diagonal noise, and a start at step 1."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,21 +10,21 @@ import numpy as np
 from pmkalman.core.arrays import Array, broadcast_leading, lengths, library
 from pmkalman.core.field import Field, block_diagonal, place, sandwich, side_by_side, stacked
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Start
-from pmkalman.core.part import Part, family_kinds, has_correlated_noise
+from pmkalman.core.part import Part, densities_of, has_correlated_noise
 from pmkalman.core.sums import total
 from pmkalman.core.validity import guarded
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.stationary import solve_stationary
+from pmkalman.kernels.families.sites import FAMILY_ARRAYS
 
 
 @dataclass(frozen=True, eq=False)
 class Assembled:
-    arrays: tuple[Array, ...]  # T, Z, Q, h, P1, c, d and a1, each (batch..., steps, rows, cols)
-    # With a family, its exposure and alpha follow those.
+    arrays: dict[str, Array]  # those of the layout, each (batch..., steps, rows, cols)
     layout: Layout
-    unsolved: Any = (
-        None  # P1 and a1 with zeros for some blocks of stationary states, and those blocks
-    )
+    # Blocks of stationary states whose start the kernel solves, and P1 and a1 with zeros for them.
+    blocks: tuple[tuple[int, ...], ...] = ()
+    unsolved: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
 def states_where(part: Part, *, kind: str | None = None, time: int | None = None) -> list[int]:
@@ -38,7 +39,7 @@ def _shock_cov(part: Part) -> Field:
     return sandwich(part.R, part.Q if part.trusted else guarded(part.Q))
 
 
-def _spread(mean: Field, cov: Field, states: list[int], size: int) -> tuple[Field, Field]:
+def _embedded(mean: Field, cov: Field, states: list[int], size: int) -> tuple[Field, Field]:
     """The moments of some states, among zeros for the others."""
     if states == list(range(first := states[0], first + len(states))):
         return place(size, 1, [(first, 0, mean)]), place(size, size, [(first, first, cov)])
@@ -86,7 +87,7 @@ def first_state(part: Part, shock_cov: Field | None = None) -> tuple[Field, Fiel
         moments = _stationary(
             _closed(part, T, still, "stationary"), Q.take(still, still), c.take(still, [0])
         )
-        mean, cov = _spread(*moments, still, m)
+        mean, cov = _embedded(*moments, still, m)
         time = 0 if covs[0] else 1  # the same moments at both, but shocks may tie blocks together
         means[time].append((0, 0, mean))
         covs[time].append((0, 0, cov))
@@ -95,7 +96,7 @@ def first_state(part: Part, shock_cov: Field | None = None) -> tuple[Field, Fiel
         step = _closed(part, T, early, "time-0")
         mean = step @ place(m, 1, means[0]).take(early, [0]) + c.take(early, [0])
         cov = sandwich(step, place(m, m, covs[0]).take(early, early)) + Q.take(early, early)
-        mean, cov = _spread(mean, cov, early, m)
+        mean, cov = _embedded(mean, cov, early, m)
         means[1].append((0, 0, mean))
         covs[1].append((0, 0, cov))
     return place(m, 1, means[1]), place(m, m, covs[1])
@@ -109,7 +110,9 @@ def _left_to_the_kernel(part: Part, start: Field) -> list[int]:
     return still if start.symbolic and closed and states_where(part, time=0) == still else []
 
 
-def _unsolved(parts: Sequence[Part], a1: list[Field], P1: list[Field]) -> Any:
+def _unsolved(
+    parts: Sequence[Part], a1: list[Field], P1: list[Field]
+) -> tuple[tuple[tuple[int, ...], ...], dict[str, Array]]:
     a1, P1, blocks, offset = list(a1), list(P1), [], 0
     for i, part in enumerate(parts):
         if still := _left_to_the_kernel(part, P1[i]):
@@ -117,7 +120,10 @@ def _unsolved(parts: Sequence[Part], a1: list[Field], P1: list[Field]) -> Any:
             a1[i], P1[i] = first_state(replace(part, start=tuple(starts)))
             blocks.append(tuple(offset + state for state in still))
         offset += part.size
-    return (block_diagonal(P1).value, stacked(a1).value, tuple(blocks)) if blocks else None
+    return tuple(blocks), {
+        "P1": block_diagonal(P1).value,
+        "a1": stacked(a1).value,
+    } if blocks else {}
 
 
 def _without_first_step(field: Field) -> Field:
@@ -159,16 +165,18 @@ def assemble(parts: Sequence[Part]) -> Assembled:
         for fields, field in zip((T, Z, Q, P1, c, a1), (*extra, *[Field.zeros(H.rows, 1)] * 2)):
             fields.append(field)
     T, Q, c = ([_without_first_step(field) for field in fields] for fields in (T, Q, c))
-    whole = (
-        block_diagonal(T),
-        side_by_side(Z),
-        block_diagonal(Q),
-        h,
-        block_diagonal(P1),
-        stacked(c),
-        total(parts, "d"),
-        stacked(a1),
-    )
+    whole = {
+        "T": block_diagonal(T),
+        "Z": side_by_side(Z),
+        "Q": block_diagonal(Q),
+        "h": h,
+        "P1": block_diagonal(P1),
+        "c": stacked(c),
+        "d": total(parts, "d"),
+        "a1": stacked(a1),
+    }
+    if family := densities_of(parts):
+        whole |= {name: total(parts, name) for name in FAMILY_ARRAYS}
     offsets = np.cumsum([0, *(field.rows for field in T)])
 
     def free_entries(fields: list[Field]) -> tuple[tuple[int, int], ...]:
@@ -181,18 +189,15 @@ def assemble(parts: Sequence[Part]) -> Assembled:
         pairs = zip(parts, offsets)
         return tuple(int(first + i) for part, first in pairs for i in states_where(part, **how))
 
-    kinds = family_kinds(parts)
-    of_family = [total(parts, letter) for letter in ("exposure", "alpha") if kinds]
     layout = Layout(
-        states=whole[0].rows,
+        states=whole["T"].rows,
         outputs=h.rows,
-        varying=(*(field.varying for field in whole), True),
+        varying=tuple(name for name, field in whole.items() if field.varying),
         diffuse=started(kind=DIFFUSE),
         stationary=started(kind=STATIONARY, time=0),
         free_T=free_entries(T),
         free_Q=free_entries(Q),
-        family=kinds,
-        family_varying=tuple(field.varying for field in of_family),
+        family=family,
     )
-    unsolved = _unsolved(parts, a1, P1) or (whole[4].value, whole[7].value, ())
-    return Assembled(tuple(field.value for field in (*whole, *of_family)), layout, unsolved)
+    arrays = {name: whole[name].value for name in layout.arrays}
+    return Assembled(arrays, layout, *_unsolved(parts, a1, P1))

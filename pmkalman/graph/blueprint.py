@@ -10,7 +10,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pmkalman.core.arrays import Array, is_argument, leading_shape, lengths, static_shape
+from pmkalman._support.aliases import Length
+from pmkalman.core.arrays import Array, Tensor, is_argument, leading_shape, lengths, static_shape
 from pmkalman.core.part import Part
 from pmkalman.graph.assembly import Assembled, assemble
 from pmkalman.graph.layout import Layout
@@ -26,7 +27,7 @@ class Blueprint:
     layout: Layout
     program: Program | None  # None if the arrays have several batch axes
     free: tuple[Array, ...]  # stand for the inputs
-    arrays: tuple[Array, ...]  # those of `Assembled`, in terms of `free`
+    arrays: tuple[Array, ...]  # those of the layout, in terms of `free`
     read: int  # how many of the inputs the program reads
 
     def __eq__(self, other: object) -> bool:
@@ -46,18 +47,20 @@ class Blueprint:
         """False for inputs that have gained batch axes."""
         return all(given.ndim == own.ndim for given, own in zip(inputs, self.free))
 
-    def arrays_from(self, inputs: Sequence[Array]) -> list[Array]:
+    def arrays_from(self, inputs: Sequence[Array]) -> dict[str, Array]:
         changes = dict(zip(self.free, inputs))
-        if not self.fits(inputs):
-            return vectorize_graph(list(self.arrays), changes)
-        return clone_replace(list(self.arrays), changes, rebuild_strict=False)
+        if self.fits(inputs):
+            arrays = clone_replace(list(self.arrays), changes, rebuild_strict=False)
+        else:
+            arrays = vectorize_graph(list(self.arrays), changes)
+        return dict(zip(self.layout.arrays, arrays))
 
 
 def _drawn_up(
     assembled: Assembled, parts: Sequence[Part], sees_through_maps: bool
 ) -> tuple[Blueprint, list[Array]]:
-    arrays = [pt.as_tensor_variable(array) for array in assembled.arrays]
-    program, inputs = None, list[Array]()
+    arrays = [pt.as_tensor_variable(array) for array in assembled.arrays.values()]
+    program, inputs = None, list[Tensor]()
     if all(array.ndim <= 4 for array in arrays):
         program, inputs = write_program(assembled, _ANY_DATA, parts, sees_through_maps)
     read, everything = len(inputs), list(ancestors(arrays, blockers=inputs))
@@ -79,7 +82,7 @@ def draw_up(
     return *_drawn_up(assembled, parts, sees_through_maps), assembled
 
 
-def one_batch_axis(array: Array, batch: tuple[Any, ...], core: int = 3) -> Array:
+def one_batch_axis(array: Array, batch: tuple[Length, ...], core: int = 3) -> Array:
     own = static_shape(array)[:-core]
     if len(own) < 2 and all(length == 1 for length in own):
         return array if own else array[None]
@@ -93,9 +96,18 @@ def one_batch_axis(array: Array, batch: tuple[Any, ...], core: int = 3) -> Array
 
 def flattened(
     blueprint: Blueprint, inputs: Sequence[Array], y: Array
-) -> tuple[Blueprint, list[Array], tuple[Any, ...]]:
+) -> tuple[Blueprint, list[Array], tuple[Length, ...]]:
     """For any batch axes, a blueprint that takes the arrays themselves, and the batch shape."""
     arrays = blueprint.arrays_from(inputs)
-    batch = leading_shape([*arrays, y[..., None]], 3)
-    flat = tuple(one_batch_axis(array, batch).copy() for array in arrays)
+    batch = leading_shape([*arrays.values(), y[..., None]], 3)
+    flat = {name: one_batch_axis(array, batch).copy() for name, array in arrays.items()}
     return *_drawn_up(Assembled(flat, blueprint.layout), (), False), batch
+
+
+def for_scan(
+    blueprint: Blueprint, inputs: Sequence[Array], y: Array
+) -> tuple[dict[str, Array], tuple[Length, ...]]:
+    """The arrays and the data, each with one batch axis, and the batch shape."""
+    arrays = blueprint.arrays_from(inputs) | {"y": y[..., None]}
+    batch = leading_shape(list(arrays.values()), 3)
+    return {name: one_batch_axis(array, batch) for name, array in arrays.items()}, batch

@@ -12,9 +12,10 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
 
 from pmkalman._support.compat import Op
-from pmkalman.core.arrays import broadcast_batches, leading_shape
-from pmkalman.graph.blueprint import Blueprint, one_batch_axis
+from pmkalman.core.arrays import broadcast_batches
+from pmkalman.graph.blueprint import Blueprint, for_scan
 from pmkalman.graph.differences import directional_derivatives
+from pmkalman.graph.layout import load_families
 from pmkalman.graph.scan.filtering import scan_loglik
 from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.kernels.evaluation.filling import EACH_SERIES
@@ -66,6 +67,7 @@ class KalmanLoglik(Op):
 
     def run(self, inputs: Any) -> list[np.ndarray]:
         """The log-likelihoods, and then the wanted gradients."""
+        load_families(self.blueprint.layout.family)
         read = [np.asarray(value) for value in inputs[: self.count]]
         gradients = {
             at: np.empty(read[at].shape) for at in compress(range(self.count), self.wanted)
@@ -116,9 +118,9 @@ class KalmanLoglik(Op):
         return self._in_place(inputs, varied, op(*inputs, cotangents[0], return_list=True)[1:])
 
     def as_scan(self, inputs: Any) -> list[Any]:
-        arrays = [*self.blueprint.arrays_from(inputs[1:]), inputs[0][..., None]]
-        batch = leading_shape(arrays, 3)
-        return [scan_loglik(self.blueprint.layout, *(one_batch_axis(x, batch) for x in arrays))]
+        return [
+            scan_loglik(self.blueprint.layout, for_scan(self.blueprint, inputs[1:], inputs[0])[0])
+        ]
 
 
 class KalmanGradient(KalmanLoglik):

@@ -2,9 +2,12 @@
 
 import hashlib
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
@@ -14,9 +17,10 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_default_op_cache_key,
 )
 
+from pmkalman._support.internals import cache_slice_error
 from pmkalman.core.lengths import ExpectLength, LengthError
 from pmkalman.graph.compiled import KalmanCurvature, KalmanLoglik
-from pmkalman.graph.numba_cache import cache_slice_error
+from pmkalman.graph.layout import load_families
 from pmkalman.graph.recursion import Recursion
 from pmkalman.graph.stationary import Stationary
 from pmkalman.kernels.evaluation.evaluate import likelihood
@@ -49,6 +53,7 @@ def _loglik(op: KalmanLoglik, **_: Any) -> Any:
     cache_slice_error()
     if not likelihood.anticipate():
         likelihood.load()
+    load_families(op.blueprint.layout.family)
     (program, constants), source = op.constants, _caller(op)
     names = {"np": np, "describe": describe, "likelihood": likelihood}
     function = compile_numba_function_src(
@@ -93,7 +98,7 @@ def _expect_length(op: ExpectLength, **_: Any) -> Any:
 
 
 @numba_funcify.register(KalmanCurvature)
-def in_object_mode(op: Any, node: Any, **_: Any) -> Any:
+def in_object_mode(op: Op, node: Apply, **_: object) -> Callable[..., object]:
     """Call `perform`, without PyTensor's warning: for these Ops that is the intended way."""
     with warnings.catch_warnings(action="ignore"):
         return generate_fallback_impl(op, node)

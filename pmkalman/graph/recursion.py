@@ -4,7 +4,6 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
-from scipy.signal import lfilter
 
 from pmkalman._support.compat import Op
 from pmkalman.core.arrays import Array, lengths
@@ -15,13 +14,14 @@ class Recursion(Op):
     """``out[i, t] = factors[i] * out[i, t - 1] + x[i, t]``, from zero."""
 
     __props__ = ()
-    gufunc_signature = "(r),(r,n)->(r,n)"
 
     def make_node(self, factors: Array, x: Array) -> Apply:
         factors, x = (pt.as_tensor_variable(value).astype("float64") for value in (factors, x))
         return Apply(self, [factors, x], [x.type()])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        from scipy.signal import lfilter  # takes a second to import
+
         factors, x = inputs
         outputs[0][0] = out = x.copy()
         for i, factor in enumerate(factors):

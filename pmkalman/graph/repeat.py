@@ -1,7 +1,6 @@
 """A function applied many times over, as one node that a tape can unroll."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
@@ -11,11 +10,11 @@ from pmkalman.core.arrays import Array, is_symbolic
 
 
 class Repeat(OpFromGraph):
-    step: Callable[..., Any]
+    step: Callable[..., Sequence[Array]]
     count: int
 
 
-def repeat(step: Callable[..., Any], state: Sequence[Array], count: int) -> list[Array]:
+def repeat(step: Callable[..., Sequence[Array]], state: Sequence[Array], count: int) -> list[Array]:
     """`step` takes the arrays of the state, and returns their next values."""
     if not is_symbolic(*state):
         for _ in range(count):

@@ -4,6 +4,7 @@ from typing import Any, NoReturn
 
 import pytensor.tensor as pt
 from pytensor.compile import optdb
+from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 
@@ -14,7 +15,7 @@ from pmkalman.graph.stationary import Stationary
 
 
 @node_rewriter([KalmanGradient])
-def drop_unused_gradients(fgraph: Any, node: Any) -> Any:
+def drop_unused_gradients(fgraph: Any, node: Apply) -> Any:
     clients = iter(fgraph.clients[output] for output in node.outputs[1:])
     used = tuple(wanted and bool(next(clients)) for wanted in node.op.wanted)
     if used == node.op.wanted:
@@ -31,7 +32,7 @@ def _same(a: Any, b: Any) -> bool:
 
 
 @node_rewriter([KalmanLoglik])
-def reuse_gradient_run(fgraph: Any, node: Any) -> Any:
+def reuse_gradient_run(fgraph: Any, node: Apply) -> Any:
     for other in () if isinstance(node.op, KalmanGradient) else fgraph.apply_nodes:
         if (
             isinstance(other.op, KalmanGradient)
@@ -51,7 +52,7 @@ def _refuse_family(op: Any, **_: Any) -> NoReturn:
 
 
 @node_rewriter([KalmanLoglik, KalmanCurvature, Stationary, Recursion, ExpectLength])
-def use_scan(fgraph: Any, node: Any) -> Any:
+def use_scan(fgraph: Any, node: Apply) -> Any:
     if isinstance(node.op, ExpectLength):  # JAX knows every length, and checks them itself
         return node.inputs[:1]
     if not isinstance(node.op, Stationary | Recursion) and node.op.blueprint.layout.family:

@@ -9,6 +9,7 @@ from scipy.stats import kstwo
 
 from pmkalman._support.aliases import Label, Labels, Panels
 from pmkalman.plots.drawing import (
+    GUIDE,
     Style,
     axes_for,
     draw_band,
@@ -20,8 +21,7 @@ from pmkalman.plots.drawing import (
     require,
     times,
 )
-
-_LIMIT = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
+from pmkalman.posterior.samples import mean_over_draws
 
 
 def _autocorrelation(ax: Any, values: np.ndarray) -> None:
@@ -30,7 +30,7 @@ def _autocorrelation(ax: Any, values: np.ndarray) -> None:
     lags = np.arange(1, min(len(values) // 4, 30) + 1)
     ax.bar(lags, [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags], width=0.6)
     for sign in (1, -1):
-        ax.axhline(sign * 1.96 / known.sum() ** 0.5, **_LIMIT)
+        ax.axhline(sign * 1.96 / known.sum() ** 0.5, **GUIDE)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="lag", ylabel="autocorrelation")
 
@@ -46,7 +46,7 @@ def plot_residuals(
     """
     require(result, ("one_step",), "pk.residuals")
     result = one_series(result, series).sel(output=pick(result, "output", output)[0])
-    result = result.mean([dim for dim in ("chain", "draw") if dim in result.dims], skipna=False)
+    result = mean_over_draws(result)
     index, values = result["time"].to_index(), result["one_step"].to_numpy()
     if np.isnan(values).all():
         raise ValueError("There is no residual to plot: every step is missing or diffuse.")
@@ -76,7 +76,7 @@ def plot_residuals(
                 )
     for axis in axes[:2]:
         for sign in (1, -1):
-            axis.axhline(sign * 1.96, **_LIMIT)
+            axis.axhline(sign * 1.96, **GUIDE)
         axis.set_ylabel("standard deviations")
     axes[1].sharex(axes[0])
     finish(axes[:2], index)
@@ -117,7 +117,7 @@ def plot_loo_pit(
     levels = np.linspace(0, 1, 401)
     axes[1].plot(levels, np.searchsorted(ordered, levels, "right") / len(ordered) - levels)
     for sign, label in ((1, "95% bounds"), (-1, None)):
-        axes[1].axhline(sign * kstwo.ppf(0.95, len(ordered)), label=label, **_LIMIT)
+        axes[1].axhline(sign * kstwo.ppf(0.95, len(ordered)), label=label, **GUIDE)
     axes[1].axhline(0, color="0.4", linewidth=0.8)
     axes[1].set(xlim=(0, 1), xlabel="PIT", ylabel="excess share below")
     legend(axes[1])
@@ -149,8 +149,8 @@ def plot_recursive(
         axes[-2:], ("cusum", "cusum_squares"), ("CUSUM", "CUSUM of squares")
     ):
         axis.plot(x, result[name], color="C1")
-        axis.plot(x, result[f"{name}_lower"], **_LIMIT, label="5% bounds")
-        axis.plot(x, result[f"{name}_upper"], **_LIMIT)
+        axis.plot(x, result[f"{name}_lower"], **GUIDE, label="5% bounds")
+        axis.plot(x, result[f"{name}_upper"], **GUIDE)
         axis.set_ylabel(label)
     finish(axes, index)
     legend(axes[-2])

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from pmkalman._support.aliases import Probabilities, Transform
+from pmkalman._support.aliases import Label, Probabilities, Transform
 from pmkalman.core.axes import Axis, take_along
 from pmkalman.data.observations import read_observations
 from pmkalman.data.stamps import is_dated
@@ -30,6 +30,8 @@ _CORE_DIMS = {
     "component",
     "regressor",
 }
+MOST_PANELS = 6
+GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
 _INNER = 0.5
 _MOST_DOTS = 150
 
@@ -55,6 +57,12 @@ def axes_for(ax: Any, count: int, height: float = 2.4) -> np.ndarray:
 def literal(label: Any) -> str:
     """Text that matplotlib does not read as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def output_label(output: Label, word: str) -> str:
+    if output == 0:
+        return word
+    return f"{word} {output}" if isinstance(output, int) else literal(output)
 
 
 def pick(result: xr.Dataset, dim: str, wanted: Any) -> list[Any]:
@@ -201,7 +209,7 @@ def draw_forest(
     for at, (low, high) in enumerate(bands):
         ax.hlines(rows, low, high, color="C0", linewidth=1 + 2 * at)
     ax.plot(mean, rows, "o", color="C0", markerfacecolor="white")
-    ax.axvline(style.transform(np.zeros(1))[0], color="0.4", linestyle="--", linewidth=0.8)
+    ax.axvline(style.transform(np.zeros(1))[0], **GUIDE)
     ax.set_yticks(rows, [literal(x).removesuffix(" 00:00:00") for x in values.get_index(dim)])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)
 

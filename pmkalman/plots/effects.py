@@ -6,6 +6,7 @@ import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
 from pmkalman.plots.drawing import (
+    GUIDE,
     Style,
     axes_for,
     draw_band,
@@ -23,7 +24,6 @@ from pmkalman.plots.drawing import (
     times,
 )
 
-_GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
 _MOST_RELEASES = 20
 
 
@@ -61,10 +61,10 @@ def plot_impact(
         draw_data(axes[0], x, data, joined=True)
         for axis, variable in zip(axes, ("counterfactual", "effect", "cumulative_effect")):
             draw_band(axis, one[variable], None, style, variable)
-            axis.axvline(times(index)[0], **_GUIDE)
+            axis.axvline(times(index)[0], **GUIDE)
             axis.set_ylabel(variable.replace("_", " "))
         for axis in axes[1:]:
-            axis.axhline(0, **_GUIDE)
+            axis.axhline(0, **GUIDE)
         axes[0].set_ylabel("data" if name == 0 else literal(name))
         finish(axes, index)
     return panels.ravel()

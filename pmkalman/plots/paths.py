@@ -8,6 +8,7 @@ import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
 from pmkalman.plots.drawing import (
+    MOST_PANELS,
     Style,
     draw_band,
     draw_data,
@@ -17,6 +18,7 @@ from pmkalman.plots.drawing import (
     literal,
     observed_values,
     one_series,
+    output_label,
     panels_for,
     pick,
     recent,
@@ -24,7 +26,6 @@ from pmkalman.plots.drawing import (
     times,
 )
 
-_MOST_PANELS = 6
 _MOST_CYCLES = 30  # more would merge into a solid block
 _STATES = ("states", "state_mean", "state_sd")
 _BOOKKEEPING = r"_(?:lag|lead|carry|past|shock|cos|sin|derivative)\d|_quadrature"
@@ -37,7 +38,7 @@ def _band_of(result: xr.Dataset, draws: str, mean: str, sd: str) -> tuple[xr.Dat
 def _main_states(result: xr.Dataset, without: list[Any]) -> list[Any]:
     names = result["state"].to_index().drop(without)
     main = names[~names.astype(str).str.contains(_BOOKKEEPING)]
-    return (main if len(main) else names)[:_MOST_PANELS].tolist()
+    return (main if len(main) else names)[:MOST_PANELS].tolist()
 
 
 def _fixed_states(each: list[xr.Dataset]) -> list[Any]:
@@ -165,7 +166,7 @@ def _draw_fit(axis: Any, one: xr.Dataset, style: Style) -> None:
     if not one.attrs.get("latent"):
         draw_data(axis, one["time"].to_index(), style.transform(data))
     draw_band(axis, *band, style)
-    axis.set_ylabel(_output_label(one["output"].item(), word))
+    axis.set_ylabel(output_label(one["output"].item(), word))
 
 
 def plot_components(
@@ -205,12 +206,6 @@ def plot_components(
     return panels.ravel()
 
 
-def _output_label(output: Any, word: str) -> str:
-    if output == 0:
-        return word
-    return f"{word} {output}" if isinstance(output, int) else literal(output)
-
-
 def plot_forecast(
     result: xr.Dataset,
     observed: Data | None = None,
@@ -242,7 +237,7 @@ def plot_forecast(
     style, labels = Style.read(prob, transform), listed_series(series)
     each, index = [one_series(result, label) for label in labels], result["time"].to_index()
     outputs = pick(result, "output", None)
-    chosen = outputs[:_MOST_PANELS] if output is None else pick(result, "output", output)
+    chosen = outputs[:MOST_PANELS] if output is None else pick(result, "output", output)
     history = max(5 * len(index), 50) if history is None else history
     panels = panels_for(ax, labels, len(chosen))
     for axes, one, label in zip(panels, each, labels):
@@ -252,6 +247,6 @@ def plot_forecast(
                 draw_data(axis, past, style.transform(values[:, outputs.index(name)]), joined=True)
         for axis, name in zip(axes, chosen):
             draw_band(axis, one["observed"].sel(output=name), None, style, "forecast")
-            axis.set_ylabel(_output_label(name, "output"))
+            axis.set_ylabel(output_label(name, "output"))
         finish(axes, index)
     return panels.ravel()

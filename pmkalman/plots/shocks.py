@@ -7,6 +7,7 @@ import xarray as xr
 
 from pmkalman._support.aliases import Label, Labels, Panels, Probabilities
 from pmkalman.plots.drawing import (
+    MOST_PANELS,
     Style,
     axes_for,
     draw_band,
@@ -14,21 +15,18 @@ from pmkalman.plots.drawing import (
     legend,
     literal,
     one_series,
+    output_label,
     pick,
     require,
     times,
 )
-from pmkalman.posterior.samples import SAMPLE_DIMS
+from pmkalman.posterior.samples import mean_over_draws
 
-_MOST_PANELS, _MOST_SHOCKS = 6, 9
+_MOST_SHOCKS = 9
 
 
 def _some(result: xr.Dataset, dim: str, wanted: Labels) -> list[Any]:
-    return pick(result, dim, wanted)[: _MOST_PANELS if wanted is None else None]
-
-
-def _mean(values: xr.DataArray) -> xr.DataArray:
-    return values.mean([dim for dim in SAMPLE_DIMS if dim in values.dims], skipna=False)
+    return pick(result, dim, wanted)[: MOST_PANELS if wanted is None else None]
 
 
 def _layers(values: xr.DataArray, along: str) -> dict[str, np.ndarray]:
@@ -41,10 +39,6 @@ def _layers(values: xr.DataArray, along: str) -> dict[str, np.ndarray]:
     return found | (
         {"others": rows[order[_MOST_SHOCKS:]].sum(0)} if len(order) > _MOST_SHOCKS else {}
     )
-
-
-def _output_name(output: Any) -> str:
-    return f"output {output}" if isinstance(output, int) else literal(output)
 
 
 def plot_impulse_response(
@@ -76,7 +70,7 @@ def plot_impulse_response(
             draw_band(axis, responses.sel(output=name, shock=cause), None, Style.read(prob))
             axis.axhline(0, color="0.4", linewidth=0.8)
             axis.locator_params(axis="x", integer=True)
-        row[0].set_ylabel(_output_name(name))
+        row[0].set_ylabel(output_label(name, "output"))
     for top, bottom, cause in zip(grid[0], grid[-1], shocks):
         top.set_title(f"shock to {literal(cause)}", fontsize="medium")
         bottom.set_xlabel("lag")
@@ -92,14 +86,16 @@ def plot_variance_decomposition(
     """
     require(result, ("variance",), "pk.variance_decomposition")
     outputs = _some(result, "output", output)
-    layers = _layers(_mean(one_series(result, series)["share"].sel(output=outputs)), "horizon")
+    layers = _layers(
+        mean_over_draws(one_series(result, series)["share"].sel(output=outputs)), "horizon"
+    )
     axes, horizons = axes_for(ax, len(outputs), 2.0), result["horizon"].to_numpy()
     for at, (axis, name) in enumerate(zip(axes, outputs)):
         below = np.zeros(len(horizons))
         for label, shares in layers.items():
             axis.bar(horizons, shares[at], 0.9, below, label=label)
             below = below + shares[at]
-        axis.set(ylim=(0, 1), ylabel=_output_name(name))
+        axis.set(ylim=(0, 1), ylabel=output_label(name, "output"))
     axes[-1].set_xlabel("horizon")
     axes[-1].locator_params(axis="x", integer=True)
     legend(axes[0])
@@ -115,7 +111,7 @@ def plot_historical_decomposition(
     """
     require(result, ("contribution_mean",), "pk.historical_decomposition")
     outputs, index = _some(result, "output", output), result["time"].to_index()
-    means = _mean(one_series(result, series)["contribution_mean"].sel(output=outputs))
+    means = mean_over_draws(one_series(result, series)["contribution_mean"].sel(output=outputs))
     layers = _layers(means.isel(shock=slice(-1)), "time")
     axes, x = axes_for(ax, len(outputs)), times(index)
     for at, (axis, name) in enumerate(zip(axes, outputs)):
@@ -127,6 +123,6 @@ def plot_historical_decomposition(
             axis.fill_between(x, below, below + down, **look)
             above, below = above + up, below + down
         axis.plot(x, above + below, color="0.1", linewidth=0.9, label="data less baseline")
-        axis.set_ylabel(_output_name(name))
+        axis.set_ylabel(output_label(name, "output"))
     finish(axes, index)
     return axes

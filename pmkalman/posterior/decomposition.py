@@ -2,18 +2,19 @@
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, Model, Seed
-from pmkalman.binding.families import Families
-from pmkalman.core.part import Part, family_kinds, has_correlated_noise
+from pmkalman._support.aliases import Data, Fit, Seed
+from pmkalman.core.part import Part, densities_of, has_correlated_noise
 from pmkalman.core.sums import total
-from pmkalman.estimation.labels import OUTPUT, as_labels, warn_of_unidentified
-from pmkalman.estimation.passes import MEAN, VAR, run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.simulation import mean_and_draw, observation_noise, with_error_lane
-from pmkalman.kernels.families.densities import VOLATILITY
-from pmkalman.nongaussian.particles import Paths, exact_paths, mean_and_sd
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.families.base import classes_of
+from pmkalman.families.part import Families
+from pmkalman.families.particles import Paths, exact_paths, mean_and_sd
+from pmkalman.numeric.labels import OUTPUT, as_labels, warn_of_unidentified
+from pmkalman.numeric.passes import MEAN, VAR, run_smoother
+from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.simulation import mean_and_draw, observation_noise, with_error_lane
+from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System, parts_of
 
@@ -27,7 +28,9 @@ def _loose_states(problem: Problem, components: np.ndarray) -> np.ndarray:
     return np.zeros((*problem.batch, problem.sizes[1]))
 
 
-def _from_paths(system: System, paths: Paths, shown: list[int], rng: np.random.Generator) -> Arrays:
+def _from_paths(
+    system: System, paths: Paths, shown: list[int], rng: np.random.Generator
+) -> Results:
     """For a family. The data may leave states free, and yet identify their sum."""
     problem, ends = paths.problem, np.cumsum([0, *(part.size for part in parts_of(system))])
     shares = []
@@ -103,8 +106,8 @@ def decompose(
     shown = [i for i, part in enumerate(parts) if part.size or part.d]
     noisy_states, signal = has_correlated_noise(parts), len(shown)
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        if problem.family is not None:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+        if problem.family:
             return _from_paths(system, exact_paths(problem, rng, fitted.paths_per_draw), shown, rng)
         owner = np.repeat(
             np.arange(len(parts) + 1),
@@ -149,6 +152,6 @@ def decompose(
     result = result.assign_coords(period=("component", [_period(parts[i]) for i in shown]))
     if fitted.has_family:
         result = result.assign_coords(
-            is_volatility=("output", np.equal(family_kinds(parts), VOLATILITY))
+            is_volatility=("output", [kind.fits_the_sd for kind in classes_of(densities_of(parts))])
         )
     return result.assign_attrs(latent=1) if fitted.is_latent else result

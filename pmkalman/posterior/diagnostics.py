@@ -2,16 +2,18 @@
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, Model, Seed
-from pmkalman.binding.families import Families
-from pmkalman.estimation.labels import OUTPUT
-from pmkalman.estimation.passes import run_smoother
-from pmkalman.estimation.prediction import predictions
-from pmkalman.estimation.problem import Problem
+from pmkalman._support.aliases import Data, Fit, Seed
 from pmkalman.estimation.smoothing import shock_loadings
-from pmkalman.nongaussian.predictive import given_others, given_past
-from pmkalman.posterior.draws import Arrays, as_generator, labelled, over_draws
+from pmkalman.families.laplace import approximate
+from pmkalman.families.part import Families
+from pmkalman.families.predictive import given_others, given_past
+from pmkalman.numeric.labels import OUTPUT
+from pmkalman.numeric.passes import run_smoother
+from pmkalman.numeric.prediction import predictions
+from pmkalman.numeric.problem import Problem
+from pmkalman.posterior.draws import Results, as_generator, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System
 
@@ -27,7 +29,7 @@ def _one_step(problem: Problem) -> np.ndarray:
     return (problem.y[..., 0] - ahead.mean) / np.where(ahead.sd > 0, ahead.sd, np.nan)
 
 
-def _auxiliary(system: System, problem: Problem) -> Arrays:
+def _auxiliary(system: System, problem: Problem) -> Results:
     smoothed = run_smoother(problem, loadings=shock_loadings(system))
     return {
         "obs_auxiliary": standardized(smoothed.scores.mean, smoothed.scores.var),
@@ -62,10 +64,11 @@ def residuals(
 
     shares = as_generator(random_seed).random(fitted.data.values.shape)
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        if problem.family is None:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+        if not problem.family:
             return {"one_step": _one_step(problem), **_auxiliary(system, problem)}
-        past, others = given_past(problem), given_others(problem)
+        found = approximate(problem)
+        past, others = given_past(found), given_others(found)
         result = {"one_step": _one_step(past.gaussian), **_auxiliary(system, others.gaussian)}
         for name, own in (("one_step", past), ("obs_auxiliary", others)):
             result[name] = np.where(

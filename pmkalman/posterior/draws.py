@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmkalman._support.aliases import Seed
 from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import progress
-from pmkalman.binding.scalings import Scaling, scaled
 from pmkalman.core.part import all_fields, has_correlated_noise
 from pmkalman.core.validity import warn_of_huge_prior
-from pmkalman.estimation.labels import dataset
-from pmkalman.estimation.passes import ImpossibleData
-from pmkalman.estimation.problem import Problem, require_possible
-from pmkalman.estimation.threads import in_threads
-from pmkalman.nongaussian.scales import continued
+from pmkalman.latent_scales.scaling import Scaling, scaled
+from pmkalman.numeric.labels import dataset
+from pmkalman.numeric.passes import ImpossibleData
+from pmkalman.numeric.problem import Problem, require_possible
+from pmkalman.numeric.threads import in_threads
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.posterior.samples import flat_draws
-from pmkalman.system import System, parts_of, system_of
+from pmkalman.system import System, parts_of
 
-Arrays = dict[str, np.ndarray]
-Task = Callable[[System, Problem, np.random.Generator], Arrays]
+Results = dict[str, np.ndarray]
+Task = Callable[[System, Problem, np.random.Generator], Results]
 
 # Chunks depend on the problem alone, so that a seed gives the same draws on any machine.
 _CHUNK_WORDS, _MOST_DRAWS = 1_000_000, 500
 
 
-def as_generator(random_seed: Any) -> np.random.Generator:
+def as_generator(random_seed: Seed) -> np.random.Generator:
     if isinstance(random_seed, np.random.RandomState):
         random_seed = random_seed.randint(2**31)
     return np.random.default_rng(random_seed)
@@ -69,7 +69,7 @@ def _over_all_steps(
     if name in fitted.posterior:
         later = flat_draws(fitted.posterior, name, fitted.model, (None,) * (known.ndim - 2))
         known = np.concatenate([known, later[chosen][..., None]], axis=-3)
-    return continued(scaling, known[..., : fitted.own_steps, :, :], fitted.data.steps, rng)
+    return scaling.continued(known[..., : fitted.own_steps, :, :], fitted.data.steps, rng)
 
 
 def over_draws(
@@ -77,10 +77,10 @@ def over_draws(
     task: Task,
     numbers: int,
     title: str,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     working: int = 0,
-) -> Arrays:
+) -> Results:
     """Collect the task's arrays, shaped (chain, draw, ...). A system of numbers has no such axes.
 
     `numbers` is how many the task returns for each draw of each series. `working` is how many
@@ -108,14 +108,14 @@ def over_draws(
         else None
     )
     warn_of_huge_prior(parts_of(at_draws(slice(1), y.ndim - 2)[0]))
-    results: Arrays = {}
+    results: Results = {}
 
     def work(chosen: slice) -> None:
         system, scalings = at_draws(chosen, y.ndim - 2)
         own_rng = np.random.default_rng([seed, chosen.start])
         if scalings:
             scalings = [_over_all_steps(fitted, scaling, chosen, own_rng) for scaling in scalings]
-            system = system_of(*scaled(parts_of(system), scalings))
+            system = scaled(system, scalings)
         data = np.broadcast_to(y, (chosen.stop - chosen.start, *y.shape))
         if latent is not None:  # the steps of a forecast follow it
             own = latent[chosen].reshape(*data.shape[:-2], -1, y.shape[-1])[
@@ -138,7 +138,7 @@ def over_draws(
 
 
 def labelled(
-    fitted: Fitted, arrays: Arrays, dims: Mapping[str, tuple[str, ...]], **coords: Any
+    fitted: Fitted, arrays: Results, dims: Mapping[str, tuple[str, ...]], **coords: Any
 ) -> xr.Dataset:
     posterior = fitted.posterior
     leading = (

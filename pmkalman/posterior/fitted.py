@@ -1,19 +1,24 @@
 """A fitted variable: its system, its data and the posterior draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import pymc as pm
+from pymc import Model
+from pytensor.tensor import TensorVariable
 
-from pmkalman.binding.families import Families
-from pmkalman.binding.scalings import Scaling
-from pmkalman.core.part import family_kinds
+from pmkalman._support.aliases import Data, Fit
+from pmkalman.binding.continuation import extend, future_inputs
+from pmkalman.binding.horizon import Horizon
+from pmkalman.core.part import densities_of
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.data.observations import Observations
 from pmkalman.distribution.variable import definition_of, is_state_space
-from pmkalman.estimation.problem import prepare
-from pmkalman.nongaussian.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM
+from pmkalman.families.part import Families, with_family
+from pmkalman.families.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM
+from pmkalman.latent_scales.scaling import Scaling
+from pmkalman.numeric.problem import prepare
 from pmkalman.posterior import new_data
 from pmkalman.posterior.held_data import as_held_by, compare_with_fitted
 from pmkalman.posterior.parameters import SystemAtDraws
@@ -26,8 +31,8 @@ class Fitted:
     system: System  # aligned with the data
     data: Observations
     posterior: Any = None  # a Dataset, or None for a system of plain numbers
-    model: Any = None
-    rv: Any = None
+    model: Model = None
+    rv: TensorVariable = None
     own_steps: int | None = None  # before a forecast starts
 
     @cached_property
@@ -48,7 +53,7 @@ class Fitted:
 
     @property
     def has_family(self) -> bool:
-        return bool(family_kinds(parts_of(self.system)))
+        return bool(densities_of(parts_of(self.system)))
 
     @property
     def paths_per_draw(self) -> int:
@@ -61,6 +66,13 @@ class Fitted:
         return self.model is not None and self.rv in self.model.free_RVs
 
 
+def carried_on(fitted: Fitted, horizon: Horizon) -> Fitted:
+    """With the steps of a horizon after those that it keeps."""
+    inputs = future_inputs(fitted.system, fitted.data, horizon)
+    system, data = extend(fitted.system, fitted.data, horizon, inputs)
+    return replace(fitted, system=system, data=data)
+
+
 def require_observed(fitted: Fitted) -> None:
     if fitted.is_latent:
         raise ValueError(
@@ -68,7 +80,7 @@ def require_observed(fitted: Fitted) -> None:
         )
 
 
-def _find_variable(model: Any, var_name: str | None) -> Any:
+def _find_variable(model: Model, var_name: str | None) -> Any:
     found = {rv.name: rv for rv in model.basic_RVs if is_state_space(rv)}
     if var_name is None and len(found) == 1:
         return next(iter(found.values()))
@@ -81,13 +93,17 @@ def _find_variable(model: Any, var_name: str | None) -> Any:
 
 
 def load(
-    idata: Any, model: Any, var_name: str | None, y: Any = None, family: Families = None
+    idata: Fit | System,
+    model: Model | None,
+    var_name: str | None,
+    y: Data | None = None,
+    family: Families = None,
 ) -> Fitted:
     """From an `idata`, or from a system of numbers with its data y."""
     if isinstance(idata, System):
         if y is None:
             raise TypeError("With a System in place of idata, pass its data as y=.")
-        system, data = prepare(idata, y, family)
+        system, data = prepare(with_family(idata, family, y), y)
         warn_of_huge_prior(parts_of(system))
         return Fitted(system, data)
     if y is not None:

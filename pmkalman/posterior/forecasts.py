@@ -6,49 +6,40 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import (
-    Data,
-    Fit,
-    FutureRegressors,
-    Label,
-    Model,
-    Parameter,
-    Seed,
-    Times,
-)
+from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed, Times
 from pmkalman._support.machine import require_memory
-from pmkalman.binding.continuation import extend, future_inputs
-from pmkalman.binding.families import Families
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import forecast_horizon, with_given
 from pmkalman.core.arrays import as_count
-from pmkalman.estimation.labels import OUTPUT, STATE, dataset, warn_of_unidentified
-from pmkalman.estimation.passes import COV, MEAN, VAR, run_smoother
-from pmkalman.estimation.prediction import output_moments
-from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.simulation import (
-    mean_and_draw,
-    observation_noise,
-    simulate,
-    with_error_lane,
-)
-from pmkalman.nongaussian.particles import (
+from pmkalman.families.part import Families
+from pmkalman.families.particles import (
     PATHS_OF_A_DRAW,
     PATHS_OF_A_SYSTEM,
     exact_paths,
     mean_and_sd,
 )
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
-from pmkalman.posterior.fitted import Fitted, load
-from pmkalman.posterior.samples import spread_over
+from pmkalman.numeric.labels import OUTPUT, STATE, dataset, warn_of_unidentified
+from pmkalman.numeric.passes import COV, MEAN, VAR, run_smoother
+from pmkalman.numeric.prediction import output_moments
+from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.simulation import (
+    mean_and_draw,
+    observation_noise,
+    simulate,
+    with_error_lane,
+)
+from pmkalman.posterior.draws import Results, labelled, over_draws
+from pmkalman.posterior.fitted import Fitted, carried_on, load
+from pmkalman.posterior.samples import evenly_drawn
 from pmkalman.system import System
 
 _PATHS = {"observed": OUTPUT, "states": STATE, "signal": OUTPUT, "fitted": OUTPUT}
 _MOMENTS = {"observed_mean": OUTPUT, "observed_sd": OUTPUT, "state_mean": STATE, "state_sd": STATE}
 
 
-def _moments_from(problem: Problem, first: int) -> Arrays:
+def _moments_from(problem: Problem, first: int) -> Results:
     """Of the steps from `first` on."""
     result = run_smoother(problem, VAR, VAR, first=first)
     outputs = output_moments(problem.steps(first, problem.sizes[0]), result.signal)
@@ -93,7 +84,7 @@ def _paths_given(
 
 def _gaussian(
     problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
-) -> Arrays:
+) -> Results:
     result, given = _moments_from(problem, first), problem.y[..., first:, :, 0]
     is_free = np.isnan(given)
     states, observed = (_paths_from if is_free.all() else _paths_given)(problem, first, copies, rng)
@@ -107,7 +98,7 @@ def _gaussian(
 
 def _with_family(
     problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
-) -> Arrays:
+) -> Results:
     paths = exact_paths(problem, rng, copies[0] if copies else PATHS_OF_A_DRAW).from_step(first)
     drawn = {
         "states": paths.states,
@@ -127,9 +118,8 @@ def forecast_over(
     progressbar: bool,
     with_states: bool = True,
 ) -> xr.Dataset:
-    inputs = future_inputs(fitted.system, fitted.data, horizon)
-    system, data = extend(fitted.system, fitted.data, horizon, inputs)
-    fitted = replace(fitted, system=system, data=data, own_steps=horizon.keep)
+    """`fitted` has been carried on over the horizon."""
+    fitted, system, data = replace(fitted, own_steps=horizon.keep), fitted.system, fitted.data
     m, p, asked = len(system.states) * with_states, system.n_outputs, horizon.asked_steps
     count = PATHS_OF_A_SYSTEM if draws is None else as_count(draws, "draws", 1)
     copies = (count,) if fitted.posterior is None else ()
@@ -138,9 +128,9 @@ def forecast_over(
         series = math.prod(data.values.shape[:-2])
         require_memory(count * series * numbers, "The paths", "Ask for fewer draws or steps.")
     if not copies and draws is not None:
-        fitted = replace(fitted, posterior=spread_over(fitted.posterior, count))
+        fitted = replace(fitted, posterior=evenly_drawn(fitted.posterior, count))
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         result = (_with_family if fitted.has_family else _gaussian)(
             problem, horizon.keep, copies, rng
         )
@@ -222,4 +212,4 @@ def forecast(
     horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
     if given is not None:
         horizon = with_given(fitted.system, fitted.data, horizon, given)
-    return forecast_over(fitted, horizon, draws, random_seed, progressbar)
+    return forecast_over(carried_on(fitted, horizon), horizon, draws, random_seed, progressbar)

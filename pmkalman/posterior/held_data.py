@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import Fit
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import require_known_where_observed, sources
-from pmkalman.binding.families import require_support
 from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import present_value
-from pmkalman.core.part import Part, varying_steps
+from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations, read_observations
 from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model
 from pmkalman.distribution.variable import definition_of
@@ -22,7 +24,7 @@ from pmkalman.posterior.samples import flat_draws, order_of_dim
 from pmkalman.system import System, parts_of, system_of
 
 
-def _held_data(model: Any, rv: Any, posterior: xr.Dataset) -> Observations:
+def _held_data(model: Model, rv: TensorVariable, posterior: xr.Dataset) -> Observations:
     definition, value = definition_of(rv), model.rvs_to_values[rv]
     system, dims = definition.system, model.named_vars_to_dims.get(rv.name)
     if rv in model.observed_RVs:
@@ -54,7 +56,7 @@ def _held_data(model: Any, rv: Any, posterior: xr.Dataset) -> Observations:
     return data
 
 
-def _with_held_rows(part: Part, model: Any, posterior: xr.Dataset) -> Part:
+def _with_held_rows(part: Part, model: Model, posterior: xr.Dataset) -> Part:
     """Regressors and times that are data of the model become numbers."""
     if part.source is None or not part.source.rows.symbolic:
         return part
@@ -63,21 +65,20 @@ def _with_held_rows(part: Part, model: Any, posterior: xr.Dataset) -> Part:
     return part if values is None else part.source.part(part.source.rows.holding(values))
 
 
-def as_held_by(model: Any, rv: Any, posterior: xr.Dataset) -> tuple[System, Observations]:
+def as_held_by(
+    model: Model, rv: TensorVariable, posterior: xr.Dataset
+) -> tuple[System, Observations]:
     """A variable's system and data, after any `pm.set_data`, `pm.observe` or copy of the model."""
     definition, data = definition_of(rv), _held_data(model, rv, posterior)
     parts = [
-        part.with_innermost(_with_held_rows(part.innermost, model, posterior), data)
+        part.with_inner(_with_held_rows(part.innermost, model, posterior), data)
         for part in parts_of(definition.system)
     ]
-    system = system_of(*parts)
-    if varying_steps(parts) == data.steps:
-        require_known_where_observed(system, data)
-    require_support(system, data)
+    require_known_where_observed(system := system_of(*parts), data)
     return system, data
 
 
-def _differs(stored: xr.DataArray, held: Any, model: Any) -> bool:
+def _differs(stored: xr.DataArray, held: Any, model: Model) -> bool:
     for dim in stored.dims:
         if (order := order_of_dim(stored, dim, model)) is not None:
             if order.min(initial=0) < 0:
@@ -87,7 +88,7 @@ def _differs(stored: xr.DataArray, held: Any, model: Any) -> bool:
     return old.shape != new.shape or not np.allclose(old, new, 1e-7, 0, equal_nan=True)
 
 
-def _require_same_order(stored: xr.DataArray, model: Any, rv: Any) -> None:
+def _require_same_order(stored: xr.DataArray, model: Model, rv: TensorVariable) -> None:
     """Draws without labels belong to the series and outputs in the order of the fit."""
     definition = definition_of(rv)
     time = stored.ndim - 2 + definition.data.flat
@@ -105,7 +106,7 @@ def _require_same_order(stored: xr.DataArray, model: Any, rv: Any) -> None:
             )
 
 
-def compare_with_fitted(idata: Any, model: Any, rv: Any) -> None:
+def compare_with_fitted(idata: Fit, model: Model, rv: TensorVariable) -> None:
     """Warn if the model's data are not those that `idata` records."""
     observed, constants = (compat.group(idata, name) for name in ("observed_data", "constant_data"))
     value, pairs = model.rvs_to_values[rv], []
@@ -115,8 +116,8 @@ def compare_with_fitted(idata: Any, model: Any, rv: Any) -> None:
         _require_same_order(observed[rv.name], model, rv)
         pairs.append((observed[rv.name], value))
     used = set(ancestors(rv.owner.inputs[:-1], blockers=model.basic_RVs))
-    for variable in used.intersection(model.data_vars) if constants is not None else ():
-        if variable.name in constants:
+    for variable in used.intersection(model.data_vars):
+        if constants is not None and variable.name in constants:
             pairs.append((constants[variable.name], variable))
     changed = [str(old.name) for old, new in pairs if _differs(old, present_value(new), model)]
     if changed:
@@ -128,7 +129,7 @@ def compare_with_fitted(idata: Any, model: Any, rv: Any) -> None:
         )
 
 
-def _is_fleet_format_1(idata: Any) -> bool:
+def _is_fleet_format_1(idata: Fit) -> bool:
     """A fleet's file of format 1 records its series as given, not as the model observed it."""
     attrs = getattr(compat.group(idata, "posterior"), "attrs", {})
     return "series" in attrs and "format" not in attrs

@@ -7,13 +7,13 @@ those steps, named as `future_inputs` names it and shaped (batch..., step, rows,
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import Fit
 from pmkalman.binding.continuation import extend, join_steps
 from pmkalman.binding.horizon import Horizon
 from pmkalman.core.field import Field
@@ -35,7 +35,7 @@ def _inputs(stored: xr.Dataset) -> dict[str, Field]:
 
 
 def append(
-    idata: Any, name: str, fitted_steps: int, horizon: Horizon, inputs: Mapping[str, Field]
+    idata: Fit, name: str, fitted_steps: int, horizon: Horizon, inputs: Mapping[str, Field]
 ) -> xr.Dataset:
     """The group after one more update."""
     if any(field.symbolic for field in inputs.values()):
@@ -71,7 +71,7 @@ def append(
 
 
 def restore(
-    idata: Any, name: str, system: System, data: Observations
+    idata: Fit, name: str, system: System, data: Observations
 ) -> tuple[System, Observations]:
     """The system and data, carried on over the stored steps if there are any."""
     stored = compat.group(idata, GROUP)

@@ -8,23 +8,24 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc import Model
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from pmkalman.binding.scalings import Scaling
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.field import Field
 from pmkalman.core.minibatches import without_minibatches
 from pmkalman.core.origins import present_value
 from pmkalman.core.part import all_fields
+from pmkalman.latent_scales.scaling import Scaling
 from pmkalman.posterior.samples import flat_draws
 from pmkalman.system import System, parts_of, system_of
 
 
 def _like(new: Any, variable: Any) -> Any:
-    """The stand-in for a variable, in its type."""
+    """The replacement for a variable, in its type."""
     if hasattr(variable.type, "dims"):
         from pytensor.xtensor import as_xtensor  # PyTensor 2 warns on this import
 
@@ -42,7 +43,7 @@ class InModel:
     Variables are matched by name, so that copies of the model, and interventions on it, work too.
     """
 
-    def __init__(self, model: Any, posterior: xr.Dataset) -> None:
+    def __init__(self, model: Model, posterior: xr.Dataset) -> None:
         self._model, self._posterior = model, posterior
         self.inputs: dict[str, Any] = {}  # a tensor for one draw of each variable that is needed
 
@@ -55,9 +56,9 @@ class InModel:
             v for v in ancestors(values) if v.name in known and (foreign or known[v.name] is v)
         ]
         nearest = set(named).intersection(ancestors(values, blockers=named))
-        return clone_replace(values, {v: _like(self._stand_in(v, foreign), v) for v in nearest})
+        return clone_replace(values, {v: _like(self._replacement(v, foreign), v) for v in nearest})
 
-    def _stand_in(self, variable: Any, foreign: bool) -> Any:
+    def _replacement(self, variable: Any, foreign: bool) -> Any:
         model, name = self._model, variable.name
         if foreign and f"do_{name}" in model.named_vars:  # an intervention that uses the variable
             name = f"do_{name}"
@@ -102,7 +103,11 @@ def _was_set(original: Any, current: Any) -> bool:
 
 class SystemAtDraws:
     def __init__(
-        self, system: System, model: Any, posterior: xr.Dataset, scalings: tuple[Scaling, ...] = ()
+        self,
+        system: System,
+        model: Model,
+        posterior: xr.Dataset,
+        scalings: tuple[Scaling, ...] = (),
     ) -> None:
         self._system, self._scalings = system, scalings
         fields = [field for _, field in all_fields(parts_of(system))]

@@ -1,34 +1,34 @@
 """Pointwise log-likelihoods, for `az.loo` and `az.compare`."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from pymc import Model
 
 from pmkalman._support import compat
-from pmkalman._support.aliases import Fit, Model
+from pmkalman._support.aliases import Fit
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import choose
 from pmkalman.data.stamps import storable
-from pmkalman.estimation.passes import run_deletion, run_filter, run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.nongaussian.predictive import given_others, given_past
-from pmkalman.nongaussian.scales import noise_scaling, without_own_scale
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.families.laplace import approximate
+from pmkalman.families.predictive import given_others, given_past
+from pmkalman.latent_scales.leave_one_out import noise_scaling, without_own_scale
+from pmkalman.numeric.passes import run_deletion, run_filter, run_smoother
+from pmkalman.numeric.problem import Problem
+from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.system import System
 
 
 def _one_step(problem: Problem) -> np.ndarray:
-    if problem.family is None:
+    if not problem.family:
         return run_filter(problem).terms
-    past = given_past(problem)
+    past = given_past(approximate(problem))
     return run_filter(past.gaussian).terms + past.excess.sum(axis=-1)
 
 
 def _deleted(system: System, problem: Problem) -> np.ndarray:
-    if problem.family is not None:
-        others = given_others(problem)
+    if problem.family:
+        others = given_others(approximate(problem))
         return run_deletion(others.gaussian) + others.excess.sum(axis=-1)
     terms, scaling = run_deletion(problem), noise_scaling(system)
     if scaling is None or system.n_outputs > 1:
@@ -41,7 +41,7 @@ def _deleted(system: System, problem: Problem) -> np.ndarray:
 def pointwise_terms(fitted: Fitted, kind: str, progressbar: bool) -> np.ndarray:
     """Shaped (chain, draw, batch..., time), with zero where all outputs are missing."""
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         return {"terms": _deleted(system, problem) if kind == "loo" else _one_step(problem)}
 
     title = "Leaving one out" if kind == "loo" else "Filtering"
@@ -60,7 +60,7 @@ def _only(terms: xr.DataArray, kept: np.ndarray) -> xr.DataArray:
     return terms.isel(points).assign_coords(observation=np.arange(kept.sum()))
 
 
-def _store(idata: Any, terms: xr.DataArray, name: str) -> None:
+def _store(idata: Fit, terms: xr.DataArray, name: str) -> None:
     """Under dims of the variable's own, in types that can be saved."""
     own = [str(coord) for coord in terms.coords if coord not in ("chain", "draw")]
     plain = {coord: (terms[coord].dims, storable(terms[coord].to_index())) for coord in own}

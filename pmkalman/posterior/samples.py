@@ -1,22 +1,24 @@
 """Posterior draws in any of their usual forms, matched to a model by their labels."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pymc import Model
 
 from pmkalman._support import compat
-from pmkalman._support.aliases import Transform
+from pmkalman._support.aliases import Fit, Label, Transform
 from pmkalman.core.arrays import Shape
 from pmkalman.core.axes import listed, locate_labels, only_count
 from pmkalman.core.origins import coordinate
 
 SAMPLE_DIMS = ("chain", "draw")
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
-def _from_point(point: Mapping[str, Any], model: Any) -> xr.Dataset:
+def _from_point(point: Mapping[str, Any], model: Model) -> xr.Dataset:
     """One draw, as `pm.find_MAP` gives it."""
     values = {name: np.asarray(value) for name, value in point.items() if name in model.named_vars}
     return xr.Dataset(
@@ -24,7 +26,7 @@ def _from_point(point: Mapping[str, Any], model: Any) -> xr.Dataset:
     )
 
 
-def read_posterior(idata: Any, model: Any) -> xr.Dataset:
+def read_posterior(idata: Fit, model: Model) -> xr.Dataset:
     """A Dataset with the dims chain and draw."""
     if compat.has_groups(idata):
         if (draws := compat.group(idata, "posterior")) is None:
@@ -46,7 +48,7 @@ def read_posterior(idata: Any, model: Any) -> xr.Dataset:
     return draws.assign_coords({dim: draws[dim] for dim in SAMPLE_DIMS})
 
 
-def order_of_dim(stored: xr.DataArray, dim: Any, model: Any) -> np.ndarray | None:
+def order_of_dim(stored: xr.DataArray, dim: Any, model: Model) -> np.ndarray | None:
     """The entries of a stored axis in the order of the model, with -1 for one that it lacks.
 
     None if either has no labels.
@@ -62,7 +64,7 @@ def order_of_dim(stored: xr.DataArray, dim: Any, model: Any) -> np.ndarray | Non
     return None if only_count(own) and found.max() < 0 else found
 
 
-def flat_draws(posterior: xr.Dataset, name: str, model: Any, shape: Shape) -> np.ndarray:
+def flat_draws(posterior: xr.Dataset, name: str, model: Model, shape: Shape) -> np.ndarray:
     """Shaped (draws, *shape), with each axis in the order of the model's coordinate."""
     if name not in posterior:
         raise ValueError(
@@ -99,21 +101,30 @@ def pick_draws(posterior: xr.Dataset, picks: np.ndarray) -> xr.Dataset:
     return posterior.drop_vars(SAMPLE_DIMS, errors="ignore").isel(chosen)
 
 
-def spread_over(posterior: xr.Dataset, count: int) -> xr.Dataset:
+def evenly_drawn(posterior: xr.Dataset, count: int) -> xr.Dataset:
     """One chain of `count` draws, in which all of the given ones are used about equally often."""
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     picked = pick_draws(posterior, (np.arange(count) * total // count)[None])
     return picked.assign_coords(chain=[0], draw=np.arange(count))
 
 
+def sample_dims(values: xr.DataArray | xr.Dataset) -> list[str]:
+    """Those that it has. The result for a system of numbers may have none."""
+    return [dim for dim in SAMPLE_DIMS if dim in values.dims]
+
+
+def mean_over_draws(values: _Labelled) -> _Labelled:
+    return values.mean(sample_dims(values), skipna=False)
+
+
 def flat_columns(values: xr.DataArray) -> np.ndarray:
     """A row for each label, and a column for each draw."""
-    sample = [dim for dim in SAMPLE_DIMS if dim in values.dims]
+    sample = sample_dims(values)
     count = int(np.prod([values.sizes[dim] for dim in sample]))
     return values.transpose(..., *sample).to_numpy().reshape(-1, count).astype(float)
 
 
-def entry_names(values: xr.DataArray, name: Any = None) -> list[str]:
+def entry_names(values: xr.DataArray, name: Label = None) -> list[str]:
     """For the rows of `flat_columns`, as ArviZ names them."""
     name = values.name if name is None else name
     indexes = [values.get_index(dim) for dim in values.dims if dim not in SAMPLE_DIMS]

@@ -131,10 +131,7 @@ def save(result: xr.Dataset | xr.DataArray | Fit, path: str | Path) -> None:
     if not Path(path).parent.is_dir():
         raise ValueError(f"The folder {Path(path).parent} does not exist. Create it first.")
     if compat.has_groups(held):
-        kind, groups = (
-            "idata",
-            {name: compat.group(held, name) for name in compat.group_names(held)},
-        )
+        kind, groups = "idata", compat.all_groups(held)
         groups["/"] = xr.Dataset(attrs=held.attrs)
     elif isinstance(held, xr.DataArray):
         kind, groups = "array", {"/": held.to_dataset(name="values").assign_attrs(name=held.name)}

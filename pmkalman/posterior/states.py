@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, Labels, Model, Seed
-from pmkalman.binding.families import Families
+from pmkalman._support.aliases import Data, Fit, Labels, Seed
 from pmkalman.core.arrays import choose
-from pmkalman.estimation.labels import STATE, STATE_COV, as_labels, warn_of_unidentified
-from pmkalman.estimation.passes import COV, VAR, run_filter, run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.simulation import mean_and_draw, with_error_lane
-from pmkalman.nongaussian.particles import exact_paths, mean_and_sd
-from pmkalman.nongaussian.predictive import given_past
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.families.laplace import approximate
+from pmkalman.families.part import Families
+from pmkalman.families.particles import exact_paths, mean_and_sd
+from pmkalman.families.predictive import given_past
+from pmkalman.numeric.labels import STATE, STATE_COV, as_labels, warn_of_unidentified
+from pmkalman.numeric.passes import COV, VAR, run_filter, run_smoother
+from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.simulation import mean_and_draw, with_error_lane
+from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System
 
@@ -31,7 +33,7 @@ def _positions(system: System, states: Labels) -> np.ndarray:
     return np.array([system.states.index(name) for name in names])
 
 
-def _from_paths(paths: np.ndarray, covariances: bool) -> Arrays:
+def _from_paths(paths: np.ndarray, covariances: bool) -> Results:
     mean, sd = mean_and_sd(paths)
     result = {"states": paths[0], "state_mean": mean, "state_sd": sd}
     if covariances:
@@ -92,13 +94,13 @@ def sample_states(
     m = len(kept)
     columns = slice(m) if states is None else kept  # a slice makes no copy
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        if problem.family is not None and kind == "smoothed":
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+        if problem.family and kind == "smoothed":
             return _from_paths(
                 exact_paths(problem, rng, fitted.paths_per_draw).states[..., columns], covariances
             )
         paired = with_error_lane(
-            problem if problem.family is None else given_past(problem).gaussian, rng
+            problem if not problem.family else given_past(approximate(problem)).gaussian, rng
         )
         if kind == "smoothed":
             moments = run_smoother(paired, level, paired=True).states

@@ -1,1 +1,6 @@
-"""Default priors. docs/priors.md lists them."""
+"""The default priors that a `component` declares for its parameters."""
+
+from pmkalman.priors.kinds import Location, Scale, Share
+from pmkalman.priors.written import Units
+
+__all__ = ["Location", "Scale", "Share", "Units"]

@@ -1,106 +1,105 @@
 """From a system with drafts to one whose parameters are all variables of the model."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
+import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
+from pmkalman._support.aliases import Dims
 from pmkalman.binding.alignment import align
-from pmkalman.components.automatic import AUTO
 from pmkalman.core.arrays import is_symbolic
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import present_value
-from pmkalman.core.part import Part, family_kinds
+from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import states_where
-from pmkalman.priors.defaults import RULES
-from pmkalman.priors.multivariate import correlation
-from pmkalman.priors.units import Units, link_values
-from pmkalman.priors.variables import Variables
-from pmkalman.system import System, parts_of, require_system, system_of
+from pmkalman.priors.context import PriorContext
+from pmkalman.priors.recipe import Recipe
+from pmkalman.priors.sizes import DataSizes
+from pmkalman.system import System, parts_of, requests_of, system_of
 
 
-def as_drafted(system: System) -> System:
-    """With its stand-in numbers. That serves to read and label the data."""
-    if not isinstance(system, System):
-        return require_system(system)
-    return system_of(*(replace(part, recipe=None, scalings=()) for part in parts_of(system)))
+def recipes_of(system: System) -> list[Recipe]:
+    return [request for request in requests_of(system) if isinstance(request, Recipe)]
 
 
-def without_scalings(system: System) -> System:
-    return system_of(*(replace(part, scalings=()) for part in parts_of(system)))
+def _inside_wrappers(sizes: DataSizes, part: Part, wrappers: int, data: Observations) -> DataSizes:
+    """A sum over several steps is larger than its terms."""
+    for _ in range(wrappers):
+        assert part.derivation is not None
+        sizes, part = (
+            DataSizes(sizes.y / part.derivation.gains(data), sizes.has_link),
+            part.derivation.inner,
+        )
+    return sizes
 
 
-def _units(system: System, data: Observations, part: Part) -> Units:
+def _as_of_now(sizes: DataSizes) -> DataSizes:
     """A panel's priors have an entry for each series, so they keep to the data of now."""
-    y, kinds = data.values, family_kinds(parts_of(system))
-    if kinds:
-        own = (_aligned(part, data) for part in parts_of(system) if part.family)
-        y = link_values(system_of(*own), data)
-    while part.derivation is not None:
-        y, part = y / part.derivation.gains(data), part.derivation.inner
+    y = sizes.y
     if not is_symbolic(y) or y.ndim == 2:
-        return Units(y, kinds)
+        return sizes
     if any(map(is_minibatch, ancestors([y]))) or (present := present_value(y)) is None:
         raise ValueError("Default priors need the whole panel as data. Give your own priors.")
-    return Units(present, kinds)
+    return DataSizes(present, sizes.has_link)
 
 
-def _prefix(part: Part, variable: str) -> str:
+def _prefix(name: str, recipe: Recipe, variable: str) -> str:
     """The component's name, after that of the variable if it would repeat a name of the model."""
     model = pm.modelcontext(None)
-    taken = any(model.name_for(f"{part.name}_{x}") in model.named_vars for x in part.recipe.missing)
-    return f"{variable}_{part.name}" if taken else part.name
+    taken = any(model.name_for(f"{name}_{x}") in model.named_vars for x in recipe.missing)
+    return f"{variable}_{name}" if taken else name
 
 
 def _takes_up_the_mean(part: Part) -> bool:
     """As a level does. A season sums to zero, and a regression has no constant of its own."""
     if part.is_regression:
         return False
-    if part.recipe is not None and part.recipe.arguments.get("initial") is AUTO:
-        return True  # a VAR with default priors
     part = part.innermost
     if not (diffuse := states_where(part, kind=DIFFUSE)):
         return any(field is not None and field.pattern.any() for field in (part.c, part.d))
-    T = part.T.first().take(diffuse, diffuse)
-    return T.symbolic or bool((abs(np.linalg.eigvals(T.value) - 1) < 1e-4).any())
+    T = part.T.first().take(diffuse, diffuse).value
+    if is_symbolic(T):  # a unit root that no placeholder moves shows at any value of them
+        anywhere = {x: pt.full(x.type.shape, 0.5, x.dtype) for x in explicit_graph_inputs([T])}
+        if not anywhere or (T := present_value(clone_replace(T, anywhere))) is None:
+            return True
+    return bool((abs(np.linalg.eigvals(np.nan_to_num(T)) - 1) < 1e-4).any())
 
 
-def _aligned(draft: Part, data: Observations) -> Part:
-    return parts_of(align(as_drafted(system_of(draft)), data))[0]
+def _is_alone(recipe: Recipe, later: Sequence[Recipe], parts: Sequence[Part]) -> bool:
+    priors = (other.declaration.priors[name] for other in later for name in other.missing)
+    others = (part for place, part in enumerate(parts) if place not in recipe.places)
+    return not any(prior.carries_the_mean for prior in priors) and not any(
+        map(_takes_up_the_mean, others)
+    )
 
 
-def with_default_priors(system: System, data: Observations, variable: str, dims: Any) -> System:
+def with_default_priors(
+    system: System, data: Observations, sizes: DataSizes, variable: str, dims: Dims
+) -> System:
     """Add the priors to the model in context. `dims` are those of the observed `variable`."""
-    parts, batch = list(parts_of(system)), data.values.ndim - 2
-    if all(part.recipe is None for part in parts):
-        return system
-    usual, dims = None, (*(dims or ()), *[None] * (batch + 2))
-    for at, part in enumerate(parts):
-        if part.recipe is None:
-            continue
-        given, component = dict(part.recipe.arguments), part.recipe.component
-        if part.derivation is not None:
-            units = _units(system, data, part)
-        else:  # shared, so that data in a tensor are measured once
-            units = usual = usual or _units(system, data, part)
-        variables = Variables(
-            prefix=_prefix(part, variable),
-            draft=_aligned(part.innermost, data) if part.is_regression else part.innermost,
-            units=units,
+    parts, batch, recipes = list(parts_of(system)), data.values.ndim - 2, recipes_of(system)
+    sizes, dims = _as_of_now(sizes), (*(dims or ()), *[None] * (batch + 2))
+    for at, recipe in enumerate(recipes):
+        part, given = parts[recipe.places[0]], dict(recipe.arguments)
+        draft = part.unwrapped(recipe.wrappers)
+        context = PriorContext(
+            prefix=_prefix(recipe.name or part.name, recipe, variable),
+            draft=parts_of(align(system_of(draft), data))[0] if part.is_regression else draft,
+            sizes=_inside_wrappers(sizes, part, recipe.wrappers, data),
             steps=data.steps,
             series_dims=dims[:batch],
             output_dim=dims[batch + 1],
-            by_output=part.recipe.is_by_output,
-            is_alone=not any(_takes_up_the_mean(other) for other in parts if other is not part),
+            by_output=recipe.declaration.is_by_output(given),
+            is_alone=_is_alone(recipe, recipes[at + 1 :], parts),
+            given=given,
         )
-        for name, rule in (RULES[component.__name__] | {"corr": correlation}).items():
-            if name in part.recipe.missing:
-                given[name] = rule(variables, name, given)
-        [built] = parts_of(component(**given))
-        whole = part.with_innermost(replace(built, name=part.innermost.name), None)
-        parts[at] = replace(whole, recipe=None, scalings=part.scalings)
+        for name, prior in recipe.declaration.priors.items():
+            if name in recipe.missing:
+                given[name] = prior.add(context, name)
+        parts = recipe.put_into(parts, parts_of(recipe.declaration.build(**given)))
     return system_of(*parts)

@@ -2,21 +2,24 @@
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, Model, Seed
-from pmkalman.binding.families import Families, require_gaussian
-from pmkalman.estimation.labels import OUTPUT, as_labels
-from pmkalman.estimation.passes import MEAN, run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.estimation.simulation import mean_and_draw, observation_noise, with_error_lane
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman._support.aliases import Data, Fit, Seed
+from pmkalman.families.part import Families, require_gaussian
+from pmkalman.numeric.labels import OUTPUT, as_labels
+from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.simulation import (
+    anchored_paths,
+    observation_noise,
+)
+from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.questions.shocks import (
     Matrices,
     is_noisy,
-    load_with_shocks,
     ordered_root,
     shock_labels,
+    with_shocks,
 )
 from pmkalman.system import System
 
@@ -30,7 +33,7 @@ def _orthogonal_shocks(impulses: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 def _contributions(own: Matrices, states: np.ndarray) -> np.ndarray:
     """From paths (..., n, m), each shock's part in the outputs: (..., n, outputs, shocks)."""
-    T, Z, Q, R, c = (own.whole[letter] for letter in "TZQRc")
+    T, Z, Q, R, c = (own.whole(letter) for letter in "TZQRc")
     impulses, x = R @ ordered_root(Q), states[..., None]
     moves = x - T @ np.roll(x, 1, axis=-3) - c
     pushes = impulses * _orthogonal_shocks(np.nan_to_num(impulses), moves).swapaxes(-1, -2)
@@ -62,21 +65,17 @@ def historical_decomposition(
         For each posterior draw, one joint draw of ``contributions`` (time, output, shock), and
         their exact mean ``contribution_mean``. Each sums to the data, with the gaps filled in.
     """
-    if isinstance(idata, System) and y is None:
-        load(idata, model, var_name)  # asks for the data
-    fitted = load_with_shocks(idata, model, var_name, y, family)
+    fitted = with_shocks(load(idata, model, var_name, y, family))
     require_gaussian(fitted.system, "historical_decomposition", "decompose gives the components.")
     m, has_noise = len(fitted.system.states), is_noisy(fitted.system)
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         own, data, found = Matrices(system), problem.y[..., 0], {}
-        smoothed = run_smoother(with_error_lane(problem, rng), MEAN, mark=False)
-        free = 0.0 * run_smoother(problem, signal=MEAN).signal.mean
+        paths, signals = anchored_paths(problem, rng)
+        free = 0.0 * signals
         noises = (0.0, observation_noise(problem, slice(None), rng))
-        for name, states, gap_noise in zip(
-            ("contribution_mean", "contributions"), mean_and_draw(smoothed.states.mean), noises
-        ):
-            signal = (own.whole["Z"] @ states[..., :m, None] + problem.d)[..., 0] + free
+        for name, states, gap_noise in zip(("contribution_mean", "contributions"), paths, noises):
+            signal = (own.whole("Z") @ states[..., :m, None] + problem.d)[..., 0] + free
             filled = (problem.Z @ states[..., None] + problem.d)[..., 0] + gap_noise + free
             shocks = _contributions(own, states[..., :m])
             others = [np.where(np.isnan(data), filled, data) - signal] * has_noise + [

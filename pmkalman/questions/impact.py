@@ -7,30 +7,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pandas.api.types import is_list_like
+from pymc import Model
 
-from pmkalman._support.aliases import (
-    Data,
-    Fit,
-    FutureRegressors,
-    Label,
-    Model,
-    Parameter,
-    Seed,
-    Transform,
-)
+from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed, Transform
 from pmkalman._support.notes import note, progress
-from pmkalman.binding.continuation import extend, future_inputs
-from pmkalman.binding.families import Families
+from pmkalman.binding.alignment import require_support
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import forecast_horizon, observed_horizon, steps_before
 from pmkalman.core.arrays import as_count
+from pmkalman.families.part import Families
 from pmkalman.posterior.draws import as_generator
-from pmkalman.posterior.fitted import Fitted, load, require_observed
+from pmkalman.posterior.fitted import Fitted, carried_on, load, require_observed
 from pmkalman.posterior.forecasts import forecast_over
-from pmkalman.posterior.samples import SAMPLE_DIMS, require_transform
-from pmkalman.reweighting.likelihoods import log_ratios
-from pmkalman.reweighting.refitting import Refitter, load_as_sampled
-from pmkalman.reweighting.weights import Weights, resampled
+from pmkalman.posterior.samples import SAMPLE_DIMS, require_transform, sample_dims
+from pmkalman.reweighting.likelihoods import Reweighting
+from pmkalman.reweighting.refitting import at_each_origin, load_as_sampled
+from pmkalman.reweighting.weights import resampled
 from pmkalman.system import System
 
 # A ratio is withheld if a draw of its denominator comes this near to zero, beside their median.
@@ -39,7 +31,7 @@ _NEAR_ZERO = 0.02
 
 def _effects(counterfactual: xr.DataArray, actual: xr.DataArray) -> xr.Dataset:
     """Steps without an actual value add nothing to either total."""
-    sample, seen = [dim for dim in SAMPLE_DIMS if dim in counterfactual.dims], actual.notnull()
+    sample, seen = sample_dims(counterfactual), actual.notnull()
     effect = (actual - counterfactual).transpose(*counterfactual.dims)
     cumulative = effect.where(seen, 0.0).cumsum("time", skipna=False)
     baseline = counterfactual.where(seen, 0.0).cumsum("time", skipna=False)
@@ -76,7 +68,12 @@ def _against_forecast(
     if np.isnan(ahead.values).all():
         raise ValueError("There is no actual value to compare with the forecast.")
     blind = replace(horizon, data=replace(ahead, values=np.nan * ahead.values))
-    paths = forecast_over(fitted, blind, draws, random_seed, progressbar, with_states=False)[
+    longer = carried_on(fitted, blind)
+    past = fitted.data.values[..., : horizon.keep, :]
+    require_support(
+        longer.system, replace(longer.data, values=np.concatenate([past, ahead.values], -2))
+    )
+    paths = forecast_over(longer, blind, draws, random_seed, progressbar, with_states=False)[
         "observed"
     ]
     one = paths.isel(dict.fromkeys(SAMPLE_DIMS, 0), missing_dims="ignore", drop=True)
@@ -136,10 +133,6 @@ def impact(
     require_observed(fitted := load(idata, model, var_name, y, family))
     horizon = observed_horizon(fitted.system, fitted.data, actual, "actual")
     horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
-    if fitted.has_family:  # refuses values that the family cannot give
-        extend(
-            fitted.system, fitted.data, horizon, future_inputs(fitted.system, fitted.data, horizon)
-        )
     result = _against_forecast(fitted, horizon, transform, draws, random_seed, progressbar)
     if (
         result["relative_effect"].isel(time=-1).isnull() & result["tail_probability"].notnull()
@@ -192,17 +185,15 @@ def placebo(
             f"Expected origins with at least {steps} fitted steps after them. Start earlier."
         )
     count = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
-    refitter, seen, results = Refitter(fit, sample_kwargs), data.steps, []
-    for known in progress(ends, len(ends), "Placebos", progressbar):
-        weights = Weights.smoothed(log_ratios(fit, seen, known, rng))
-        if refit := weights.k_hat > weights.threshold:
-            fit, seen = refitter(known, rng), known
-            weights = Weights.smoothed(log_ratios(fit, seen, known, rng))
+    shown, results = progress(ends, len(ends), "Placebos", progressbar), []
+    for known, source, weights, _, refit in at_each_origin(
+        fit, shown, Reweighting, sample_kwargs, rng
+    ):
         horizon = forecast_horizon(fit.system, data, steps, data.time[known - 1])
         horizon = replace(
             horizon, data=replace(horizon.data, values=data.values[..., known : known + steps, :])
         )
-        earlier = replace(fit, posterior=resampled(fit.posterior, weights, rng))
+        earlier = replace(fit, posterior=resampled(source.fitted.posterior, weights, rng))
         found = _against_forecast(earlier, horizon, transform, count, rng, False)
         totals = found[["cumulative_effect", "relative_effect", "tail_probability"]]
         results.append(totals.isel(time=-1, drop=True).assign(refit=refit))

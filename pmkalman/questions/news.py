@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Model, Parameter, Seed
+from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed
 from pmkalman.binding.alignment import require_known_where_observed
-from pmkalman.binding.continuation import extend, future_inputs
-from pmkalman.binding.families import Families, require_gaussian
 from pmkalman.binding.placing import countable, forecast_horizon, some_values
 from pmkalman.core.axes import listed
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import find_rows, like, require_unique
 from pmkalman.data.tables import Table
-from pmkalman.estimation.labels import as_labels
-from pmkalman.estimation.passes import VAR, run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
-from pmkalman.posterior.fitted import Fitted, load, require_observed
+from pmkalman.families.part import Families, require_gaussian
+from pmkalman.numeric.labels import as_labels
+from pmkalman.numeric.passes import VAR, run_smoother
+from pmkalman.numeric.problem import Problem
+from pmkalman.posterior.draws import Results, labelled, over_draws
+from pmkalman.posterior.fitted import Fitted, carried_on, load, require_observed
 from pmkalman.system import System
 
 _BY_RELEASE = ("share", "weight", "surprise")
@@ -59,9 +59,7 @@ def _reaching(fitted: Fitted, times: pd.Index, **inputs: Any) -> Fitted:
     ].unique()
     if not len(later):
         return fitted
-    horizon = replace(forecast_horizon(fitted.system, data, later, None), **inputs)
-    system, data = extend(fitted.system, data, horizon, future_inputs(fitted.system, data, horizon))
-    return replace(fitted, system=system, data=data)
+    return carried_on(fitted, replace(forecast_horizon(fitted.system, data, later, None), **inputs))
 
 
 def _steps_at(data: Observations, times: pd.Index, name: str) -> np.ndarray:
@@ -89,8 +87,8 @@ def _weights(problem: Problem, y: np.ndarray, target: Cell) -> np.ndarray:
     """
     unit = np.zeros(y.shape[-2:])
     unit[target] = 1.0
-    spread = np.nan_to_num(y[..., target[1]]).var(axis=-1)[..., None, None]
-    noise = problem.h[..., 0] + unit * np.where(spread > 0, spread, 1.0)
+    variance = np.nan_to_num(y[..., target[1]]).var(axis=-1)[..., None, None]
+    noise = problem.h[..., 0] + unit * np.where(variance > 0, variance, 1.0)
     data = np.where(unit > 0, 1.0, 0.0 * y)
     c, d, a1 = (np.zeros((1, *x.shape[-2:])) for x in (problem.c, problem.d, problem.a1))
     probe = replace(problem, y=data[..., None], h=noise[..., None], c=c, d=d, a1=a1)
@@ -112,7 +110,7 @@ class _Vintages:
     def _in_any_series(cells: np.ndarray) -> np.ndarray:
         return cells.reshape(-1, *cells.shape[-2:]).any(axis=0)
 
-    def split(self, problem: Problem, target: Cell) -> Arrays:
+    def split(self, problem: Problem, target: Cell) -> Results:
         old, new, is_new = self.old, self.new, self.is_new
         before, old_var = _estimates(problem, old, target)
         after, new_var = _estimates(problem, new, target)
@@ -193,13 +191,15 @@ def news(
     )
     table = some_values(fitted.system, fitted.data, new_data, "new_data")
     fitted = replace(fitted, data=countable(fitted.data))
-    has_values = ~np.isnan(table.values).all(axis=(*range(table.values.ndim - 2), -1))
-    times, (when, output) = _times_of(table, fitted)[has_values], _read_target(target, fitted.data)
+    times, (when, output) = (
+        _times_of(table, fitted)[table.has_values],
+        _read_target(target, fitted.data),
+    )
     fitted = _reaching(fitted, times.append(when), regressors=regressors, matrices=matrices)
     data, cell = fitted.data, (int(_steps_at(fitted.data, when, "target")[0]), output)
 
     given = np.full(data.values.shape, np.nan)
-    given[..., _steps_at(data, times, "new_data"), :] = table.values[..., has_values, :]
+    given[..., _steps_at(data, times, "new_data"), :] = table.values[..., table.has_values, :]
     vintages = _Vintages(data.values, np.where(np.isnan(given), data.values, given))
     if not (count := len(vintages.releases[0])):
         raise ValueError(
@@ -207,7 +207,7 @@ def news(
         )
     require_known_where_observed(fitted.system, replace(data, values=vintages.new))
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         return vintages.split(problem, cell)
 
     arrays = over_draws(fitted, task, 3 * count + 5, "Weighing the news", random_seed, progressbar)

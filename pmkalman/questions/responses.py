@@ -2,14 +2,15 @@
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, Label, Model
-from pmkalman.binding.families import Families, require_gaussian
+from pmkalman._support.aliases import Data, Fit, Label
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
-from pmkalman.estimation.labels import as_labels
-from pmkalman.estimation.problem import Problem
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.families.part import Families, require_gaussian
+from pmkalman.numeric.labels import as_labels
+from pmkalman.numeric.problem import Problem
+from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.questions.shocks import Matrices, is_noisy, load_with_shocks, shock_labels
 from pmkalman.system import System, parts_of
@@ -70,7 +71,7 @@ def impulse_response(
     steps, fitted = as_count(steps, "steps"), load_with_shocks(idata, model, var_name, y, family)
     first = _step_of_origin(fitted, steps, origin, "TZQR")
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         own = Matrices(system)
         state = own.impulses(first) if orthogonal else own.at("R", first)
         states = [np.broadcast_to(state, (*problem.batch, *state.shape[-2:]))]
@@ -94,7 +95,7 @@ def _variances_by_shock(
     own: Matrices, first: int, steps: int, batch: tuple[int, ...]
 ) -> np.ndarray:
     """Shaped (batch..., steps, outputs, shocks), for the steps after `first`."""
-    is_constant = all(own.whole[letter].shape[-3] == 1 for letter in "TQR")
+    is_constant = all(own.whole(letter).shape[-3] == 1 for letter in "TQR")
     responses: list[np.ndarray] = []  # of the states, to the shocks of each step so far
     variances: list[np.ndarray] = []
     for step in range(first + 1, first + steps + 1):
@@ -102,7 +103,7 @@ def _variances_by_shock(
             responses.append(own.at("T", step) @ responses[-1])
         else:
             responses = [*(own.at("T", step) @ x for x in responses), own.impulses(step)]
-        if is_constant and variances and own.whole["Z"].shape[-3] == 1:
+        if is_constant and variances and own.whole("Z").shape[-3] == 1:
             variances.append(variances[-1] + (own.at("Z", step) @ responses[-1]) ** 2)
         else:
             squares = sum((own.at("Z", step) @ x) ** 2 for x in responses)
@@ -142,7 +143,7 @@ def variance_decomposition(
         is_noisy(fitted.system),
     )
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         own = Matrices(system)
         parts = _variances_by_shock(own, first, steps, problem.batch)
         if has_noise:

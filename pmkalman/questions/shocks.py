@@ -1,11 +1,14 @@
 """The shocks of a system, made orthogonal and labelled."""
 
-import numpy as np
+import functools
 
-from pmkalman._support.aliases import Data, Fit, Model
-from pmkalman.binding.families import Families
+import numpy as np
+from pymc import Model
+
+from pmkalman._support.aliases import Data, Fit, Label
 from pmkalman.core.part import varying_steps
 from pmkalman.core.sums import total
+from pmkalman.families.part import Families
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.system import System, parts_of
 
@@ -27,10 +30,10 @@ class Matrices:
     """Those of a system of numbers, without the states that the engine adds."""
 
     def __init__(self, system: System) -> None:
-        self.whole = {letter: total(parts_of(system), letter).value for letter in "TZQRHc"}
+        self.whole = functools.cache(lambda letter: total(parts_of(system), letter).value)
 
     def at(self, letter: str, step: int) -> np.ndarray:
-        return self.whole[letter][..., step if self.whole[letter].shape[-3] > 1 else 0, :, :]
+        return self.whole(letter)[..., step if self.whole(letter).shape[-3] > 1 else 0, :, :]
 
     def impulses(self, step: int) -> np.ndarray:
         """A column for each orthogonal shock of one standard deviation."""
@@ -46,13 +49,16 @@ def load_with_shocks(
 ) -> Fitted:
     if isinstance(idata, System) and y is None:
         y = np.full((varying_steps(parts_of(idata)) or 1, idata.n_outputs), np.nan)
-    fitted = load(idata, model, var_name, y, family)
+    return with_shocks(load(idata, model, var_name, y, family))
+
+
+def with_shocks(fitted: Fitted) -> Fitted:
     if not fitted.system.shocks:
         raise ValueError("The system has no states, and so no shocks.")
     return fitted
 
 
-def shock_labels(system: System, *others: str) -> list[str]:
+def shock_labels(system: System, *others: str) -> list[Label]:
     """The shocks, and then other sources under names that differ from theirs."""
     return [*system.shocks, *(f"({name})" if name in system.shocks else name for name in others)]
 

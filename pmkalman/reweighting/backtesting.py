@@ -1,21 +1,22 @@
 """Leave-future-out cross-validation."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 from scipy.special import logsumexp
 
-from pmkalman._support.aliases import Fit, Label, Model, Seed
+from pmkalman._support.aliases import Fit, Label, Seed
 from pmkalman._support.notes import progress
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
-from pmkalman.estimation.labels import OUTPUT, dataset
+from pmkalman.numeric.labels import OUTPUT, dataset
 from pmkalman.posterior.draws import as_generator
 from pmkalman.reweighting.hindcasts import GaussianHindcasts, ParticleHindcasts
-from pmkalman.reweighting.refitting import Refitter, load_as_sampled
-from pmkalman.reweighting.weights import Weights
+from pmkalman.reweighting.refitting import at_each_origin, load_as_sampled
 
 
 def backtest(
@@ -69,14 +70,10 @@ def backtest(
         raise ValueError(
             f"There are fewer than {steps} steps after the origin {origin!r}. Start earlier."
         )
-    kind = ParticleHindcasts if fit.has_family else GaussianHindcasts
-    refitter, hindcasts, rows = Refitter(fit, sample_kwargs), kind(fit, data.steps, steps, rng), []
-    for known in progress(origins, len(origins), "Backtesting", progressbar):
-        weights = Weights.smoothed(hindcasts.log_ratios(known))
-        k_hat = weights.k_hat
-        if refit := k_hat > (weights.threshold if k_threshold is None else k_threshold):
-            hindcasts = kind(refitter(known, rng), known, steps, rng)
-            weights = Weights.smoothed(hindcasts.log_ratios(known))
+    kind: Any = ParticleHindcasts if fit.has_family else GaussianHindcasts
+    shown, rows = progress(origins, len(origins), "Backtesting", progressbar), []
+    each = at_each_origin(fit, shown, partial(kind, steps=steps), sample_kwargs, rng, k_threshold)
+    for known, hindcasts, weights, k_hat, refit in each:
         hindcast, target = hindcasts.after(known), data.values[..., known + steps - 1, :]
         if np.isnan(hindcast.mean[:, ~np.isnan(target)]).any():
             raise ValueError(

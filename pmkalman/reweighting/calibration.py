@@ -4,18 +4,20 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 from scipy.special import ndtr
 
-from pmkalman._support.aliases import Data, Fit, Model, Seed
+from pmkalman._support.aliases import Data, Fit, Seed
 from pmkalman._support.notes import note
-from pmkalman.binding.families import Families
-from pmkalman.estimation.labels import OUTPUT, dataset
-from pmkalman.estimation.passes import run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.nongaussian.predictive import given_others
-from pmkalman.nongaussian.scales import noise_scaling, without_own_scale
+from pmkalman.families.laplace import approximate
+from pmkalman.families.part import Families
+from pmkalman.families.predictive import given_others
+from pmkalman.latent_scales.leave_one_out import noise_scaling, without_own_scale
+from pmkalman.numeric.labels import OUTPUT, dataset
+from pmkalman.numeric.passes import run_smoother
+from pmkalman.numeric.problem import Problem
 from pmkalman.posterior.diagnostics import standardized
-from pmkalman.posterior.draws import Arrays, as_generator, over_draws
+from pmkalman.posterior.draws import Results, as_generator, over_draws
 from pmkalman.posterior.fitted import load, require_observed
 from pmkalman.reweighting.weights import Weights
 from pmkalman.system import System
@@ -23,9 +25,9 @@ from pmkalman.system import System
 
 def _deleted(
     shares: np.ndarray, system: System, problem: Problem, rng: np.random.Generator
-) -> Arrays:
+) -> Results:
     """Given all other values, the error of one is u / D, and its variance is 1 / D."""
-    others = None if problem.family is None else given_others(problem)
+    others = None if not problem.family else given_others(approximate(problem))
     scores = run_smoother(problem if others is None else others.gaussian, scores=True).scores
     z = standardized(scores.mean, scores.var)
     log_density = 0.5 * (np.log(np.where(np.isnan(z), 1.0, scores.var)) - z**2)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc import Model
 
 from pmkalman._support import compat
-from pmkalman._support.aliases import Fit, Model, Seed
+from pmkalman._support.aliases import Fit, Seed
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import as_count
 from pmkalman.distribution.variable import is_state_space
@@ -15,7 +16,7 @@ from pmkalman.posterior import new_data
 from pmkalman.posterior.draws import as_generator
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.samples import entry_names, flat_columns
-from pmkalman.reweighting.likelihoods import log_ratios, with_families
+from pmkalman.reweighting.likelihoods import correction, with_families
 from pmkalman.reweighting.weights import Weights, as_sampled, report_of, resampled, reweighted
 
 _FEWEST_EFFECTIVE = 0.1  # as a share of the draws
@@ -77,7 +78,7 @@ def correct(
     )
     fits = [load(idata, model, name) for name in names or [None]]
     fits = [replace(fitted, posterior=as_sampled(idata, fitted)) for fitted in fits]
-    each = [log_ratios(x, x.data.steps, x.data.steps, rng, particles, progressbar) for x in fits]
+    each = [correction(x, rng, particles, progressbar) for x in fits]
     weights = Weights.smoothed(np.sum(each, axis=0))
     original = fits[0].posterior
     report = report_of(weights, original).merge(_shifts(fits[0], weights))

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from pmkalman.estimation.prediction import predictions
-from pmkalman.estimation.problem import Problem
-from pmkalman.nongaussian.observations import Observation, each_output, randomised
-from pmkalman.nongaussian.particles import PATHS_OF_A_DRAW, exact_paths
-from pmkalman.posterior.draws import Arrays, over_draws
+from pmkalman.families.base import Family
+from pmkalman.families.observations import each_output, randomised
+from pmkalman.families.particles import PATHS_OF_A_DRAW, exact_paths
+from pmkalman.numeric.prediction import predictions
+from pmkalman.numeric.problem import Problem
+from pmkalman.posterior.draws import Results, over_draws
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.reweighting.likelihoods import log_ratios, running_loglik
+from pmkalman.reweighting.likelihoods import Reweighting, running_loglik
 from pmkalman.system import System
 
 
@@ -26,8 +27,8 @@ class Hindcast(NamedTuple):
 class GaussianHindcasts:
     """One pass of the filter serves every origin."""
 
-    def __init__(self, fitted: Fitted, seen: int, steps: int, rng: np.random.Generator) -> None:
-        def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+    def __init__(self, fitted: Fitted, seen: int, rng: np.random.Generator, steps: int) -> None:
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
             return predictions(problem, steps)._asdict()
 
         numbers = (2 * fitted.system.n_outputs + 1) * fitted.data.steps
@@ -47,34 +48,27 @@ class GaussianHindcasts:
         return Hindcast(mean, ndtr((self._targets[..., known, :] - mean) / sd))
 
 
-class ParticleHindcasts:
+class ParticleHindcasts(Reweighting):
     """With a family the mode depends on later data, so each origin needs its own particles."""
 
-    def __init__(self, fitted: Fitted, seen: int, steps: int, rng: np.random.Generator) -> None:
-        self._fitted, self._seen, self._steps, self._rng = fitted, seen, steps, rng
-        self._ratios: dict[int, np.ndarray] = {}
-
-    def log_ratios(self, known: int) -> np.ndarray:
-        if known not in self._ratios:
-            self._ratios[known] = log_ratios(self._fitted, self._seen, known, self._rng)
-        return self._ratios[known]
+    def __init__(self, fitted: Fitted, seen: int, rng: np.random.Generator, steps: int) -> None:
+        super().__init__(fitted, seen, rng)
+        self._steps = steps
 
     def after(self, known: int) -> Hindcast:
         stop = known + self._steps
-        target = self._fitted.data.values[..., stop - 1 : stop, :]
-        shares, is_past = self._rng.random(target.shape), np.arange(stop)[:, None, None] < known
+        target = self.fitted.data.values[..., stop - 1 : stop, :]
+        shares, is_past = self.rng.random(target.shape), np.arange(stop)[:, None, None] < known
 
-        def pit(
-            own: Observation, theta: np.ndarray, y: np.ndarray, share: np.ndarray
-        ) -> np.ndarray:
+        def pit(own: Family, theta: np.ndarray, y: np.ndarray, share: np.ndarray) -> np.ndarray:
             return randomised(lambda values: own.cdf(values, theta), own, y, share)
 
-        def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
             until = problem.steps(0, stop)
             blind = replace(until, y=np.where(is_past, until.y, np.nan))
             last = exact_paths(blind, rng, PATHS_OF_A_DRAW).from_step(stop - 1)
             found = each_output(last.problem, pit, last.theta, target, shares).mean(axis=0)
             return {"mean": last.observed_moments()[0], "pit": found}
 
-        found = over_draws(self._fitted, task, 2 * target.shape[-1], "", self._rng, False)
+        found = over_draws(self.fitted, task, 2 * target.shape[-1], "", self.rng, False)
         return Hindcast(*(x.reshape(-1, *x.shape[2:])[..., 0, :] for x in found.values()))

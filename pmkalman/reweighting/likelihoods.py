@@ -1,16 +1,18 @@
 """The log-likelihood of the first steps at each draw, summed over the series."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from pymc import Model
 
 from pmkalman.distribution.variable import definition_of, is_state_space
-from pmkalman.estimation.laplace import approximate
-from pmkalman.estimation.passes import run_filter
-from pmkalman.estimation.problem import Problem
-from pmkalman.nongaussian.particles import exact_loglik
-from pmkalman.posterior.draws import Arrays, over_draws
+from pmkalman.families.laplace import approximate
+from pmkalman.families.particles import exact_loglik
+from pmkalman.numeric.passes import run_filter
+from pmkalman.numeric.problem import Problem
+from pmkalman.posterior.draws import Results, over_draws
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.system import System
 
@@ -28,40 +30,67 @@ def _by_draw(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), -1).sum(axis=1)
 
 
-def sampled_loglik(problem: Problem, steps: int) -> np.ndarray:
+def _sampled_loglik(problem: Problem, steps: int) -> np.ndarray:
     """What the sampler sees: with a family, the Laplace approximation."""
     known = problem.steps(0, steps)
-    return _by_draw(run_filter(known).terms if known.family is None else approximate(known).loglik)
+    return _by_draw(approximate(known).loglik if known.family else run_filter(known).terms)
 
 
-def true_loglik(
+def sampled_and_exact(
     problem: Problem, steps: int, rng: np.random.Generator, particles: int | None = None
-) -> np.ndarray:
-    """With a family, the logarithm of an unbiased estimate."""
-    if problem.family is None:
-        return sampled_loglik(problem, steps)
-    return _by_draw(exact_loglik(approximate(problem.steps(0, steps)), rng, particles))
+) -> tuple[np.ndarray, np.ndarray]:
+    """With a family, the exact one is the logarithm of an unbiased estimate."""
+    if not problem.family:
+        return (loglik := _sampled_loglik(problem, steps)), loglik
+    found = approximate(problem.steps(0, steps))
+    return _by_draw(found.loglik), _by_draw(exact_loglik(found, rng, particles))
 
 
-def log_ratios(
+@dataclass(eq=False)
+class Reweighting:
+    """From a fit to the first `seen` steps, to the exact posterior given some first steps."""
+
+    fitted: Fitted
+    seen: int
+    rng: np.random.Generator
+    particles: int | None = None
+    progressbar: bool = False
+
+    def __post_init__(self) -> None:
+        self._ratios: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def _sampled(self) -> np.ndarray:
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+            return {"sampled": _sampled_loglik(problem, self.seen)}
+
+        return over_draws(self.fitted, task, 1, "", progressbar=False)["sampled"]
+
+    def log_ratios(self, known: int) -> np.ndarray:
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+            return dict(
+                zip(("sampled", "exact"), sampled_and_exact(problem, known, rng, self.particles))
+            )
+
+        if known not in self._ratios:
+            found = over_draws(self.fitted, task, 2, "Weighing draws", self.rng, self.progressbar)
+            sampled = found["sampled"] if known == self.seen else self._sampled
+            self._ratios[known] = (found["exact"] - sampled).ravel()
+        return self._ratios[known]
+
+
+def correction(
     fitted: Fitted,
-    seen: int,
-    known: int,
     rng: np.random.Generator,
     particles: int | None = None,
     progressbar: bool = False,
 ) -> np.ndarray:
-    """From a fit to the first `seen` steps, to the exact posterior given the first `known`."""
-
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        return {
-            "ratio": true_loglik(problem, known, rng, particles) - sampled_loglik(problem, seen)
-        }
-
-    return over_draws(fitted, task, 1, "Weighing draws", rng, progressbar)["ratio"].ravel()
+    """The log-ratio of the exact likelihood to the sampled one, for each draw."""
+    steps = fitted.data.steps
+    return Reweighting(fitted, steps, rng, particles, progressbar).log_ratios(steps)
 
 
-def with_families(model: Any) -> list[str]:
+def with_families(model: Model) -> list[str]:
     """The names of the observed variables whose likelihood is approximate."""
     found = (rv for rv in dict.fromkeys(model.observed_RVs) if is_state_space(rv))
     return [rv.name for rv in found if definition_of(rv).blueprint.layout.family]

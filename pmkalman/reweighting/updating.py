@@ -6,21 +6,28 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pymc import Model
 from scipy.special import logsumexp
 
-from pmkalman._support.aliases import Data, Fit, FutureRegressors, Model, Parameter, Seed
+from pmkalman._support.aliases import Data, Fit, FutureRegressors, Parameter, Seed
 from pmkalman._support.notes import note
 from pmkalman.binding.continuation import extend, future_inputs
 from pmkalman.binding.placing import observed_horizon
-from pmkalman.binding.scalings import scalings_of
-from pmkalman.estimation.problem import Problem
+from pmkalman.latent_scales.scaling import scalings_of
+from pmkalman.numeric.passes import run_filter
+from pmkalman.numeric.problem import Problem
 from pmkalman.posterior import new_data as stored
-from pmkalman.posterior.draws import Arrays, as_generator, later_name, over_draws
+from pmkalman.posterior.draws import Results, as_generator, later_name, over_draws
 from pmkalman.posterior.fitted import Fitted, load, require_observed
 from pmkalman.posterior.samples import SAMPLE_DIMS
-from pmkalman.reweighting.likelihoods import log_ratios, sampled_loglik, true_loglik, with_families
+from pmkalman.reweighting.likelihoods import (
+    correction,
+    running_loglik,
+    sampled_and_exact,
+    with_families,
+)
 from pmkalman.reweighting.weights import Weights, as_sampled, report_of, resampled, reweighted
-from pmkalman.system import System, parts_of
+from pmkalman.system import System
 
 
 def _weigh(
@@ -28,17 +35,16 @@ def _weigh(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """The log-weights without and with the new steps, and the latent scales drawn for those."""
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        sampled = sampled_loglik(problem, seen)
-        before = sampled if problem.family is None else true_loglik(problem, seen, rng)
-        later = {
-            later_name(s): s.multipliers.value[..., seen:, :, 0]
-            for s in scalings_of(parts_of(system))
-        }
-        return later | {
-            "before": before - sampled,
-            "after": true_loglik(problem, problem.sizes[0], rng) - sampled,
-        }
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+        if problem.family:
+            sampled, before = sampled_and_exact(problem, seen, rng)
+            after = sampled_and_exact(problem, problem.sizes[0], rng)[1]
+        else:
+            sampled, before, after = running_loglik(run_filter(problem).terms[None]).T[
+                [seen, seen, -1]
+            ]
+        later = {later_name(s): s.multipliers.value[..., seen:, :, 0] for s in scalings_of(system)}
+        return later | {"before": before - sampled, "after": after - sampled}
 
     numbers = 2 + (longer.data.steps - seen) * sum(scaling.paths for scaling in longer.scalings)
     found = over_draws(longer, task, numbers, "Weighing draws", rng, progressbar)
@@ -94,8 +100,8 @@ def update(
     before, after, later = _weigh(longer, record.attrs["fitted_steps"], rng, progressbar)
     for name in sorted(set(with_families(fitted.model)) - {fitted.rv.name}):
         other = replace(load(idata, model, name), posterior=original)
-        correction = log_ratios(other, other.data.steps, other.data.steps, rng)
-        before, after = before + correction, after + correction
+        ratios = correction(other, rng)
+        before, after = before + ratios, after + ratios
     weights = Weights.smoothed(after)
     if due := weights.k_hat > weights.threshold:
         note(

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pmkalman._support import compat
+from pmkalman._support.aliases import Fit
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.posterior.samples import SAMPLE_DIMS, pick_draws
 
@@ -56,7 +57,7 @@ def resampled(posterior: xr.Dataset, weights: Weights, rng: np.random.Generator)
     return result.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
 
 
-def as_sampled(idata: Any, fitted: Fitted) -> xr.Dataset:
+def as_sampled(idata: Fit, fitted: Fitted) -> xr.Dataset:
     """The sampler's own draws, which an earlier reweighting has set aside."""
     return compat.group(idata, "fitted_posterior") or fitted.posterior
 
@@ -70,7 +71,7 @@ def report_of(weights: Weights, original: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(report, {dim: original[dim] for dim in SAMPLE_DIMS})
 
 
-def reweighted(idata: Any, **groups: xr.Dataset) -> Any:
+def reweighted(idata: Fit, **groups: xr.Dataset) -> Any:
     """A new `idata` with these groups, and with the data of the old one."""
     for name in ("observed_data", "constant_data"):
         if (kept := compat.group(idata, name)) is not None:

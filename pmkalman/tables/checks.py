@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 from pmkalman.core.arrays import as_count
-from pmkalman.posterior.samples import SAMPLE_DIMS
+from pmkalman.posterior.samples import mean_over_draws
 
 _CHECKS = ("ljung_box", "normality", "heteroskedasticity")
 _FEWEST_RESIDUALS = 8
@@ -52,7 +52,7 @@ def check_residuals(result: xr.Dataset, lags: int | None = None) -> pd.DataFrame
     if not isinstance(result, xr.Dataset) or "one_step" not in result:
         raise TypeError("Expected the result of pk.residuals, a Dataset with one_step.")
     lags, values = None if lags is None else as_count(lags, "lags", 1), result["one_step"]
-    values = values.mean([dim for dim in SAMPLE_DIMS if dim in values.dims], skipna=False)
+    values = mean_over_draws(values)
     values = values.squeeze("output") if values.sizes.get("output") == 1 else values
     each = values.transpose(..., "time").to_numpy().reshape(-1, values.sizes["time"])
     labels = [values.get_index(dim).rename(dim) for dim in values.dims if dim != "time"]

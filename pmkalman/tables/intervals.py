@@ -111,11 +111,11 @@ def intervals(
         method: Any = "inverted_cdf" if are_counts else "linear"
         quantiles = np.quantile(values, [tails[name] for name in names], axis=1, method=method)
     else:
-        spreads = flat_columns(sd.broadcast_like(mean).transpose(*mean.dims))
+        sds = flat_columns(sd.broadcast_like(mean).transpose(*mean.dims))
         average = centres.mean(axis=1)
-        quantiles = np.array([quantile(centres, spreads, tails[name]) for name in names])
+        quantiles = np.array([quantile(centres, sds, tails[name]) for name in names])
         if transform is not None:
-            average = transformed_mean(centres, spreads, transform)
+            average = transformed_mean(centres, sds, transform)
             quantiles = _in_order(quantiles, transform)
     columns = {"mean": average} | dict(zip(names, quantiles))
     return pd.DataFrame(columns, _labels(mean))[["mean", *tails]]

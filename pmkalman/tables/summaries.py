@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pymc import Model
 
-from pmkalman._support.aliases import Fit, Model, Seed
+from pmkalman._support.aliases import Fit, Seed
 from pmkalman.core.part import Part
-from pmkalman.estimation.labels import as_labels, warn_of_unidentified
-from pmkalman.estimation.passes import VAR, run_smoother
-from pmkalman.estimation.problem import Problem
-from pmkalman.nongaussian.particles import exact_paths
-from pmkalman.posterior.draws import Arrays, labelled, over_draws
+from pmkalman.families.particles import exact_paths
+from pmkalman.numeric.labels import as_labels, warn_of_unidentified
+from pmkalman.numeric.passes import VAR, run_smoother
+from pmkalman.numeric.problem import Problem
+from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.samples import SAMPLE_DIMS, entry_names
 from pmkalman.system import System, parts_of
@@ -35,8 +36,8 @@ def _fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) ->
     if not len(chosen := np.flatnonzero(fixed)):
         return None
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Arrays:
-        if problem.family is not None:
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+        if problem.family:
             return {"mean": exact_paths(problem, rng, 1).states[0, ..., -1, : len(fixed)]}
         last = run_smoother(problem, VAR, first=problem.sizes[0] - 1).states
         return {"mean": last.mean[..., 0, : len(fixed)], "var": last.var[..., 0, : len(fixed)]}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pmkalman as pk
-from pmkalman.estimation import threads
+from pmkalman.numeric import threads
 
 
 @pytest.fixture

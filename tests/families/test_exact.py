@@ -10,9 +10,10 @@ from scipy.special import logsumexp
 import pmkalman as pk
 from pmkalman import families
 from pmkalman._support.compat import group
-from pmkalman.estimation.laplace import approximate
-from pmkalman.estimation.problem import Problem, prepare
-from pmkalman.nongaussian.particles import exact_loglik
+from pmkalman.families.laplace import approximate
+from pmkalman.families.part import with_family
+from pmkalman.families.particles import exact_loglik
+from pmkalman.numeric.problem import Problem, prepare
 from tests.reference import close, posterior, value
 
 GRID = np.linspace(-9, 7, 401)
@@ -52,7 +53,7 @@ def by_grid(name, y, phi=0.5, sigma=0.8):
 
 
 def estimates(system, y, family, count, particles=None):
-    system, data = prepare(system, y, family)
+    system, data = prepare(with_family(system, family), y)
     problem = Problem.of(system, np.broadcast_to(data.values, (count, *data.values.shape)))
     return exact_loglik(approximate(problem), np.random.default_rng(0), particles)
 

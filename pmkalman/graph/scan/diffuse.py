@@ -4,13 +4,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from pmkalman.core.arrays import Array, lengths
+from pmkalman.core.arrays import Tensor, lengths
 from pmkalman.graph.layout import Layout
 from pmkalman.graph.stacks import diagonal, flush, product, scan
 from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT, PADDING
 
 
-def padding(layout: Layout, T: Array, Z: Array, Q: Array, h: Array, seen: Array) -> Array:
+def padding(layout: Layout, T: Tensor, Z: Tensor, Q: Tensor, h: Tensor, seen: Tensor) -> Tensor:
     """A proper variance on top of the flat prior. It changes no result, and keeps F positive."""
     T, Q = T.mean(-3), Q.mean(-3)
     effects = pt.where(seen, abs(Z), 0.0).max(-3)
@@ -24,7 +24,7 @@ def padding(layout: Layout, T: Array, Z: Array, Q: Array, h: Array, seen: Array)
     return disconnected_grad(mask * PADDING / pt.where(information > 0, information, np.inf))
 
 
-def _orthogonalise(V: Array, norms: Array) -> tuple[Array, Array, Array]:
+def _orthogonalise(V: Tensor, norms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Gram-Schmidt on all columns but the first: its residual, log det VᵀV, and the null space.
 
     Below V go the rows of an identity, which record the combination that each column has become.
@@ -33,8 +33,8 @@ def _orthogonalise(V: Array, norms: Array) -> tuple[Array, Array, Array]:
     identity = pt.broadcast_to(np.eye(width), (*batch, width, width))
 
     def step(
-        own: Array, later: Array, V: Array, found: Array, counted: Array, norms: Array
-    ) -> list[Array]:
+        own: Tensor, later: Tensor, V: Tensor, found: Tensor, counted: Tensor, norms: Tensor
+    ) -> list[Tensor]:
         column = product(V, own.mT)
         slopes = product(column.mT * counted, V)
         length = product(slopes, own.mT)
@@ -55,7 +55,7 @@ def _orthogonalise(V: Array, norms: Array) -> tuple[Array, Array, Array]:
     return V[..., :-width, :1], pt.log(pt.where(found > 0, found, 1.0)).sum((-1, -2)), null
 
 
-def integrate_diffuse(V: Array) -> tuple[Array, Array]:
+def integrate_diffuse(V: Tensor) -> tuple[Tensor, Tensor]:
     """From weighted innovations and effects, the residuals and the log pseudo-determinant."""
     width = V.type.shape[-1]
     norms = pt.sqrt((disconnected_grad(V) ** 2).sum(-2, keepdims=True))

@@ -15,15 +15,17 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from pmkalman.core.arrays import Array, leading_shape, lengths
-from pmkalman.graph.layout import Layout, core_shapes
+from pmkalman.core.arrays import Tensor, leading_shape, lengths
+from pmkalman.graph.layout import Layout
 from pmkalman.graph.scan.diffuse import integrate_diffuse, padding
 from pmkalman.graph.scan.waiting import may_wait, plan_wait
 from pmkalman.graph.stacks import diagonal, flush, product, scan
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK, MISMATCH, VANISHED
 
 
-def _update(S: Array, y: Array, z: Array, h: Array, floor: Array) -> tuple[Array, Array, Array]:
+def _update(
+    S: Tensor, y: Tensor, z: Tensor, h: Tensor, floor: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """``F = z P z + h``, ``K = P z / F``, ``a += K v`` and ``P -= K F Kᵀ``; u is ``[P z, -v]``."""
     moved = product(z, S)
     F, u = (moved * z).sum(-1, keepdims=True) + h, moved - y
@@ -31,7 +33,7 @@ def _update(S: Array, y: Array, z: Array, h: Array, floor: Array) -> tuple[Array
     return S - u.mT * u * precision, u, precision
 
 
-def _predict(S: Array, T: Array, Q: Array) -> Array:
+def _predict(S: Tensor, T: Tensor, Q: Tensor) -> Tensor:
     """``P = T P Tᵀ + Q`` and ``a = T a + c``."""
     S = product(product(T, S), T.mT) + Q
     return 0.5 * (S + S.mT)
@@ -41,13 +43,13 @@ def _step(
     layout: Layout,
     varies: list[bool],
     can_wait: bool,
-    closes: Array,
-    y: Array,
-    z: Array,
-    h: Array,
-    noiseless: Array,
-    waits: Array,
-    *rest: Array,
+    closes: Tensor,
+    y: Tensor,
+    z: Tensor,
+    h: Tensor,
+    noiseless: Tensor,
+    waits: Tensor,
+    *rest: Tensor,
 ) -> Any:
     """Take one observation, and move on in time if it `closes` its step."""
     given, (S, prior, *constant) = list(rest[: sum(varies)]), rest[sum(varies) :]
@@ -79,7 +81,7 @@ def _step(
     )
 
 
-def _is_covariance(A: Array) -> Array:
+def _is_covariance(A: Tensor) -> Tensor:
     if (m := A.type.shape[-1]) == 1:
         return ((A >= 0) & (np.inf > A)).all((-1, -2, -3))
     scale, identity = pt.sqrt(diagonal(A := disconnected_grad(A))), np.eye(m, dtype=bool)
@@ -90,21 +92,24 @@ def _is_covariance(A: Array) -> Array:
     return (good & ~pt.isnan(pt.linalg.cholesky(raised))).all((-1, -2, -3))
 
 
-def _innovations(layout: Layout, waits: Array | None, *arrays: Array) -> tuple[Array, Array, Array]:
+def _innovations(
+    layout: Layout, waits: Tensor | None, arrays: dict[str, Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
     """A row for each observation: its innovation and effects, 1 / F, and whether it is possible."""
-    T, Z, Q, h, P1, c, d, a1, y = arrays
+    T, Z, Q, h, y = (arrays[name] for name in "TZQhy")
+    c, d, a1, P1 = arrays["c"], arrays["d"], arrays["a1"], arrays["P1"]
     m, p, k = layout.states, layout.outputs, len(layout.diffuse)
-    batch, n, size = leading_shape(list(arrays), 3), lengths(y)[-3], m + 1 + k
+    batch, n, size = leading_shape(list(arrays.values()), 3), lengths(y)[-3], m + 1 + k
     states, mean, seen = np.eye(m, size), np.eye(1, size, m), ~pt.isnan(y)
 
-    def padded(cov: Array, column: Array) -> Array:  # right once it is made symmetric
+    def padded(cov: Tensor, column: Tensor) -> Tensor:  # right once it is made symmetric
         return product(states.T, product(cov, states) + 2 * column * mean)
 
-    def by_observation(x: Array) -> Array:  # missing ones become zeros
+    def by_observation(x: Tensor) -> Tensor:  # missing ones become zeros
         x = pt.broadcast_to(pt.where(seen, x, 0.0), (*batch, n, p, x.type.shape[-1]))
         return pt.moveaxis(x.reshape((*batch, n * p, 1, x.type.shape[-1])), -3, 0)
 
-    def following(x: Array) -> Array:  # for each observation, the matrix into the next step
+    def following(x: Tensor) -> Tensor:  # for each observation, the matrix into the next step
         return pt.moveaxis(x[..., pt.minimum(pt.arange(n * p) // p + 1, n - 1), :, :], -3, 0)
 
     P1 = P1[..., 0, :, :] + (padding(layout, T, Z, Q, h, seen) if k else 0.0)
@@ -116,7 +121,7 @@ def _innovations(layout: Layout, waits: Array | None, *arrays: Array) -> tuple[A
         product(states.T, product(T, states)) + np.eye(size) - states.T @ states,
         padded(Q, c),
     ]
-    varies = [layout.varying[0], layout.varying[2] or layout.varying[5]]
+    varies = ["T" in layout.varying, "Q" in layout.varying or "c" in layout.varying]
     closes = pt.eq(pt.arange(n * p) % p, p - 1)
     rows = [
         closes,
@@ -137,23 +142,22 @@ def _innovations(layout: Layout, waits: Array | None, *arrays: Array) -> tuple[A
     return V, precision, (precision > 0) | (abs(V[..., :1]) <= MISMATCH * terms)
 
 
-def scan_loglik(layout: Layout, *arrays: Array) -> Array:
-    """Each series' log-likelihood. The arrays are those that `KalmanLoglik` takes."""
-    single = all(x.type.shape[0] == 1 for x in arrays)
-    shaped = (
-        pt.specify_shape(x, (None, None, *core))
-        for x, core in zip(arrays, core_shapes(layout.states, layout.outputs))
-    )
-    arrays = tuple(x[0] if single else x for x in shaped)
-    T, y = arrays[0], arrays[-1]
+def scan_loglik(layout: Layout, arrays: dict[str, Tensor]) -> Tensor:
+    """Each series' log-likelihood, from the arrays of the layout and the data y."""
+    single = all(x.type.shape[0] == 1 for x in arrays.values())
+    shaped = {
+        name: pt.specify_shape(x, (None, None, *layout.core(name))) for name, x in arrays.items()
+    }
+    arrays = {name: x[0] if single else x for name, x in shaped.items()}
+    T, y = arrays["T"], arrays["y"]
     waits, volume = plan_wait(layout, T, y) if may_wait(layout, y) else (None, 0.0)
-    V, precision, possible = _innovations(layout, waits, *arrays)
+    V, precision, possible = _innovations(layout, waits, arrays)
     used = precision > 0
     precision = pt.where(used, precision, 2 * np.pi)
     V = V * pt.sqrt(precision) * used
     residual, logdet = integrate_diffuse(V) if layout.diffuse else (V, 0.0)
     loglik = 0.5 * ((pt.log(precision / (2 * np.pi)) - residual**2).sum((-1, -2)) - logdet) - volume
-    Q, h, P1 = arrays[2:5]
+    Q, h, P1 = arrays["Q"], arrays["h"], arrays["P1"]
     valid = _is_covariance(Q) & _is_covariance(P1) & ~(h < 0).any((-1, -2, -3))
     return pt.atleast_1d(
         pt.where(valid & possible.all((-1, -2)) & (abs(loglik) < np.inf), loglik, -np.inf)

@@ -6,12 +6,12 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pmkalman.core.arrays import INTERPRETED, Array
+from pmkalman.core.arrays import INTERPRETED, Tensor
 from pmkalman.graph.layout import Layout
 from pmkalman.kernels.tolerances import LONG_WAIT, MILD_SHRINKAGE
 
 
-def may_wait(layout: Layout, y: Array) -> bool:
+def may_wait(layout: Layout, y: Tensor) -> bool:
     """False if it is already plain that the diffuse states will not wait."""
     diffuse = set(layout.diffuse)
     if not diffuse or any(j in diffuse and i not in diffuse for i, j in layout.free_T):
@@ -21,14 +21,14 @@ def may_wait(layout: Layout, y: Array) -> bool:
     return True
 
 
-def plan_wait(layout: Layout, T: Array, y: Array) -> tuple[Array, Array]:
+def plan_wait(layout: Layout, T: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Whether the diffuse states wait after each step, and the log-volume that this leaves out."""
     diffuse = list(layout.diffuse)
     others = np.setdiff1d(np.arange(layout.states), diffuse)
     seen = ~pt.isnan(y).all((-1, -2))
     in_gap = pt.eq(seen.cumsum(-1), 0) & seen.any(-1, keepdims=True)
 
-    if layout.varying[0]:  # the matrix that leads out of each step
+    if "T" in layout.varying:  # the matrix that leads out of each step
         T = pt.concatenate([T[..., 1:, :, :], T[..., -1:, :, :]], axis=-3)
     columns = T[..., diffuse]
     block = columns[..., diffuse, :]

@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmkalman.core.arrays import Array, is_symbolic, mark_argument, static_shape
+from pmkalman.core.arrays import Array, Tensor, is_symbolic, mark_argument, static_shape
 from pmkalman.core.field import Field, side_by_side
 from pmkalman.core.part import Part
 from pmkalman.graph.assembly import Assembled
-from pmkalman.graph.layout import ARGUMENTS, Layout, core_shapes, starts_row
+from pmkalman.graph.layout import Layout, argument_of, family_codes, starts_row
 from pmkalman.graph.tape import expressions as ex
 from pmkalman.graph.tape.encoding import Encoded, Target, encode
 from pmkalman.graph.tape.reduction import Unsuited, reduce_to_arma
 from pmkalman.graph.tape.tracing import ALL, SERIES, STEPS, Tracer, Want
 from pmkalman.kernels.evaluation.filling import EACH_SERIES, EACH_STEP, MESSAGES
 
-_T, _Q, _P1, _C, _D, _A1 = 0, 2, 4, 5, 6, 7
 _REMEDY = (
     " Give the data and every array of the system matching shapes, also when changing them with "
     "pm.set_data."
@@ -53,7 +52,7 @@ class Program:
                     layout.outputs,
                     len(tapes) - 1,
                     len(self.differencing) - 1,
-                    *layout.family,
+                    *family_codes(layout.family),
                 )
             ],
             checks,
@@ -128,17 +127,20 @@ class _Builder:
         return found
 
 
-def _with_solved_start(targets: list[Target]) -> None:
+def _with_solved_start(targets: dict[str, Target]) -> None:
     """The start that the kernel solves depends on all that T, Q and c do."""
-    inputs = targets[_T].inputs | targets[_Q].inputs | targets[_C].inputs
-    by_series = any(targets[i].by_series for i in (_T, _Q, _C, _P1, _A1))
-    for i in (_P1, _A1):
-        targets[i] = replace(targets[i], inputs=targets[i].inputs | inputs, by_series=by_series)
+    inputs = targets["T"].inputs | targets["Q"].inputs | targets["c"].inputs
+    by_series = any(targets[name].by_series for name in ("T", "Q", "c", "P1", "a1"))
+    for name in ("P1", "a1"):
+        own = targets[name]
+        targets[name] = replace(own, inputs=own.inputs | inputs, by_series=by_series)
 
 
-def _differenced(builder: _Builder, parts: Sequence[Part], targets: list[Target]) -> dict[str, Any]:
+def _differenced(
+    builder: _Builder, parts: Sequence[Part], targets: dict[str, Target]
+) -> dict[str, Any]:
     states = sum(part.size for part in parts)
-    if states < 3 and not targets[_T].inputs:  # the filter keeps so few in registers
+    if states < 3 and not targets["T"].inputs:  # the filter keeps so few in registers
         return {}
     try:
         with np.errstate(all="ignore"):  # a unit root divides by zero, and the kernel falls back
@@ -149,7 +151,7 @@ def _differenced(builder: _Builder, parts: Sequence[Part], targets: list[Target]
     arrays = (found.A, found.B, found.ar, np.array([found.mean], object))
     own = [
         *map(Target.of, arrays),
-        targets[_D],
+        targets["d"],
         builder.target(X.value, X.varying, X.pattern.shape, "X"),
     ]
     return {"differenced": encode(own), "differencing": (found.log_volume, *found.differencing)}
@@ -157,29 +159,33 @@ def _differenced(builder: _Builder, parts: Sequence[Part], targets: list[Target]
 
 def write_program(
     assembled: Assembled, y: Array, parts: Sequence[Part] = (), sees_through_maps: bool = False
-) -> tuple[Program, list[Array]]:
+) -> tuple[Program, list[Tensor]]:
     """The program, and its inputs after y. Arrays have at most one batch axis.
 
     Without the `parts` that they were assembled from, the arrays themselves are the inputs.
     """
-    layout, arrays, blocks = assembled.layout, list(assembled.arrays), ()
-    if parts:
-        arrays[_P1], arrays[_A1], blocks = assembled.unsolved
-    else:
-        arrays = [mark_argument(array) if is_symbolic(array) else array for array in arrays]
-    builder, targets = _Builder(y, layout.outputs, sees_through_maps), []
-    cores = (*core_shapes(layout.states, layout.outputs), (layout.outputs, 1))
-    for i, varying in enumerate((*layout.varying[:8], *layout.family_varying)):
-        is_written = bool(blocks) and i in (_P1, _A1)
-        targets.append(builder.target(arrays[i], varying, cores[i], ARGUMENTS[i], not is_written))
-        if not is_symbolic(arrays[i]) and static_shape(arrays[i])[:-3] not in ((), (1,)):
-            targets[i] = replace(targets[i], by_series=True)
+    layout, arrays, blocks = (
+        assembled.layout,
+        assembled.arrays | assembled.unsolved,
+        assembled.blocks,
+    )
+    builder, targets = _Builder(y, layout.outputs, sees_through_maps), {}
+    for name, array in arrays.items():
+        array = mark_argument(array) if is_symbolic(array) and not parts else array
+        varying, is_solved = name in layout.varying, name in assembled.unsolved
+        targets[name] = builder.target(
+            array, varying, layout.core(name), argument_of(name), not is_solved
+        )
+        if not is_symbolic(array) and static_shape(array)[:-3] not in ((), (1,)):
+            targets[name] = replace(targets[name], by_series=True)
     if blocks:
         _with_solved_start(targets)
     free = [
-        [(i, j, getattr(targets[at].entries[i, j], "inputs", 0)) for i, j in entries]
-        for at, entries in ((_T, layout.free_T), (_Q, layout.free_Q))
+        [(i, j, getattr(targets[name].entries[i, j], "inputs", 0)) for i, j in entries]
+        for name, entries in (("T", layout.free_T), ("Q", layout.free_Q))
     ]
     shortcut = _differenced(builder, parts, targets) if parts and not layout.family else {}
-    program = Program(layout, builder.checks(), blocks, free, encode(targets), **shortcut)
+    program = Program(
+        layout, builder.checks(), blocks, free, encode(list(targets.values())), **shortcut
+    )
     return program, builder.tracer.inputs[1:]

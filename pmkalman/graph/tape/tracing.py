@@ -1,8 +1,9 @@
 """Tracing a PyTensor graph into an array of scalar expressions.
 
 Most axes are unrolled. One that runs over the series or over time is not: it keeps a length of 1,
-and its expressions stand for every series or step. Whatever cannot be traced becomes an input, and
-so does each argument that a user gave. The result is therefore right for any graph.
+and its expressions stand for every series or step. An Op is traced only if its exact type has a
+rule, and its properties are those that the rule knows. Any other result becomes an input, and so
+does each argument that a user gave. The tape is therefore right for any graph.
 """
 
 import functools
@@ -12,10 +13,27 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Constant
-from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor import scalar
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Any as AnyTrue
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import (
+    AdvancedSubtensor,
+    IncSubtensor,
+    Subtensor,
+    indices_from_subtensor,
+)
+from pytensor.tensor.type_other import MakeSlice
 
-from pmkalman.core.arrays import Array, is_argument
+from pmkalman._support.compat import Cholesky, MatrixInverse
+from pmkalman.core.arrays import Tensor, is_argument
+from pmkalman.core.lengths import ExpectLength
+from pmkalman.graph.repeat import Repeat
 from pmkalman.graph.tape import expressions as ex
 from pmkalman.kernels.evaluation.filling import EACH_SERIES, EACH_STEP
 from pmkalman.kernels.native.descriptors import MOST_AXES
@@ -39,31 +57,33 @@ class Want(NamedTuple):
 Wants = tuple[Want, ...]
 ALL, SERIES, STEPS = Want(), Want(EACH_SERIES), Want(EACH_STEP)
 
-_SCALAR_RULES: dict[str, Callable[..., Any]] = {
-    "Add": lambda *terms: functools.reduce(operator.add, terms),
-    "Mul": lambda *factors: functools.reduce(operator.mul, factors),
-    "Sub": operator.sub,
-    "Neg": operator.neg,
-    "TrueDiv": ex.divide,
-    "Pow": ex.power,
-    "Switch": lambda c, a, b: ex.valid_where(c, a) if b != b else ex.where(c, a, b),
-    "LT": ex.less,
-    "LE": ex.at_most,
-    "GT": lambda a, b: ex.less(b, a),
-    "GE": lambda a, b: ex.at_most(b, a),
-    "AND": operator.mul,
-    "OR": lambda a, b: a + b - a * b,
-    "Invert": lambda a: 1.0 - a,
-    "IsNan": lambda a: 1.0 - ex.equal(a, a),
-    "Minimum": lambda a, b: ex.where(ex.less(b, a), b, a),
-    "Abs": ex.absolute,
-    "Sqrt": ex.sqrt,
-    "Exp": ex.exp,
-    "Expm1": ex.expm1,
-    "GammaInc": ex.gammainc,
-    "Sin": ex.sin,
-    "Cos": ex.cos,
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    scalar.Add: lambda *terms: functools.reduce(operator.add, terms),
+    scalar.Mul: lambda *factors: functools.reduce(operator.mul, factors),
+    scalar.Sub: operator.sub,
+    scalar.Neg: operator.neg,
+    scalar.TrueDiv: ex.divide,
+    scalar.Pow: ex.power,
+    scalar.Switch: lambda c, a, b: ex.valid_where(c, a) if b != b else ex.where(c, a, b),
+    scalar.Abs: ex.absolute,
+    scalar.Sqrt: ex.sqrt,
+    scalar.Exp: ex.exp,
+    scalar.Expm1: ex.expm1,
+    scalar.GammaInc: ex.gammainc,
+    scalar.Sin: ex.sin,
+    scalar.Cos: ex.cos,
 }
+_LOGIC: dict[type, Callable[..., Any]] = {
+    scalar.LT: ex.less,
+    scalar.LE: ex.at_most,
+    scalar.GT: lambda a, b: ex.less(b, a),
+    scalar.GE: lambda a, b: ex.at_most(b, a),
+    scalar.AND: operator.mul,
+    scalar.OR: lambda a, b: a + b - a * b,
+    scalar.Invert: lambda a: 1.0 - a,
+    scalar.IsNan: lambda a: 1.0 - ex.equal(a, a),
+}
+_SCALAR_RULES = {"float64": _ARITHMETIC, "bool": _LOGIC}  # by the type of the result
 
 
 def _plain(wants: Wants) -> Wants:
@@ -81,12 +101,12 @@ def _number(variable: Any) -> Any:
     return variable if variable is None or variable.data is None else np.asarray(variable.data)[()]
 
 
-def _index_of(node: Any, first: int) -> list[Any]:
+def _index_of(node: Apply, first: int) -> list[Any]:
     """The constant index of a Subtensor or one of its kin, with an entry for each axis."""
     listed, given = getattr(node.op, "idx_list", None), node.inputs[first:]
     index = []
     for entry in given if listed is None else indices_from_subtensor(given, listed):
-        if getattr(entry, "owner", None) and type(entry.owner.op).__name__ == "MakeSlice":
+        if getattr(entry, "owner", None) and type(entry.owner.op) is MakeSlice:
             entry = slice(*entry.owner.inputs)
         if isinstance(entry, slice):
             ends = (_number(end) for end in (entry.start, entry.stop, entry.step))
@@ -95,18 +115,19 @@ def _index_of(node: Any, first: int) -> list[Any]:
             index.append(
                 entry.data if isinstance(getattr(entry, "data", 0), slice) else _number(entry)
             )
+    _require(not any(isinstance(entry, Constant) for entry in index))  # a new axis
     return index + [slice(None)] * (node.inputs[0].ndim - len(index))
 
 
 class Tracer:
-    def __init__(self, y: Array, sees_through_maps: bool = False) -> None:
+    def __init__(self, y: Tensor, sees_through_maps: bool = False) -> None:
         """With `sees_through_maps`, the result of `stationary_ar` or the like is no input."""
-        self.inputs: list[Array] = [y]
+        self.inputs: list[Tensor] = [y]
         self.checks: dict[tuple[int, int, int], str | None] = {}  # by input, axis and length
         self._sees_through_maps = sees_through_maps
-        self._traced: dict[tuple[Array, Wants], Any] = {}
+        self._traced: dict[tuple[Tensor, Wants], Any] = {}
 
-    def add_input(self, variable: Array, wants: Wants) -> int:
+    def add_input(self, variable: Tensor, wants: Wants) -> int:
         if variable not in self.inputs[1:]:
             self.inputs.append(variable)
         at = self.inputs.index(variable, 1)
@@ -117,7 +138,7 @@ class Tracer:
                 )
         return at
 
-    def trace(self, variable: Array, wants: Wants) -> np.ndarray:
+    def trace(self, variable: Tensor, wants: Wants) -> np.ndarray:
         """Raises NotImplementedError if it can be neither traced nor an input."""
         wants = tuple(
             Want(1)
@@ -131,17 +152,15 @@ class Tracer:
             self._traced[key] = None
             try:
                 _require(variable.owner and not is_argument(variable, self._sees_through_maps))
-                name = type(getattr(variable.owner.op, "core_op", variable.owner.op)).__name__
-                rule: Any = getattr(self, f"_{name.rstrip('1')}", None)
-                _require(rule)
+                rule = _rule_for(variable.owner.op)
                 with np.errstate(all="ignore"):
-                    self._traced[key] = np.asarray(rule(variable, wants), object)
+                    self._traced[key] = np.asarray(rule(self, variable, wants), object)
             except NotImplementedError:
                 self._traced[key] = self._load(variable, wants)
         _require((found := self._traced[key]) is not None)
         return found
 
-    def _load(self, variable: Array, wants: Wants) -> np.ndarray:
+    def _load(self, variable: Tensor, wants: Wants) -> np.ndarray:
         _require(all(want.length is not None for want in wants))
         kinds = [want.length or 0 for want in wants]
         result = np.empty([1 if kind < 0 else kind for kind in kinds], object)
@@ -169,20 +188,19 @@ class Tracer:
             result[position] = ex.Expr(ex.LOAD, at, *index, *[0] * (MOST_AXES - len(kinds)))
         return result
 
-    def _input(self, variable: Array, wants: Wants, at: int = 0) -> np.ndarray:
+    def _input(self, variable: Tensor, wants: Wants, at: int = 0) -> np.ndarray:
         """Axes are matched from the right."""
         source = variable.owner.inputs[at]
         return self.trace(source, wants[len(wants) - source.ndim :])
 
-    def _Elemwise(self, variable: Array, wants: Wants) -> Any:
+    def _elementwise(self, variable: Tensor, wants: Wants) -> np.ndarray:
         node = variable.owner
-        rule: Any = _SCALAR_RULES.get(type(node.op.scalar_op).__name__)
+        rule: Any = _SCALAR_RULES.get(variable.dtype, {}).get(type(node.op.scalar_op))
         _require(rule)
-        _require(variable.dtype in ("float64", "bool"))
         operands = [self.trace(source, wants) for source in node.inputs]
         return np.frompyfunc(rule, len(operands), 1)(*operands)
 
-    def _DimShuffle(self, variable: Array, wants: Wants) -> Any:
+    def _shuffled(self, variable: Tensor, wants: Wants) -> np.ndarray:
         order, [source] = variable.owner.op.new_order, variable.owner.inputs
         own = tuple(
             wants[order.index(axis)] if axis in order else Want(1) for axis in range(source.ndim)
@@ -191,9 +209,7 @@ class Tracer:
         moved = found.transpose(kept + [axis for axis in range(source.ndim) if axis not in kept])
         return moved.reshape([1 if axis == "x" else found.shape[axis] for axis in order])
 
-    _SpecifyShape = _input
-
-    def _ExpectLength(self, variable: Array, wants: Wants) -> Any:
+    def _checked(self, variable: Tensor, wants: Wants) -> np.ndarray:
         """The kernel makes the check, with the same words."""
         source, found, wanted = variable.owner.inputs
         axis = variable.owner.op.axis
@@ -204,12 +220,12 @@ class Tracer:
         own[axis] = Want(length, own[axis].message or variable.owner.op.message)
         return self.trace(source, tuple(own))
 
-    def _Alloc(self, variable: Array, wants: Wants) -> Any:
+    def _broadcast(self, variable: Tensor, wants: Wants) -> np.ndarray:
         _require(all(want.length is not None for want in wants))
         shape = [want.length if want.is_unrolled else 1 for want in wants]
         return np.broadcast_to(self._input(variable, wants), shape)
 
-    def _Subtensor(self, variable: Array, wants: Wants) -> Any:
+    def _indexed(self, variable: Tensor, wants: Wants) -> np.ndarray:
         index, left, own = _index_of(variable.owner, 1), list(wants), []
         _require(
             sum(not isinstance(entry, slice) for entry in index) < 2
@@ -230,9 +246,7 @@ class Tracer:
         _require(not any(long))
         return self.trace(source, tuple(own))[*index, ...]
 
-    _AdvancedSubtensor = _Subtensor
-
-    def _IncSubtensor(self, variable: Array, wants: Wants) -> Any:
+    def _incremented(self, variable: Tensor, wants: Wants) -> np.ndarray:
         index = _index_of(variable.owner, 2)
         _require(
             all(
@@ -240,12 +254,12 @@ class Tracer:
                 for e, w in zip(index, wants)
             )
         )
-        _require(not variable.owner.op.set_instead_of_inc)
+        _require(not variable.owner.op.set_instead_of_inc and variable.dtype == "float64")
         result = self._input(variable, wants).copy()
         result[*index] += self._input(variable, _plain(wants), 1)
         return result
 
-    def _Join(self, variable: Array, wants: Wants) -> Any:
+    def _joined(self, variable: Tensor, wants: Wants) -> np.ndarray:
         op, inputs = variable.owner.op, variable.owner.inputs
         axis, pieces = (
             (op.axis, inputs) if hasattr(op, "axis") else (int(_number(inputs[0])), inputs[1:])
@@ -253,18 +267,21 @@ class Tracer:
         _require(wants[axis].is_unrolled)
         return np.concatenate([self.trace(piece, _plain(wants)) for piece in pieces], axis)
 
-    def _MakeVector(self, variable: Array, wants: Wants) -> Any:
-        _require(wants[0].is_unrolled)
+    def _vector(self, variable: Tensor, wants: Wants) -> np.ndarray:
+        _require(wants[0].is_unrolled and variable.dtype == "float64")
         return np.stack([self.trace(item, ()) for item in variable.owner.inputs])
 
-    def _Reshape(self, variable: Array, wants: Wants) -> Any:
+    def _reshaped(self, variable: Tensor, wants: Wants) -> np.ndarray:
         """Only as `kron` does it: the last four axes become two."""
         source = variable.owner.inputs[0]
         _require(source.ndim == variable.ndim + 2 >= 5 and wants[-1].length and wants[-2].length)
+        leading = zip(source.type.shape[:-4], variable.type.shape)
+        _require(all(old == new or None in (old, new) for old, new in leading))
         found = self.trace(source, (*wants[:-2], *[ALL] * 4))
+        _require(math.prod(found.shape[-4:]) == wants[-2].length * wants[-1].length)
         return found.reshape(*found.shape[:-4], wants[-2].length, wants[-1].length)
 
-    def _ExtractDiag(self, variable: Array, wants: Wants) -> Any:
+    def _diagonal(self, variable: Tensor, wants: Wants) -> np.ndarray:
         op, [source] = variable.owner.op, variable.owner.inputs
         _require(
             (op.offset, op.axis1 % source.ndim, op.axis2 % source.ndim)
@@ -272,19 +289,21 @@ class Tracer:
         )
         return self.trace(source, (*wants[:-1], ALL, ALL)).diagonal(axis1=-2, axis2=-1)
 
-    def _reduced(self, variable: Array, wants: Wants) -> tuple[np.ndarray, tuple[int, ...]]:
+    def _reduced(self, variable: Tensor, wants: Wants) -> tuple[np.ndarray, tuple[int, ...]]:
         axes, [source], left = variable.owner.op.axis, variable.owner.inputs, list(wants)
         _require(axes is not None)
         own = tuple(ALL if axis in axes else left.pop(0) for axis in range(source.ndim))
         return self.trace(source, own), axes
 
-    def _Sum(self, variable: Array, wants: Wants) -> Any:
+    def _sum(self, variable: Tensor, wants: Wants) -> np.ndarray:
+        _require(variable.dtype in ("float64", "bool"))
         return np.sum(*self._reduced(variable, wants))
 
-    def _Any(self, variable: Array, wants: Wants) -> Any:
-        return np.frompyfunc(ex.less, 2, 1)(0.0, self._Sum(variable, wants))
+    def _any(self, variable: Tensor, wants: Wants) -> np.ndarray:
+        _require(variable.owner.inputs[0].dtype == "bool")
+        return np.frompyfunc(ex.less, 2, 1)(0.0, self._sum(variable, wants))
 
-    def _Dot(self, variable: Array, wants: Wants) -> Any:
+    def _product(self, variable: Tensor, wants: Wants) -> np.ndarray:
         _require(
             all(x.ndim >= 2 for x in variable.owner.inputs)
             and all(w.is_unrolled for w in wants[-2:])
@@ -293,19 +312,20 @@ class Tracer:
         _require(A.astype(bool).sum() * B.astype(bool).sum(-1).max(initial=0) <= _MOST_TERMS)
         return ex.matmul(A, B)
 
-    def _each_matrix(self, variable: Array, wants: Wants, function: Any) -> Any:
+    def _each_matrix(self, variable: Tensor, wants: Wants, function: Any) -> Any:
         A = self._input(variable, (*wants[:-2], ALL, ALL))
         _require(A.shape[-1] ** 3 <= _MOST_TERMS)
         found = [function(matrix) for matrix in A.reshape(math.prod(A.shape[:-2]), *A.shape[-2:])]
         return np.reshape(found, A.shape)
 
-    def _Cholesky(self, variable: Array, wants: Wants) -> Any:
+    def _cholesky(self, variable: Tensor, wants: Wants) -> np.ndarray:
+        _require(_core_op(variable.owner.op).lower)
         return self._each_matrix(variable, wants, ex.cholesky)
 
-    def _MatrixInverse(self, variable: Array, wants: Wants) -> Any:
+    def _inverse(self, variable: Tensor, wants: Wants) -> np.ndarray:
         return self._each_matrix(variable, wants, ex.triangular_inverse)
 
-    def _Repeat(self, variable: Array, wants: Wants) -> Any:
+    def _repeated(self, variable: Tensor, wants: Wants) -> np.ndarray:
         node, own = variable.owner, (*wants[:-2], ALL, ALL)
         if (key := (node, own)) not in self._traced:
             state = [self.trace(source, own) for source in node.inputs]
@@ -314,3 +334,39 @@ class Tracer:
                 state = list(node.op.step(*state))
             self._traced[key] = np.array([*state, None], object)
         return self._traced[key][variable.index]
+
+
+Rule = Callable[[Tracer, Tensor, Wants], np.ndarray]
+# These also serve for a stack of matrices.
+_MATRIX_RULES: dict[type, Rule] = {
+    Dot: Tracer._product,
+    Cholesky: Tracer._cholesky,
+    MatrixInverse: Tracer._inverse,
+}
+_RULES: dict[type, Rule] = _MATRIX_RULES | {
+    Elemwise: Tracer._elementwise,
+    DimShuffle: Tracer._shuffled,
+    SpecifyShape: Tracer._input,
+    ExpectLength: Tracer._checked,
+    Alloc: Tracer._broadcast,
+    Subtensor: Tracer._indexed,
+    AdvancedSubtensor: Tracer._indexed,
+    IncSubtensor: Tracer._incremented,
+    Join: Tracer._joined,
+    MakeVector: Tracer._vector,
+    Reshape: Tracer._reshaped,
+    ExtractDiag: Tracer._diagonal,
+    Sum: Tracer._sum,
+    AnyTrue: Tracer._any,
+    Repeat: Tracer._repeated,
+}
+
+
+def _core_op(op: Op) -> Op:
+    return op.core_op if type(op) is Blockwise else op
+
+
+def _rule_for(op: Op) -> Rule:
+    rules = _MATRIX_RULES if type(op) is Blockwise else _RULES
+    _require(type(_core_op(op)) in rules)
+    return rules[type(_core_op(op))]

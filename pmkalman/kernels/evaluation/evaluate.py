@@ -21,7 +21,7 @@ from pmkalman.kernels.evaluation.filling import (
 )
 from pmkalman.kernels.evaluation.starts import over_blocks
 from pmkalman.kernels.families.laplace import laplace_batch
-from pmkalman.kernels.families.mode import SiteArrays
+from pmkalman.kernels.families.sites import SiteArrays
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.native.background import BackgroundKernel
 from pmkalman.kernels.native.descriptors import ADDRESS, LENGTHS, STRIDES, contiguous, numbers_at
@@ -39,10 +39,10 @@ from pmkalman.kernels.workspace import (
 )
 
 # The sizes are m, p, whether there is a differenced form, and the length of its polynomial. If
-# any output has a family, the kind of each follows.
+# any output has a family, the code of each follows.
 SIZES, CHECKS, STARTS, BLOCKS, FREE_T, FREE_Q, MATRICES = range(7)
 DIFFERENCED = MATRICES + TAPE_SECTIONS
-_KINDS = 4
+_CODES = 4
 _EXPOSURE, _ALPHA = range(len(SYSTEM_ARRAYS), len(SYSTEM_ARRAYS) + 2)
 
 
@@ -62,9 +62,9 @@ def _arrays(tape: Tape, call: Call, memory: Matrix, y: Matrix, gradient: bool) -
 
 
 @linked
-def _family(tape: Tape, call: Call, memory: Matrix, kinds: IntMatrix, gradient: bool) -> SiteArrays:
+def _family(tape: Tape, call: Call, memory: Matrix, codes: IntMatrix, gradient: bool) -> SiteArrays:
     exposure = target_of(tape, call, memory, _EXPOSURE, gradient)
-    return SiteArrays(kinds, exposure, target_of(tape, call, memory, _ALPHA, gradient))
+    return SiteArrays(codes, exposure, target_of(tape, call, memory, _ALPHA, gradient))
 
 
 @linked
@@ -145,11 +145,11 @@ def _by_filter(
         _arrays(tape, call, memory, dy, True), section(program, FREE_T), section(program, FREE_Q)
     )
     over_blocks(model, g.arrays, blocks, False)
-    if sizes.cols > _KINDS:
-        kinds = window(sizes, _KINDS, 1, model.p)
+    if sizes.cols > _CODES:
+        codes = window(sizes, _CODES, 1, model.p)
         family, of_family = (
-            _family(tape, call, memory, kinds, False),
-            _family(tape, call, memory, kinds, True),
+            _family(tape, call, memory, codes, False),
+            _family(tape, call, memory, codes, True),
         )
         laplace_batch(model, family, g, of_family, weights, loglik)
     elif may_take(AUTOREGRESSION) and is_autoregression(model, g):

@@ -8,25 +8,25 @@ determinant. The three terms are three lanes of one reverse pass.
 
 import numpy as np
 
-from pmkalman.kernels.families.densities import (
-    GAUSSIAN,
-    derivatives,
-    in_alpha,
-    in_data,
-    in_exposure,
-)
 from pmkalman.kernels.families.mode import (
     FOUND,
     SEARCH_ARRAYS,
     SEARCH_SCALARS,
     VALUE,
     Search,
-    SiteArrays,
     carve_search,
     find_mode,
     one_series,
     place_in,
     site_at,
+)
+from pmkalman.kernels.families.sites import (
+    GAUSSIAN,
+    SiteArrays,
+    derivatives,
+    in_alpha,
+    in_data,
+    in_exposure,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.native.jit import (
@@ -81,7 +81,7 @@ def _add_site_gradients(
                 out.h[place_in(out.h, p, at, output)] += weight * s.of_noise[at]
             site, theta, V = site_at(model, family, at, output), s.theta[at], s.variance[at]
             of_bracket = lanes[_LANES + 1, at] + lanes[_LANES + 2, at]
-            if out.y.cols and site.kind == GAUSSIAN:
+            if out.y.cols and site.code == GAUSSIAN:
                 out.y[at] += weight * (lanes[_LANES, at] + of_bracket)
             if s.pseudo_var[at] == 0.0:
                 continue

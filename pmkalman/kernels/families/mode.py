@@ -9,9 +9,10 @@ and in the noise variances give the smoother's u and D, and from them the new θ
 import math
 from typing import NamedTuple
 
-from pmkalman.kernels.families.densities import (
+from pmkalman.kernels.families.sites import (
     GAUSSIAN,
     Site,
+    SiteArrays,
     curve_at,
     derivatives,
     first_guess,
@@ -23,7 +24,7 @@ from pmkalman.kernels.families.densities import (
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.likelihood.segments import LOG_2PI
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, window
+from pmkalman.kernels.native.matrix import Matrix, as_integers, window
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.tolerances import (
     FLATTEST,
@@ -44,12 +45,6 @@ from pmkalman.kernels.workspace import (
 FOUND, IMPOSSIBLE_DATA, IMPOSSIBLE_SYSTEM, NO_MODE = range(4)
 _SAFE_STEP = 1.0  # since |l‴| ≤ |l″|, a Newton step no longer than this cannot do harm
 _MOST_HALVINGS = 60
-
-
-class SiteArrays(NamedTuple):
-    kinds: IntMatrix  # (p,)
-    exposure: Matrix  # (p,) a step, with rows as in `Arrays`
-    alpha: Matrix
 
 
 class Search(NamedTuple):
@@ -95,7 +90,7 @@ def one_series(model: ModelView, family: SiteArrays, series: int) -> tuple[Model
         of_series(family.alpha, model, series),
     )
     own = ModelView(arrays, model.diffuse, model.stationary, 1, model.n, model.m, model.p)
-    return own, SiteArrays(family.kinds, exposure, alpha)
+    return own, SiteArrays(family.codes, exposure, alpha)
 
 
 @inline
@@ -108,7 +103,7 @@ def place_in(array: Matrix, p: int, at: int, output: int) -> int:
 def site_at(model: ModelView, family: SiteArrays, at: int, output: int) -> Site:
     exposure = family.exposure[place_in(family.exposure, model.p, at, output)]
     alpha = family.alpha[place_in(family.alpha, model.p, at, output)]
-    return Site(family.kinds[output], model.arrays.y[at], exposure, alpha)
+    return Site(family.codes[output], model.arrays.y[at], exposure, alpha)
 
 
 @linked
@@ -123,7 +118,7 @@ def _start(model: ModelView, family: SiteArrays, s: Search) -> int:
                 squares, count = squares + y[at] * y[at], count + 1
         for at in range(output, y.cols, p):
             site = site_at(model, family, at, output)
-            s.pseudo_y[at] = y[at] if site.kind == GAUSSIAN else math.nan
+            s.pseudo_y[at] = y[at] if site.code == GAUSSIAN else math.nan
             s.noise[at] = H[place_in(H, p, at, output)]
             s.theta[at] = s.pseudo_var[at] = s.variance[at] = s.step[at] = s.held_u[at] = 0.0
             if s.noise[at] < 0.0:

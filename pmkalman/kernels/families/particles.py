@@ -10,16 +10,15 @@ import math
 import numpy as np
 
 from pmkalman.kernels.families.chain import Chain, count_shocks, find_chain, first_row
-from pmkalman.kernels.families.densities import curve_at, gain
 from pmkalman.kernels.families.laplace import FamilyInputs, view_family
 from pmkalman.kernels.families.mode import (
     Search,
-    SiteArrays,
     carve_search,
     one_series,
     place_in,
     site_at,
 )
+from pmkalman.kernels.families.sites import SiteArrays, curve_at, gain
 from pmkalman.kernels.native.jit import (
     Generator,
     Indices,

@@ -2,7 +2,7 @@
 
 import math
 
-from pmkalman.kernels.families.densities import (
+from pmkalman.kernels.families.sites import (
     Site,
     curve_at,
     derivatives,

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pmkalman._support.machine import count_cores
-from pmkalman.kernels.native.cache import cache_files
+from pmkalman._support.numba_files import cache_files
 from pmkalman.kernels.native.jit import require_jit
 from pmkalman.kernels.native.lazy import LazyKernel
 

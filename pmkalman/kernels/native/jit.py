@@ -26,7 +26,7 @@ from numba.core.errors import NumbaError
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
-from pmkalman.kernels.native.cache import cache_files, drop_damaged
+from pmkalman._support.numba_files import cache_files, drop_damaged
 
 Input = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
 Output = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
@@ -158,13 +158,13 @@ class Kernel:
                     break
         return numba.njit(self._signature, **options)(self._function)
 
-    def _callee(self, context: Any, builder: Any, prototype: Any) -> Any:
+    def _callee(self, context: Any, builder: Any, prototype: Any, args: Any) -> Any:
         return cgutils.get_or_insert_function(builder.module, prototype, self._symbol)
 
     def _generate_call(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
         convention, result, inputs = context.call_conv, signature.return_type, signature.args
         prototype = convention.get_function_type(result, inputs)
-        callee = self._callee(context, builder, prototype)
+        callee = self._callee(context, builder, prototype, args)
         status, value = convention.call_function(builder, callee, result, inputs, args)
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)

@@ -41,7 +41,7 @@ class LazyKernel(Kernel):
         self._pointer.value = binding.address_of_symbol(self._symbol)
         return dispatcher
 
-    def _callee(self, context: Any, builder: Any, prototype: Any) -> Any:
+    def _callee(self, context: Any, builder: Any, prototype: Any, args: Any) -> Any:
         module, name = builder.module, f"{self._symbol}_pointer"
         pointer = module.globals.get(name) or ir.GlobalVariable(
             module, prototype.as_pointer(), name

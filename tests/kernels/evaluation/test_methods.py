@@ -1,4 +1,4 @@
-"""Each method that stands in for the filter, against the filter, in value and gradient."""
+"""Each method that replaces the filter, against the filter, in value and gradient."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import pmkalman as pk
 from pmkalman.graph.blueprint import draw_up, flattened
 from pmkalman.graph.compiled import KalmanLoglik
-from pmkalman.graph.loglik import loglik_graph
+from pmkalman.graph.engines import loglik_graph
 from pmkalman.system import parts_of
 from tests.reference import close, interpret
 

@@ -75,7 +75,8 @@ def test_no_kernel_reads_out_of_bounds():
 
 
 def test_a_truncated_cache_is_compiled_again():
-    from pmkalman.kernels.native import cache, jit
+    from pmkalman._support.numba_files import cache_files
+    from pmkalman.kernels.native import jit
 
     def kernel():
         def halve(x: float) -> float:
@@ -85,7 +86,7 @@ def test_a_truncated_cache_is_compiled_again():
 
     for suffix in (".nbi", ".nbc"):
         assert (first := kernel())(3.0) == 1.5
-        for path in cache.cache_files(first._function):
+        for path in cache_files(first._function):
             if path.suffix == suffix:
                 path.write_bytes(path.read_bytes()[:40])
         assert kernel()(3.0) == 1.5

@@ -1,0 +1,162 @@
+"""Dynamic factors."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmkalman._support.aliases import (
+    AUTO,
+    Automatic,
+    Parameter,
+)
+from pmkalman.components.common import OutputLabels, Outputs, naming
+from pmkalman.components.declaring import with_priors
+from pmkalman.components.orders import count_outputs, lags_or_auto, require_lags
+from pmkalman.components.stability import stationary_ar, stationary_var
+from pmkalman.components.varma import companion, lag_matrices
+from pmkalman.core import arguments
+from pmkalman.core.arrays import (
+    Array,
+    as_array,
+    as_count,
+    library,
+)
+from pmkalman.core.axes import Axis
+from pmkalman.core.field import place
+from pmkalman.core.initial import Initial
+from pmkalman.latent_scales.scaling import NOISE
+from pmkalman.priors.context import Arguments, PriorContext
+from pmkalman.priors.kinds import MEAN, Scale
+from pmkalman.priors.transforms import RelativeLog
+from pmkalman.system import System, system_of
+
+
+def _read_order(given: Arguments) -> Arguments:
+    found, order = given | {"order": None}, given["order"]
+    if isinstance(given["loadings"], Automatic) and not given["loadings"].shape:
+        count = as_count(1 if given["factors"] is None else given["factors"], "factors", 1)
+        if count > (size := count_outputs(given, "Factors")):
+            raise ValueError(f"factors is {count}; expected at most the {size} outputs.")
+        found["loadings"] = Automatic((size, count))
+        found |= {name: AUTO for name in ("sigma", "mean") if given[name] is None}
+        has_lags = not isinstance(given["ar"], Automatic) and np.size(given["ar"]) != 0
+        order = 1 if order is None and not has_lags else order
+    if order is not None:
+        loadings: Any = found["loadings"]
+        is_automatic = isinstance(loadings, Automatic)
+        count = (
+            loadings.shape[-1]
+            if is_automatic
+            else arguments.required_length("loadings", (loadings, -1))
+        )
+        found["ar"] = lags_or_auto(given["ar"], "ar", as_count(order, "order"), count, count)
+    require_lags(found, "ar")
+    return found
+
+
+def _loadings_prior(context: PriorContext, name: str) -> Array:
+    """Lower triangular, which fixes the rotation of the factors.
+
+    A positive diagonal would fix their signs too, but leaves a false mode, with one entry near zero
+    and the rest of its column negated. So each column instead has a positive length along the
+    direction that the outputs' correlations suggest.
+    """
+    size, count = context.given[name].shape
+    together = context.sizes.correlation.reshape((-1, size, size)).mean(0)
+    root = library(together).linalg.cholesky(together @ together + 0.01 * np.eye(size))[:, :count]
+    mean_length = 0.5 * np.sqrt(size) / np.arange(1, count + 1)
+    length = pm.Gamma(context.name("strength"), 3, 3 / mean_length, default_transform=RelativeLog())
+    free = pt.eye(size, count) * length
+    if size > 1:
+        rows, cols = np.tril_indices(size, -1, count)
+        free = pt.set_subtensor(
+            free[rows, cols], 0.5 * pm.Normal(context.name("across"), shape=len(rows))
+        )
+    # For each column, a reflection that takes its diagonal entry to that direction.
+    mirror = root / (root**2).sum(0) ** 0.5 + np.eye(size, count)
+    found = 2 * mirror * (mirror * free).sum(0) / (mirror**2).sum(0) - free
+    dims = (context.output_dim, context.dim("factor", range(count)))
+    return context.record(name, found * context.step[..., None], dims)
+
+
+def _ar_prior(context: PriorContext, name: str) -> Array:
+    lags, count, _ = context.given[name].shape
+    if count == 1:
+        pacf = pm.Uniform(context.name("ar_pacf"), -1, 1, shape=lags)
+        return context.record(name, stationary_ar(pacf)[:, None, None])
+    own_first_lag = np.eye(lags, 1)[..., None] * np.eye(count)
+    free = pm.Normal(context.name("ar_free"), 0, 0.5 + 1.5 * own_first_lag)
+    return context.record(name, stationary_var(free))
+
+
+@with_priors(
+    {"loadings": _loadings_prior, "ar": _ar_prior, "sigma": Scale(0.5), "mean": MEAN},
+    {"sigma": NOISE},
+    read=_read_order,
+    is_by_output=lambda given: True,
+)
+def Factors(
+    loadings: Parameter = AUTO,
+    ar: Parameter = (),
+    sigma: Parameter | None = None,
+    *,
+    factors: int | None = None,
+    order: int | None = None,
+    outputs: OutputLabels = None,
+    shock_cov: Parameter | None = None,
+    mean: Parameter | None = None,
+    name: str | None = None,
+    initial: Initial | None = None,
+) -> System:
+    """Outputs driven by a few common factors, which follow a VAR and start stationary.
+
+    ``y_t = mean + loadings f_t + e_t`` and ``f_t = ar[0] f_{t-1} + ... + w_t``
+
+    Any rotation of the factors fits equally well. To identify them, keep `shock_cov` at the
+    identity and make `loadings` lower triangular with a positive diagonal.
+
+    Parameters
+    ----------
+    loadings : (p, k)
+        If they are left out, they get default priors, and so do `ar`, `sigma` and `mean`.
+    ar : (lags, k, k), or (k, k) for one lag
+    sigma : (p,)
+        The standard deviations of the idiosyncratic noise e. Beside given loadings, 0 by default.
+    factors, order : int, optional
+        For default priors: k, and the number of lags. Both are 1 by default.
+    outputs : int or sequence of labels, optional
+        Needed for default priors.
+    shock_cov : (k, k), optional
+        The covariance of w. The identity by default.
+    mean : (p,), optional
+    """
+    if as_array(getattr(loadings, "values", loadings), "loadings").ndim < 2:
+        raise ValueError(
+            "loadings must be shaped (outputs, factors). For one factor use loadings[:, None]."
+        )
+    p, k = (arguments.required_length("loadings", (loadings, axis)) for axis in (-2, -1))
+    names, why = naming(name, "factors"), ", one for each row of loadings"
+    served = Outputs.read(p if outputs is None else outputs)
+    if served.count != p or factors not in (None, k):
+        raise ValueError(
+            f"loadings is {p} by {k}; expected a row for each of the outputs, and a column for "
+            "each of the factors."
+        )
+    output = Axis(p, "the rows of loadings", served.labels)
+    factor, sigma = Axis(k, "the columns of loadings"), 0 if sigma is None else sigma
+    loading = arguments.matrix(loadings, "loadings", output, factor)
+    part = companion(
+        lag_matrices(ar, "ar", factor),
+        [],
+        arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", factor),
+        [f"{name or 'factor'}_{j}" for j in range(k)],
+        initial,
+        h=arguments.variance(arguments.vector(sigma, "sigma", output, why, gaps=True), "sigma"),
+        d=None if mean is None else arguments.vector(mean, "mean", output, why),
+        **names,
+    )
+    Z = place(p, part.size, [(0, 0, loading)])
+    return system_of(replace(part, Z=Z, outputs=output.labels))

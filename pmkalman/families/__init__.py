@@ -1,0 +1,16 @@
+"""Observations that are not Gaussian. Pass one as ``family=``.
+
+The system's output θ is then the linear predictor, and a `Noise` term is overdispersion. The states
+are integrated out by the Laplace approximation, and `correct` removes its error.
+
+An exposure or a number of trials is one number, or is shaped like the data. It is matched to them
+by index if both have one, and rows beyond the data serve forecasts.
+"""
+
+from pmkalman.families.binomial import Binomial
+from pmkalman.families.gamma import Gamma
+from pmkalman.families.negative_binomial import NegativeBinomial
+from pmkalman.families.poisson import Poisson
+from pmkalman.families.volatility import StochasticVolatility
+
+__all__ = ["Binomial", "Gamma", "NegativeBinomial", "Poisson", "StochasticVolatility"]

@@ -1,0 +1,80 @@
+"""Successes in a known number of trials."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pmkalman._support.aliases import Data
+from pmkalman.core.arrays import Array, library
+from pmkalman.families.base import Family, not_counts, off_zero
+from pmkalman.kernels.families.sites import Curve, Site, Triple
+from pmkalman.kernels.families.special import (
+    binomial_curve,
+    binomial_derivatives,
+    is_count,
+    log_binomial,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Binomial(Family):
+    """The successes in `n` trials, each with the log-odds θ."""
+
+    n: Data = 1
+
+    code, label, exposure_name, is_count = 3, "binomial", "n", True
+
+    @staticmethod
+    def supports(site: Site) -> bool:
+        return is_count(site.y) and site.y <= site.exposure
+
+    @staticmethod
+    def first_guess(site: Site, mean_square: float) -> float:
+        return math.log((site.y + 0.5) / (site.exposure - site.y + 0.5))
+
+    @staticmethod
+    def log_density(site: Site, theta: float) -> float:
+        return log_binomial(site.y, site.exposure - site.y, theta)
+
+    @staticmethod
+    def derivatives(site: Site, theta: float) -> Triple:
+        return binomial_derivatives(site.y, site.exposure - site.y, theta)
+
+    @staticmethod
+    def curve_at(site: Site, theta: float) -> Curve:
+        return binomial_curve(site.y, site.exposure - site.y, theta)
+
+    @classmethod
+    def unsupported(cls, y: np.ndarray, exposure: np.ndarray) -> dict[str, np.ndarray]:
+        return not_counts(y) | {"at most the number of trials, n": y > exposure}
+
+    @classmethod
+    def bad_exposures(cls, exposure: np.ndarray) -> tuple[np.ndarray, str]:
+        return ~(exposure >= 0) | (exposure % 1 != 0), "a whole number"
+
+    @classmethod
+    def link(cls, y: Array, exposure: Array) -> Array:
+        xp = library(y, exposure)
+        successes = xp.where(exposure > 0, y, np.nan)
+        return xp.log(off_zero(successes) / off_zero(exposure - successes))
+
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        return self.at.exposure * special.expit(theta)
+
+    def variance(self, theta: np.ndarray) -> np.ndarray:
+        return self.mean(theta) * special.expit(-theta)
+
+    def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        known = ~np.isnan(theta + self.at.exposure)
+        trials, chance = (np.where(known, x, 0) for x in (self.at.exposure, special.expit(theta)))
+        return np.where(known, rng.binomial(trials.astype(np.int64), chance), np.nan)
+
+    def cdf(self, y: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        inner = special.betainc(self.at.exposure - y, y + 1, special.expit(-theta))
+        return np.where(y < 0, 0.0, np.where(y >= self.at.exposure, 1.0, inner))
+
+    def theta_at(self, y: np.ndarray, tail: float) -> np.ndarray:
+        inner = special.logit(special.betaincinv(y + 1, self.at.exposure - y, tail))
+        return np.where(y < 0, -np.inf, np.where(y >= self.at.exposure, np.inf, inner))

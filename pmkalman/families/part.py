@@ -1,0 +1,151 @@
+"""A family joins a system as one more part, without states.
+
+Its exposures and parameters then take the same routes as every other array.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from pymc.pytensorf import rvs_in_graph
+
+from pmkalman._support.aliases import Data, Label, Parameter
+from pmkalman.components.common import Outputs, stateless
+from pmkalman.components.declaring import with_priors
+from pmkalman.core import arguments
+from pmkalman.core.arrays import Array, is_symbolic, library
+from pmkalman.core.axes import Axis
+from pmkalman.core.field import Field, place
+from pmkalman.core.part import ARGUMENT_OF, Density, Part, densities_of
+from pmkalman.core.sums import total
+from pmkalman.data.observations import Observations
+from pmkalman.data.tables import locate_cell
+from pmkalman.families.base import Family, Gaussian, classes_of
+from pmkalman.families.exposures import with_exposure
+from pmkalman.priors.context import PriorContext
+from pmkalman.priors.sizes import DataSizes
+from pmkalman.system import System, any_system, by_output, output_labels, parts_of, system_of
+
+Families: TypeAlias = Family | Sequence[Family | None] | Mapping[Label, Family | None] | None
+"""One family for all outputs, or one for each, in a list or by label. None is Gaussian."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FamilyPart(Part):
+    kind: type[Family]
+    served: range  # its outputs; at the others, its arrays are 0
+    exposure: Field  # or the number of trials
+    alpha: Field
+
+    argument_of = ARGUMENT_OF | {"exposure": "exposure", "alpha": "alpha"}
+
+    @property
+    def densities(self) -> tuple[Density | None, ...]:
+        return tuple(self.kind if at in self.served else None for at in range(self.Z.rows))
+
+    def require_support(self, data: Observations, forecast: np.ndarray | bool = False) -> None:
+        y, is_own = data.values, np.isin(range(self.Z.rows), self.served)
+        exposure = np.array(np.nan)
+        if not self.exposure.symbolic and self.exposure.steps in (1, data.steps):
+            exposure = self.exposure.value[..., 0]
+            is_bad, expected = self.kind.bad_exposures(exposure)
+            if (bad := is_bad & is_own & (forecast | ~np.isnan(y))).any():
+                found = np.broadcast_to(exposure, bad.shape)[bad][0]
+                raise ValueError(
+                    f"{self.kind.exposure_name} is {found:g} {locate_cell(data, bad)}; expected "
+                    f"{expected}, 0 or more. It may be missing only where the data are."
+                )
+        for expected, is_bad in self.kind.unsupported(y, exposure).items():
+            if (bad := is_bad & is_own).any():
+                raise ValueError(
+                    f"The data have {np.broadcast_to(y, bad.shape)[bad][0]:g} "
+                    f"{locate_cell(data, bad)}; expected {expected}. Use NaN for a missing value."
+                )
+
+
+def _at_outputs(column: Field, served: range, count: int) -> Field:
+    """From one entry for all the outputs that a family serves, or one for each."""
+    column = column * np.ones((len(served), 1)) if column.rows < len(served) else column
+    return place(count, 1, [(served.start, 0, column)])
+
+
+def _from_rows(template: FamilyPart, rows: Field) -> Part:
+    everywhere = replace(rows, pattern=np.ones_like(rows.pattern))
+    return replace(template, exposure=_at_outputs(everywhere.T, template.served, template.Z.rows))
+
+
+def _alpha_prior(context: PriorContext, name: str) -> Array:
+    """The prior is on 1 / sqrt(alpha), which acts like the sigma of noise on the log scale."""
+    served = context.given["served"]
+    context = replace(context, by_output=len(served) > 1)
+    step = context.own(context.sizes.step[..., served.start : served.stop])
+    dims = (context.output_dim,) * context.by_output
+    return context.record(name, context.scale("dispersion", 0.6 * step) ** -2, dims)
+
+
+@with_priors({"alpha": _alpha_prior})
+def family_part(
+    kind: type[Family], labels: list[Label], served: range, alpha: Parameter, exposure: Data
+) -> System:
+    """It serves some of the outputs with these labels."""
+    count = len(labels)
+    if len(served) == 1:
+        shape = arguments.number(alpha, "alpha")
+    else:
+        axis = Axis(count, "the outputs", labels)
+        shape = arguments.vector(alpha, "alpha", axis, ", one for each output")
+    shape = _at_outputs(arguments.require_positive(shape, "alpha"), served, count)
+    own = {"kind": kind, "served": served, "alpha": shape, "exposure": Field.zeros(count, 1)}
+    template = stateless(Outputs.read(count), FamilyPart, name=kind.label, **own)
+    exposed = served if kind.is_count else ()
+    return system_of(with_exposure(partial(_from_rows, template), exposure, served, exposed))
+
+
+def with_family(system: System, family: Families, y: Data | None = None) -> System:
+    """The data `y` only supply the labels of the outputs, if the system has none."""
+    count, labels = any_system(system).n_outputs, output_labels(system, y)
+    if isinstance(family, Mapping):
+        family = by_output(system, family, "family", y)
+    if not isinstance(family, list | tuple):
+        pairs = [(family, range(count))]
+    elif len(family) == count:
+        pairs = [(own, range(at, at + 1)) for at, own in enumerate(family)]
+    else:
+        raise ValueError(
+            f"family has {len(family)} entries; expected {count}, one for each output. Use None "
+            "for a Gaussian one."
+        )
+    for own, served in pairs:
+        if isinstance(own, Family) and hasattr(own, "code"):
+            exposure = getattr(own, own.exposure_name)
+            system += family_part(type(own), labels, served, own.alpha, exposure)
+        elif own is not None:
+            raise TypeError(
+                f"family must be such as pk.families.Poisson(), with its parentheses; got {own!r}."
+            )
+    return system
+
+
+def require_gaussian(system: System, what: str, instead: str = "") -> None:
+    if densities_of(parts_of(system)):
+        raise ValueError(
+            f"{what} needs Gaussian outputs, and these have a family. {instead}".strip()
+        )
+
+
+def measure(system: System, data: Observations) -> DataSizes:
+    """The sizes of the data, on the scale of the link for each output that has a family."""
+    parts = [part for part in parts_of(system) if part.densities]
+    if not parts:
+        return DataSizes(data.values)
+    exposure, kinds = total(parts, "exposure").value[..., 0], classes_of(densities_of(parts))
+    if is_symbolic(exposure) and rvs_in_graph([exposure]):
+        raise ValueError("Default priors and latent scales need exposures that are data.")
+    y = data.values
+    columns = [
+        kind.link(y[..., i : i + 1], exposure[..., i : i + 1]) for i, kind in enumerate(kinds)
+    ]
+    has_link = [kind is not Gaussian for kind in kinds]
+    return DataSizes(library(y, exposure).concatenate(columns, axis=-1), has_link)

@@ -1,0 +1,43 @@
+"""A function with several kernels. Its first argument is a tuple, whose first entry picks one."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils
+
+from pmkalman.kernels.native.jit import Kernel
+
+_MOST_CHOICES = 64
+
+
+class Virtual(Kernel):
+    """It decorates a function that only has annotations. Callers jump through a table."""
+
+    loads_with_callers = False
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, from_python=False)
+        self.name, self._table = function.__name__, (ctypes.c_void_p * _MOST_CHOICES)()
+        binding.add_symbol(f"{self._symbol}_table", ctypes.addressof(self._table))
+
+    def implement(self, choice: int, kernel: Kernel) -> None:
+        if kernel._signature != self._signature:
+            raise TypeError(f"{self.name} needs the signature {self._signature}.")
+        kernel.load()
+        self._table[choice] = binding.address_of_symbol(kernel._symbol)
+
+    def _callee(self, context: Any, builder: Any, prototype: Any, args: Any) -> Any:
+        module, name = builder.module, f"{self._symbol}_table"
+        table = module.globals.get(name) or ir.GlobalVariable(module, prototype.as_pointer(), name)
+        choice = builder.extract_value(args[0], 0)
+        is_inside = builder.icmp_unsigned("<", choice, choice.type(_MOST_CHOICES))
+        callee = builder.load(
+            builder.gep(table, [builder.select(is_inside, choice, choice.type(0))])
+        )
+        is_unknown = builder.or_(builder.not_(is_inside), cgutils.is_null(builder, callee))
+        with cgutils.if_unlikely(builder, is_unknown):
+            message = f"There is no {self.name} for an unknown family."
+            context.call_conv.return_user_exc(builder, ValueError, (message,))
+        return callee

@@ -1,0 +1,1 @@
+"""Standard deviations that change at random from step to step."""

@@ -1,1 +1,0 @@
-"""Plain numbers beyond the Gaussian: particles and predictions for families, and latent scales."""

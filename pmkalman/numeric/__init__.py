@@ -1,0 +1,1 @@
+"""A system of plain numbers with its data, and the kernels' passes over it."""

@@ -1,0 +1,93 @@
+"""Results as Datasets, with the user's own labels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from pmkalman._support.aliases import Label
+from pmkalman._support.internals import checked_dataset
+from pmkalman._support.notes import note
+from pmkalman.data.observations import Observations
+from pmkalman.numeric.passes import Moments
+from pmkalman.system import System
+
+STATE, STATE_COV = ("time", "state"), ("time", "state", "other_state")
+OUTPUT, OUTPUT_COV = ("time", "output"), ("time", "output", "other_output")
+
+
+def batch_dims(data: Observations | None, count: int) -> tuple[str, ...]:
+    """Names for the batch axes: those of the data, after any that only the system has."""
+    named = tuple(data.series) if data and count else ()
+    if count == 1 and not named:
+        return ("series",)
+    return (*(f"batch_{i}" for i in range(count - len(named))), *named)
+
+
+def as_labels(names: Sequence[Label] | pd.Index) -> pd.Index:
+    if isinstance(names, range):
+        return pd.Index(np.arange(names.start, names.stop, names.step))
+    if isinstance(names, tuple) and all(isinstance(name, str) for name in names):
+        return pd.Index(np.array(names, object), dtype=object, copy=False)
+    index = pd.Index(list(names), tupleize_cols=False)
+    return index if index.dtype.kind in "iufM" else index.astype(object)
+
+
+def dataset(
+    variables: Mapping[str, tuple[tuple[str, ...], Any]],
+    system: System,
+    data: Observations | None,
+    leading: Mapping[str, Any] | None = None,
+    **coords: Any,
+) -> xr.Dataset:
+    """Each variable comes with its core dims. Before those come `leading`, and then batch axes."""
+    leading, arrays = leading or {}, {}
+    for name, (core, values) in variables.items():
+        if values is not None:
+            dims = (
+                *leading,
+                *batch_dims(data, len(values.shape) - len(core) - len(leading)),
+                *core,
+            )
+            arrays[name] = xr.Variable(dims, values)
+    outputs = range(system.n_outputs) if data is None or data.columns is None else data.columns
+    known: dict[str, Any] = {"state": system.states, "shock": system.shocks, "output": outputs}
+    known |= {f"other_{dim}": labels for dim, labels in known.items()}
+    known |= {} if data is None else data.series
+    final = {**({} if data is None else {"time": data.time}), **leading, **coords}
+    indexes: dict[Any, Any] = {}
+    for dim, size in {
+        dim: n for array in arrays.values() for dim, n in array.sizes.items()
+    }.items():
+        labels = final[dim] if dim in final else as_labels(known.get(str(dim), ()))
+        index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+        indexes[dim] = PandasIndex(
+            index.rename(dim) if len(index) == size else np.arange(size), dim
+        )
+    axes = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    return checked_dataset(arrays, axes, indexes)
+
+
+def warn_of_unidentified(system: System, mean: np.ndarray) -> None:
+    """`mean` has the states on its last axis, and NaN for those that stay diffuse."""
+    if not (unknown := np.isnan(mean)).any():
+        return
+    loose = unknown.any(axis=tuple(range(mean.ndim - 1)))
+    if names := [repr(name) for name, free in zip(system.states, loose) if free]:
+        note(
+            f"The data do not identify the state{'s' * (len(names) > 1)} {', '.join(names)}: the "
+            "mean is NaN and the variance infinite. Drop what is redundant or never observed, or "
+            "give it a proper start with Initial.known."
+        )
+
+
+def state_moments(prefix: str, moments: Moments, m: int) -> dict[str, Any]:
+    """The user's m states; the engine may have more."""
+    return {
+        f"{prefix}_mean": (STATE, moments.mean[..., :m]),
+        f"{prefix}_var": (STATE, moments.var[..., :m]),
+        f"{prefix}_cov": (STATE_COV, None if moments.cov is None else moments.cov[..., :m, :m]),
+    }
