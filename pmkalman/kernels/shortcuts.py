@@ -21,11 +21,8 @@ NAMES = (
     "settled",
     "hold",
     "retire",
-    "pairs",
 )
-DIFFERENCING, AUTOREGRESSION, SCALAR, SMALL, NARROW, SETTLED, HOLD, RETIRE, PAIRS = range(
-    len(NAMES)
-)
+DIFFERENCING, AUTOREGRESSION, SCALAR, SMALL, NARROW, SETTLED, HOLD, RETIRE = range(len(NAMES))
 
 _SYMBOL, _allowed = "pmkalman_shortcuts", (ctypes.c_bool * len(NAMES))(*[True] * len(NAMES))
 binding.add_symbol(_SYMBOL, ctypes.addressof(_allowed))

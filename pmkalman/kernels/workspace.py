@@ -105,7 +105,6 @@ class Work(NamedTuple):
     before: Matrix
     row: Matrix  # (4, width) scratch
     weights: Matrix  # (width,) of each lane in a gradient
-    bands: Matrix  # of a T that consists mostly of pairs
     padding: Matrix  # (split,) the proper variance that each diffuse state was given
     design: Matrix  # (p, split)
     sparse: Sparse
@@ -287,7 +286,6 @@ def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, w
     before, used = take(memory, used, split, width)
     row, used = take(memory, used, 4, width)
     weights, used = take(memory, used, 1, width)
-    bands, used = take(memory, used, 4, split)
     padding, used = take(memory, used, 1, split)
     design, small = take(memory, used, p, split)
     plan, used = take(memory, small, 1, 8)
@@ -330,7 +328,6 @@ def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, w
         before,
         row,
         weights,
-        bands,
         padding,
         design,
         sparse,

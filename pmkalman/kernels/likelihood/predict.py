@@ -12,11 +12,9 @@ Reverse, on ``B = [N | r]``. The gradients use the smoothed state x of the step 
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift
-from pmkalman.kernels.native.pairs import STRETCH, find_pairs, mix_rows, mix_square, mix_stretch
 from pmkalman.kernels.native.products import LARGE, compress, multiply, multiply_dense
 from pmkalman.kernels.native.rows import copy_rows, dot, symmetrise, transpose
 from pmkalman.kernels.native.simd import PACK, load, store
-from pmkalman.kernels.shortcuts import PAIRS, may_take
 from pmkalman.kernels.tolerances import VANISHED
 from pmkalman.kernels.workspace import (
     LOADED,
@@ -32,16 +30,13 @@ from pmkalman.kernels.workspace import (
 )
 
 # The forms of T. Each has its own way to predict.
-GENERAL, IDENTITY, PAIRED = 1, 2, 3
+GENERAL, IDENTITY = 1, 2
 
 
 @linked
 def _load_transition(w: Work, T: Matrix, transposed: bool) -> int:
     """Put T, or its transpose, into ``w.sparse``, and return its form."""
-    if compress(w.sparse, T, transposed):
-        return IDENTITY
-    is_paired = T.rows >= LARGE and may_take(PAIRS) and find_pairs(w.bands, T, transposed)
-    return PAIRED if is_paired else GENERAL
+    return IDENTITY if compress(w.sparse, T, transposed) else GENERAL
 
 
 @inline
@@ -71,20 +66,6 @@ def load_transpose(model: ModelView, w: Work, own: Arrays, t: int) -> int:
     if w.plan[LOADED] >= 0 or own.T.cols > m * m:
         w.plan[LOADED] = -_load_transition(w, at_step(own.T, min(t + 1, model.n - 1), m, m), True)
     return -int(w.plan[LOADED])
-
-
-@inline
-def _propagate_pairs(w: Work, X: Matrix, base: Matrix, m: int, step: Step) -> None:
-    """As `_propagate`, in place."""
-    keep_loops_plain()
-    if w.bands[STRETCH, 1]:
-        mix_stretch(X, w.X, w.sparse, w.bands, step.lo, step.hi)
-    mix_rows(X, w.bands, m, w.split, step.hi)
-    if not step.held:
-        mix_square(X, base, w.bands, m)
-    for lane in range(w.split, w.split + w.lanes * (base.rows > 0)):
-        for i in range(m):
-            X[i, lane] += base[i, lane]
 
 
 @inline
@@ -127,7 +108,7 @@ def _zero_known_states(w: Work, m: int) -> None:
 @inline
 def _phase(t: int, form: int) -> int:
     """Symmetry is restored once in a cycle of steps. Only T amplifies its loss."""
-    return t & (3 if form == GENERAL else 31 if form == IDENTITY else 7)
+    return t & (3 if form == GENERAL else 31)
 
 
 @inline
@@ -136,8 +117,6 @@ def predict(w: Work, m: int, step: Step, form: int) -> None:
     keep_loops_plain()
     if form == IDENTITY:
         _add_shocks(w, m, step)
-    elif form == PAIRED:
-        _propagate_pairs(w, w.W, w.base, m, step)
     else:
         _propagate(w, w.W, w.base, m, step)
     if not step.held:
@@ -155,9 +134,7 @@ def pull_predict(w: Work, m: int, step: Step, form: int, for_gradient: bool) -> 
     `for_gradient` asks for ``[N T | r]`` in ``w.Y``, which `add_transition_gradient` reads.
     """
     keep_loops_plain()
-    if form == PAIRED and not for_gradient:
-        _propagate_pairs(w, w.B, w.no_base, m, step)
-    elif form != IDENTITY:
+    if form != IDENTITY:
         _propagate(w, w.B, w.no_base, m, step)
     elif for_gradient:
         copy_rows(w.Y, w.B, m, step.lo, step.hi)
