@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pymc as pm
 import pytensor
 import xarray as xr
 from scipy import linalg
@@ -205,3 +206,16 @@ def posterior(**draws):
     }
     count = len(next(iter(draws.values())))
     return from_groups({"posterior": xr.Dataset(arrays, {"chain": [0], "draw": np.arange(count)})})
+
+
+def model_of(system, observed, **options):
+    with pm.Model() as model:
+        pk.StateSpace("y", system, observed=observed, **options)
+    return model
+
+
+def loglik_at(model, **draws):
+    """Of the observed variable, at untransformed values."""
+    model = pm.model.transform.conditioning.remove_value_transforms(model)
+    function = interpret(model.value_vars, model.logp(model["y"]))
+    return function(*(draws[x.name] for x in model.value_vars))

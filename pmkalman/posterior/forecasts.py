@@ -175,7 +175,7 @@ def forecast(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of `pm.sample`. A `System` of plain numbers may stand in its place, with `y`.
+        The result of `pm.sample`. A `System` of plain numbers may take its place, with `y`.
     steps : int or sequence of times
         How many steps to go on, or the future times themselves.
     regressors : array or frame, optional

@@ -61,7 +61,7 @@ def sample_states(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of `pm.sample`. A `System` of plain numbers may stand in its place, with `y`.
+        The result of `pm.sample`. A `System` of plain numbers may take its place, with `y`.
     kind : {"smoothed", "filtered", "predicted"}
         Given all the data, the data up to each step, or the data before it. A smoothed draw is
         one joint path; the others are draws from each step's marginal.

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import pmkalman as pk
 from pmkalman._support.compat import group
 from pmkalman.graph.recursion import Recursion
-from tests.reference import close, interpret, posterior, value
+from tests.reference import close, interpret, loglik_at, model_of, posterior, value
 
 N = 12
 RNG = np.random.default_rng(0)
@@ -25,20 +25,6 @@ def covariance(persistence):
     return 0.16 / (1 - persistence**2) * persistence ** abs(t[:, None] - t)
 
 
-def model_of(system, y=Y):
-    with pm.Model() as model:
-        pk.StateSpace("y", system, observed=y)
-    return model
-
-
-def loglik_at(model, **draws):
-    """Of the observed variable, at untransformed values."""
-    model = pm.model.transform.conditioning.remove_value_transforms(model)
-    return interpret(model.value_vars, model.logp(model["y"]))(
-        *(draws[x.name] for x in model.value_vars)
-    )
-
-
 SYSTEMS = {
     "noise": lambda s: pk.Level(1) + pk.Noise(s),
     "level": lambda s: pk.Trend(s, 0.1) + pk.Noise(1),
@@ -50,7 +36,7 @@ SYSTEMS = {
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_given_its_scales_the_model_is_gaussian(name):
-    model = model_of(SYSTEMS[name](pk.HeavyTailed(0.7, 4)))
+    model = model_of(SYSTEMS[name](pk.HeavyTailed(0.7, 4)), Y)
     wanted = pk.loglik(SYSTEMS[name](pk.TimeVarying(0.7 / PRECISION**0.5)), Y)
     close(loglik_at(model, **{model.free_RVs[0].name: PRECISION}), value(wanted))
 
@@ -58,7 +44,7 @@ def test_given_its_scales_the_model_is_gaussian(name):
 @pytest.mark.parametrize("persistence", [1, 0.8])
 def test_a_volatile_scale_is_an_autoregression_of_its_logarithm(persistence):
     logs = 0.3 * SHOCKS.cumsum()
-    model = model_of(pk.Noise(pk.Volatile(2, 0.3, persistence)))
+    model = model_of(pk.Noise(pk.Volatile(2, 0.3, persistence)), Y)
     close(
         loglik_at(model, noise_sigma_log_multiplier=logs),
         stats.norm.logpdf(Y, 0, 2 * np.exp(logs)).sum(),
@@ -94,7 +80,7 @@ def test_forecasts_and_prior_draws_are_student_t():
     law, system = stats.t(3, scale=2), pk.Noise(pk.HeavyTailed(2, 3))
     fit = posterior(noise_sigma_precision=[PRECISION] * 3000)
     for origin in (None, 6):
-        future = pk.forecast(fit, 2, origin=origin, model=model_of(system), random_seed=1)
+        future = pk.forecast(fit, 2, origin=origin, model=model_of(system, Y), random_seed=1)
         assert stats.kstest(future.observed.values.ravel(), law.cdf).pvalue > 1e-3
     with pm.Model():
         y = pk.StateSpace("y", system, 3000)
@@ -105,7 +91,7 @@ def test_forecasts_and_prior_draws_are_student_t():
 
 @pytest.mark.parametrize("nu", [1.0, 4.0, 200.0])
 def test_leaving_a_point_out_integrates_over_its_scale(nu):
-    model = model_of(pk.Level(1) + pk.Noise(pk.HeavyTailed(0.5, nu)))
+    model = model_of(pk.Level(1) + pk.Noise(pk.HeavyTailed(0.5, nu)), Y)
     fit = posterior(noise_sigma_precision=[PRECISION])
     found, pit = (
         pk.log_likelihood(fit, model=model)["y"][0, 0],
@@ -124,7 +110,7 @@ def test_leaving_a_point_out_integrates_over_its_scale(nu):
 
 
 def test_leaving_a_point_out_integrates_over_its_volatility():
-    model = model_of(pk.Noise(pk.Volatile(2, 0.5, 0.8)))
+    model = model_of(pk.Noise(pk.Volatile(2, 0.5, 0.8)), Y)
     fit = posterior(noise_sigma_log_multiplier=[SHOCKS])
     logs, grid = (
         np.log(pk.scales(fit, model=model).multiplier.values.ravel()),
@@ -176,7 +162,7 @@ def test_scales_are_refused_where_they_cannot_work():
     with pytest.raises(TypeError, match="only a named pk.StateSpace"):
         pk.filter(pk.Noise(pk.HeavyTailed(1, 4)), Y)
     with pytest.raises(ValueError, match="nu is -1"):
-        model_of(pk.Noise(pk.HeavyTailed(1, -1)))
+        model_of(pk.Noise(pk.HeavyTailed(1, -1)), Y)
     with pytest.raises(TypeError, match="one scale inside another"):
         pk.Noise(pk.Volatile(pk.HeavyTailed()))
 
@@ -202,7 +188,7 @@ def test_an_outlier_leaves_no_dent_and_a_break_takes_one_step():
     "scale", [pk.HeavyTailed(1, 3), pk.Volatile(1, 0.4), pk.Volatile(1, 0.4, 0.7)]
 )
 def test_the_coordinates_of_the_sampler_keep_the_prior(scale):
-    model = model_of(pk.Noise(scale))
+    model = model_of(pk.Noise(scale), Y)
     [rv], [free] = model.free_RVs, model.value_vars
     transform, inputs = model.rvs_to_transforms[rv], rv.owner.inputs
     backward = interpret([free], transform.backward(free, *inputs))

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import pmkalman as pk
-from tests.reference import close, interpret, posterior
+from tests.reference import close, interpret, model_of, posterior
 
 NILE = pk.datasets.nile()
 Y = NILE.to_numpy()[:40]
@@ -28,12 +28,6 @@ SYSTEMS = {
     "spline": lambda: pk.IntegratedBrownian(TIMES) + pk.Noise(),
     "ou": lambda: pk.OrnsteinUhlenbeck(TIMES, mean=pk.AUTO),
 }
-
-
-def model_of(system, observed, **options):
-    with pm.Model() as model:
-        pk.StateSpace("y", system, observed=observed, **options)
-    return model
 
 
 def logp_of(model, terms=None):
@@ -126,7 +120,7 @@ def test_data_without_steps_still_give_a_scale(y):
         pk.steady_state,
     ],
 )
-def test_stand_in_numbers_are_never_used(use):
+def test_placeholders_are_never_used(use):
     with pytest.raises(TypeError, match="'level' has no value for sigma"):
         use(pk.Level() + pk.Noise(1.0))
 
