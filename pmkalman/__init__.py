@@ -57,10 +57,7 @@ from pmkalman.posterior.states import sample_states
 from pmkalman.questions.history import historical_decomposition
 from pmkalman.questions.impact import impact, placebo
 from pmkalman.questions.news import news
-from pmkalman.questions.responses import (
-    impulse_response,
-    variance_decomposition,
-)
+from pmkalman.questions.responses import impulse_response, variance_decomposition
 from pmkalman.reweighting.backtesting import backtest
 from pmkalman.reweighting.calibration import loo_pit
 from pmkalman.reweighting.correction import correct

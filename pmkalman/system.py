@@ -100,10 +100,8 @@ class System:
         if len(names) != m:
             raise ValueError(f"states has {len(names)} names; expected {m}{per_state}.")
         state = Axis(m, "the states", None if states is None else names)
-        output, shock = (
-            Axis(p, "the outputs"),
-            state if selection is None else Axis(r, "the shocks"),
-        )
+        output = Axis(p, "the outputs")
+        shock = state if selection is None else Axis(r, "the shocks")
         given: dict[str, Any] = {
             "T": arguments.matrix(transition, "transition", state, state, ", a square matrix"),
             "Z": arguments.matrix(design, "design", output, state, per_state, gaps=True),

@@ -13,11 +13,7 @@ from pmkalman.components.declaring import with_priors
 from pmkalman.components.orders import lags_or_auto, read_order, require_lags
 from pmkalman.components.stability import invertible_ma, stationary_ar
 from pmkalman.core import arguments
-from pmkalman.core.arrays import (
-    Array,
-    as_array,
-    as_count,
-)
+from pmkalman.core.arrays import Array, as_array, as_count
 from pmkalman.core.field import Field, place
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part

@@ -8,11 +8,7 @@ from pmkalman.components.common import naming
 from pmkalman.components.declaring import with_priors
 from pmkalman.components.structural import read_damping
 from pmkalman.core import arguments
-from pmkalman.core.arrays import (
-    Array,
-    as_array,
-    as_count,
-)
+from pmkalman.core.arrays import Array, as_array, as_count
 from pmkalman.core.field import Field, place
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start, read_initial
 from pmkalman.core.part import Part

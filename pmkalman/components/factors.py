@@ -7,23 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmkalman._support.aliases import (
-    AUTO,
-    Automatic,
-    Parameter,
-)
+from pmkalman._support.aliases import AUTO, Automatic, Parameter
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.components.declaring import with_priors
 from pmkalman.components.orders import count_outputs, lags_or_auto, require_lags
 from pmkalman.components.stability import stationary_ar, stationary_var
 from pmkalman.components.varma import companion, lag_matrices
 from pmkalman.core import arguments
-from pmkalman.core.arrays import (
-    Array,
-    as_array,
-    as_count,
-    library,
-)
+from pmkalman.core.arrays import Array, as_array, as_count, library
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import place
 from pmkalman.core.initial import Initial

@@ -19,13 +19,7 @@ from pmkalman.components.regressors import (
 )
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import (
-    Array,
-    first_positive,
-    is_symbolic,
-    known_mean,
-    library,
-)
+from pmkalman.core.arrays import Array, first_positive, is_symbolic, known_mean, library
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, kron, stacked
 from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start

@@ -3,9 +3,7 @@
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pmkalman._support.aliases import (
-    Parameter,
-)
+from pmkalman._support.aliases import Parameter
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_array, current_length, library, mark_map, static_shape
 from pmkalman.core.lengths import expect_length

@@ -13,10 +13,7 @@ from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.components.declaring import with_priors
 from pmkalman.components.seasons import held_for
 from pmkalman.core import arguments
-from pmkalman.core.arrays import (
-    Array,
-    as_count,
-)
+from pmkalman.core.arrays import Array, as_count
 from pmkalman.core.field import Field, kron
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start
 from pmkalman.core.part import Part, split_noise

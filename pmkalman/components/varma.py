@@ -6,22 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pmkalman._support.aliases import (
-    AUTO,
-    Automatic,
-    Label,
-    Parameter,
-)
+from pmkalman._support.aliases import AUTO, Automatic, Label, Parameter
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.components.declaring import with_priors
 from pmkalman.components.orders import count_outputs, lags_or_auto, read_order, require_lags
 from pmkalman.core import arguments
-from pmkalman.core.arrays import (
-    Array,
-    as_array,
-    current_length,
-    static_shape,
-)
+from pmkalman.core.arrays import Array, as_array, current_length, static_shape
 from pmkalman.core.axes import Axis, LeadingLabels
 from pmkalman.core.field import Field, place, side_by_side, stacked
 from pmkalman.core.initial import Initial, read_initial
@@ -165,10 +155,8 @@ def _constant_prior(context: PriorContext, name: str) -> Array:
     """The prior is on the expected change when the series stand at their means."""
     if not context.is_alone:
         return None
-    total, mean = (
-        _stacked_lags(context.given, "ar", context.draft.Z.rows).sum(-3),
-        context.sizes.mean,
-    )
+    total = _stacked_lags(context.given, "ar", context.draft.Z.rows).sum(-3)
+    mean = context.sizes.mean
     change = context.location("change_at_mean", 0.0, 0.5 * context.step)
     return context.record(
         name, change + mean - (total * mean[..., None, :]).sum(-1), (context.output_dim,)

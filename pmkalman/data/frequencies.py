@@ -111,10 +111,8 @@ def _covering(fine: Observations, periods: list[pd.PeriodIndex]) -> pd.Index:
             for gap in (ends[0] - own.asi8[0], own.asi8[-1] - ends[1])
         )
         early, late = calendar.preceding(index, before), calendar.following(index, after)
-        early, late = (
-            early[_as_periods(early, own.freqstr) >= own[0]],
-            late[_as_periods(late, own.freqstr) <= own[-1]],
-        )
+        early = early[_as_periods(early, own.freqstr) >= own[0]]
+        late = late[_as_periods(late, own.freqstr) <= own[-1]]
         index = early.append([index, late])
     return index
 

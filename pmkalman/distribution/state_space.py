@@ -7,21 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import (
-    convert_dims,
-    convert_shape,
-    shape_from_dims,
-)
+from pymc.distributions.shape_utils import convert_dims, convert_shape, shape_from_dims
 from pymc.model.core import modelcontext
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmkalman._support.aliases import (
-    Data,
-    Dims,
-    Length,
-)
+from pmkalman._support.aliases import Data, Dims, Length
 from pmkalman._support.internals import follow_register_rv
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.alignment import (
@@ -32,12 +24,7 @@ from pmkalman.binding.alignment import (
     series_labels,
     sources,
 )
-from pmkalman.core.arrays import (
-    as_count,
-    is_symbolic,
-    lengths,
-    static_shape,
-)
+from pmkalman.core.arrays import as_count, is_symbolic, lengths, static_shape
 from pmkalman.core.axes import TIME
 from pmkalman.core.origins import present_value
 from pmkalman.core.part import all_fields, varying_steps

@@ -6,10 +6,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import (
-    _change_dist_size,
-    rv_size_is_none,
-)
+from pymc.distributions.shape_utils import _change_dist_size, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import convert_observed_data
 from pymc.variational.minibatch_rv import MinibatchRandomVariable

@@ -24,10 +24,8 @@ from pmkalman.numeric.threads import run
 
 
 def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index | None]:
-    regressors, target = (
-        read_table(with_dummies(X, find_levels(X), "X"), "X"),
-        read_table(y, "y", 1),
-    )
+    regressors = read_table(with_dummies(X, find_levels(X), "X"), "X")
+    target = read_table(y, "y", 1)
     if regressors.values.ndim > 2 or target.values.shape[1:] != (1,):
         raise ValueError(
             f"X has shape {regressors.values.shape} and y {np.shape(y)}; expected (n, k) and (n,). "

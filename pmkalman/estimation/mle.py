@@ -13,9 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pmkalman._support.aliases import (
-    Data,
-)
+from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import read_data
 from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length

@@ -110,10 +110,8 @@ def minimise(
             hessian = _hessian(objective, x, steps, bounds, free)
             if (found := _directions(hessian)) is not None and (found[0] < _CURVED).any():
                 x = _polish(objective, x, hessian, bounds, free)
-                (value, gradient), hessian = (
-                    objective(x),
-                    _hessian(objective, x, steps, bounds, free),
-                )
+                (value, gradient) = objective(x)
+                hessian = _hessian(objective, x, steps, bounds, free)
         inverse, cov = _inverse(hessian), np.full((len(x),) * 2, np.nan)
         gain = np.inf
         if inverse is not None:

@@ -14,12 +14,7 @@ from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.families.laplace import as_gaussian
 from pmkalman.families.part import Families, require_gaussian, with_family
 from pmkalman.graph.assembly import states_where
-from pmkalman.numeric.labels import (
-    OUTPUT,
-    dataset,
-    state_moments,
-    warn_of_unidentified,
-)
+from pmkalman.numeric.labels import OUTPUT, dataset, state_moments, warn_of_unidentified
 from pmkalman.numeric.passes import COV, VAR, Moments, run_smoother
 from pmkalman.numeric.problem import Problem, once_if_plain, prepare
 from pmkalman.system import System, parts_of

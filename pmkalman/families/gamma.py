@@ -10,11 +10,7 @@ from pmkalman._support.aliases import AUTO, Parameter
 from pmkalman.core.arrays import Array, library
 from pmkalman.families.base import Family
 from pmkalman.kernels.families.sites import Curve, Site, Triple
-from pmkalman.kernels.families.special import (
-    decayed,
-    digamma_less_log,
-    log_poisson,
-)
+from pmkalman.kernels.families.special import decayed, digamma_less_log, log_poisson
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,10 +51,8 @@ class Approximation:
     def gaussian(self) -> Problem:
         """A series without a mode keeps no data."""
         is_found = (self.outcome == mode.FOUND)[..., None, None]
-        values, variances = (
-            np.where(is_found, self.pseudo_y, np.nan),
-            np.where(is_found, self.pseudo_var, 0.0),
-        )
+        values = np.where(is_found, self.pseudo_y, np.nan)
+        variances = np.where(is_found, self.pseudo_var, 0.0)
         return with_pseudo_observations(self.problem, values, variances)
 
 

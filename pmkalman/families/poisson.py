@@ -9,9 +9,7 @@ from scipy import special
 from pmkalman._support.aliases import Data
 from pmkalman.families.base import Counts, poisson_draws
 from pmkalman.kernels.families.sites import Curve, Site, Triple
-from pmkalman.kernels.families.special import (
-    log_poisson,
-)
+from pmkalman.kernels.families.special import log_poisson
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, roots_hermitenorm
 
 from pmkalman.families.base import Family
-from pmkalman.families.laplace import (
-    Approximation,
-    loaded_codes,
-    with_pseudo_observations,
-)
+from pmkalman.families.laplace import Approximation, loaded_codes, with_pseudo_observations
 from pmkalman.families.observations import each_output, randomised
 from pmkalman.kernels.families.quadrature import integrate_sites
 from pmkalman.kernels.tolerances import FLATTEST, RUNAWAY_VARIANCE
@@ -58,12 +54,7 @@ class Predictive:
     excess: np.ndarray  # the log-density, less that of the pseudo-observation
 
     def _cdf(
-        self,
-        own: Family,
-        y: np.ndarray,
-        mean: np.ndarray,
-        sd: np.ndarray,
-        is_sharp: np.ndarray,
+        self, own: Family, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, is_sharp: np.ndarray
     ) -> np.ndarray:
         """Where the cdf is nearly a step in θ, the integral runs over the place of that step."""
         rule = list(zip(_CDF_NODES, _CDF_WEIGHTS / _CDF_WEIGHTS.sum()))

@@ -9,10 +9,7 @@ from scipy import special
 from pmkalman.core.arrays import Array, first_positive, known_mean, library
 from pmkalman.families.base import Family
 from pmkalman.kernels.families.sites import Curve, Site, Triple
-from pmkalman.kernels.families.special import (
-    LOG_2PI,
-    decayed,
-)
+from pmkalman.kernels.families.special import LOG_2PI, decayed
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,16 +12,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-NAMES = (
-    "differencing",
-    "autoregression",
-    "scalar",
-    "small",
-    "narrow",
-    "settled",
-    "hold",
-    "retire",
-)
+NAMES = ("differencing", "autoregression", "scalar", "small", "narrow", "settled", "hold", "retire")
 DIFFERENCING, AUTOREGRESSION, SCALAR, SMALL, NARROW, SETTLED, HOLD, RETIRE = range(len(NAMES))
 
 _SYMBOL, _allowed = "pmkalman_shortcuts", (ctypes.c_bool * len(NAMES))(*[True] * len(NAMES))

@@ -14,22 +14,12 @@ from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import forecast_horizon, with_given
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
-from pmkalman.families.particles import (
-    PATHS_OF_A_DRAW,
-    PATHS_OF_A_SYSTEM,
-    exact_paths,
-    mean_and_sd,
-)
+from pmkalman.families.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM, exact_paths, mean_and_sd
 from pmkalman.numeric.labels import OUTPUT, STATE, dataset, warn_of_unidentified
 from pmkalman.numeric.passes import COV, MEAN, VAR, run_smoother
 from pmkalman.numeric.prediction import output_moments
 from pmkalman.numeric.problem import Problem
-from pmkalman.numeric.simulation import (
-    mean_and_draw,
-    observation_noise,
-    simulate,
-    with_error_lane,
-)
+from pmkalman.numeric.simulation import mean_and_draw, observation_noise, simulate, with_error_lane
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, carried_on, load
 from pmkalman.posterior.samples import evenly_drawn

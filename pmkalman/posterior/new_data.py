@@ -53,10 +53,8 @@ def append(
             key: join_steps(past, past.steps, inputs[key]) for key, past in _inputs(stored).items()
         }
         observed = np.concatenate([stored["observed"], observed], axis=-2)
-        stamps, fitted_steps = (
-            np.concatenate([stored["stamp"], stamps]),
-            stored.attrs["fitted_steps"],
-        )
+        stamps = np.concatenate([stored["stamp"], stamps])
+        fitted_steps = stored.attrs["fitted_steps"]
 
     def variable(key: str, values: np.ndarray, core: int) -> tuple[list[str], np.ndarray]:
         return [

@@ -31,10 +31,8 @@ def _inside_wrappers(sizes: DataSizes, part: Part, wrappers: int, data: Observat
     """A sum over several steps is larger than its terms."""
     for _ in range(wrappers):
         assert part.derivation is not None
-        sizes, part = (
-            DataSizes(sizes.y / part.derivation.gains(data), sizes.has_link),
-            part.derivation.inner,
-        )
+        sizes = DataSizes(sizes.y / part.derivation.gains(data), sizes.has_link)
+        part = part.derivation.inner
     return sizes
 
 

@@ -8,19 +8,10 @@ from pmkalman._support.aliases import Data, Fit, Seed
 from pmkalman.families.part import Families, require_gaussian
 from pmkalman.numeric.labels import OUTPUT, as_labels
 from pmkalman.numeric.problem import Problem
-from pmkalman.numeric.simulation import (
-    anchored_paths,
-    observation_noise,
-)
+from pmkalman.numeric.simulation import anchored_paths, observation_noise
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import load
-from pmkalman.questions.shocks import (
-    Matrices,
-    is_noisy,
-    ordered_root,
-    shock_labels,
-    with_shocks,
-)
+from pmkalman.questions.shocks import Matrices, is_noisy, ordered_root, shock_labels, with_shocks
 from pmkalman.system import System
 
 

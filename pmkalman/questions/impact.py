@@ -37,10 +37,8 @@ def _effects(counterfactual: xr.DataArray, actual: xr.DataArray) -> xr.Dataset:
     baseline = counterfactual.where(seen, 0.0).cumsum("time", skipna=False)
     middle = baseline.median(sample, skipna=False)
     is_clear = (baseline * np.sign(middle)).min(sample) > _NEAR_ZERO * abs(middle)
-    total, count = (
-        cumulative.isel(time=-1, drop=True),
-        np.prod([effect.sizes[dim] for dim in sample]),
-    )
+    total = cumulative.isel(time=-1, drop=True)
+    count = np.prod([effect.sizes[dim] for dim in sample])
     smaller_tail = np.minimum((total >= 0).sum(sample), (total <= 0).sum(sample))
     is_known = total.notnull().all(sample) & seen.any("time")
     return xr.Dataset(

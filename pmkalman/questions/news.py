@@ -191,10 +191,8 @@ def news(
     )
     table = some_values(fitted.system, fitted.data, new_data, "new_data")
     fitted = replace(fitted, data=countable(fitted.data))
-    times, (when, output) = (
-        _times_of(table, fitted)[table.has_values],
-        _read_target(target, fitted.data),
-    )
+    times = _times_of(table, fitted)[table.has_values]
+    (when, output) = _read_target(target, fitted.data)
     fitted = _reaching(fitted, times.append(when), regressors=regressors, matrices=matrices)
     data, cell = fitted.data, (int(_steps_at(fitted.data, when, "target")[0]), output)
 

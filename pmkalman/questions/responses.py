@@ -138,10 +138,8 @@ def variance_decomposition(
     require_gaussian(
         fitted.system, "variance_decomposition", "impulse_response works on the scale of the link."
     )
-    first, has_noise = (
-        _step_of_origin(fitted, steps, origin, "TZQRhH", -1),
-        is_noisy(fitted.system),
-    )
+    first = _step_of_origin(fitted, steps, origin, "TZQRhH", -1)
+    has_noise = is_noisy(fitted.system)
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         own = Matrices(system)

@@ -86,11 +86,9 @@ def _folded(code: int, function: Callable[..., Any]) -> Callable[..., Any]:
 
 less, at_most = _folded(codes.LESS, np.less), _folded(codes.AT_MOST, np.less_equal)
 equal, absolute = _folded(codes.EQUAL, np.equal), _folded(codes.ABS, np.abs)
-sqrt, sin, cos = (
-    _folded(codes.SQRT, np.sqrt),
-    _folded(codes.SIN, np.sin),
-    _folded(codes.COS, np.cos),
-)
+sqrt = _folded(codes.SQRT, np.sqrt)
+sin = _folded(codes.SIN, np.sin)
+cos = _folded(codes.COS, np.cos)
 exp, expm1 = _folded(codes.EXP, np.exp), _folded(codes.EXPM1, np.expm1)
 
 

@@ -164,11 +164,9 @@ def write_program(
 
     Without the `parts` that they were assembled from, the arrays themselves are the inputs.
     """
-    layout, arrays, blocks = (
-        assembled.layout,
-        assembled.arrays | assembled.unsolved,
-        assembled.blocks,
-    )
+    layout = assembled.layout
+    arrays = assembled.arrays | assembled.unsolved
+    blocks = assembled.blocks
     builder, targets = _Builder(y, layout.outputs, sees_through_maps), {}
     for name, array in arrays.items():
         array = mark_argument(array) if is_symbolic(array) and not parts else array

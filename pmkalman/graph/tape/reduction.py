@@ -235,10 +235,8 @@ def reduce_to_arma(parts: Sequence[Part], trace: Trace) -> Reduction:
         share = _times_square(term.autocovariances, differencing)
         shares.append(_times_square(share, product(other.ar for other in others)))
         mean = mean + term.mean * sum(differencing)
-    delta, ar = (
-        product(term.delta for term in terms).astype(float),
-        product(term.ar for term in terms),
-    )
+    delta = product(term.delta for term in terms).astype(float)
+    ar = product(term.ar for term in terms)
     if abs(delta).max() > _LARGEST_COEFFICIENT:
         raise Unsuited
     powers = _powers(

@@ -55,11 +55,9 @@ def is_autoregression(model: ModelView, g: Gradients) -> bool:
         return False
     factor = np.empty((p, p))
     for series in range(model.series):
-        T, Q, c = (
-            of_series(a.T, model, series),
-            of_series(a.Q, model, series),
-            of_series(a.c, model, series),
-        )
+        T = of_series(a.T, model, series)
+        Q = of_series(a.Q, model, series)
+        c = of_series(a.c, model, series)
         for i in range(p, m):
             fits &= c[i] == 0.0
             for j in range(m):
@@ -96,11 +94,9 @@ def _add_series(
             add_multiple(row, -L[i, j] / L[j, j], shift(E, j, 0), steps)
             add_multiple(shift(inverse, i, 0), -L[i, j] / L[j, j], shift(inverse, j, 0), p)
         loglik -= steps * math.log(L[i, i]) + 0.5 * long_dot(row, row, steps) / L[i, i] ** 2
-    dT, dQ, dc = (
-        of_series(g.arrays.T, model, series),
-        of_series(g.arrays.Q, model, series),
-        of_series(g.arrays.c, model, series),
-    )
+    dT = of_series(g.arrays.T, model, series)
+    dQ = of_series(g.arrays.Q, model, series)
+    dc = of_series(g.arrays.c, model, series)
     for i in range(p - 1, -1, -1):  # and then Q⁻¹ e
         row, scale = shift(E, i, 0), 1.0 / L[i, i] ** 2
         for t in range(steps):

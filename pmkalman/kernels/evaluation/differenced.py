@@ -110,11 +110,9 @@ def _load_lanes(
     s: Schur, given: Reduced, delta: Matrix, first: int, count: int, span: _Span, raw: Matrix
 ) -> bool:
     """The series, then the regressors, then a dummy for each gap. False if a regressor vanishes."""
-    length, ar, regressors = (
-        span.end - span.begin,
-        _row(given.ar, first),
-        given.X.cols // given.y.cols,
-    )
+    length = span.end - span.begin
+    ar = _row(given.ar, first)
+    regressors = given.X.cols // given.y.cols
     for lane in range(count):
         y, d = shift(_row(given.y, first + lane), 0, span.begin), _row(given.d, first + lane)
         stride, last = 1 * (d.cols > 1), 0.0
@@ -180,12 +178,10 @@ def _pull_data(
     raw: Matrix,
 ) -> None:
     """From a series' gradient in u to those in its mean, in d and in y."""
-    ar, of_w, k, length = (
-        _row(given.ar, series),
-        shift(s.e, lane, padded(s.steps)),
-        delta.cols - 1,
-        span.end - span.begin,
-    )
+    ar = _row(given.ar, series)
+    of_w = shift(s.e, lane, padded(s.steps))
+    k = delta.cols - 1
+    length = span.end - span.begin
     clear(of_w, s.steps)
     clear(raw, length)
     for lag in range(min(ar.cols, s.steps)):
@@ -279,10 +275,8 @@ def differenced_likelihood(
         if size > _MOST_WORDS:
             return False
         memory = np.empty(size + given.y.cols)
-        s, raw = (
-            carve_schur(view(memory), steps, given.A.cols, lanes),
-            window(view(memory), size, 1, given.y.cols),
-        )
+        s = carve_schur(view(memory), steps, given.A.cols, lanes)
+        raw = window(view(memory), size, 1, given.y.cols)
         if not _run(given, g, how, first, count, span, weights, loglik, s, raw):
             return False
         first += count

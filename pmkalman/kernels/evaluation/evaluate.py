@@ -94,10 +94,8 @@ def _by_differences(
     """The constants start with the log-volume and the differencing polynomial."""
     sizes, tape = section(program, SIZES), read_tape(program, DIFFERENCED, constants)
     held = np.empty(words_before(tape, call, tape.targets.rows))
-    memory, how = (
-        window(view(held), 0, 1, held.size),
-        Differencing(window(constants, 1, 1, sizes[3]), constants[0], sizes[0]),
-    )
+    memory = window(view(held), 0, 1, held.size)
+    how = Differencing(window(constants, 1, 1, sizes[3]), constants[0], sizes[0])
     fill(tape, call, memory)
     given, g = _reduced(tape, call, memory, y, False), _reduced(tape, call, memory, dy, True)
     done = differenced_likelihood(given, g, how, weights, loglik)
@@ -147,10 +145,8 @@ def _by_filter(
     over_blocks(model, g.arrays, blocks, False)
     if sizes.cols > _CODES:
         codes = window(sizes, _CODES, 1, model.p)
-        family, of_family = (
-            _family(tape, call, memory, codes, False),
-            _family(tape, call, memory, codes, True),
-        )
+        family = _family(tape, call, memory, codes, False)
+        of_family = _family(tape, call, memory, codes, True)
         laplace_batch(model, family, g, of_family, weights, loglik)
     elif may_take(AUTOREGRESSION) and is_autoregression(model, g):
         _by_autoregression(model, g, weights, loglik)
@@ -205,10 +201,8 @@ def likelihood(described: Indices, instructions: Indices, numbers: Input) -> Vec
         _copy_data(y, table)
     dy = contiguous(table, inputs) if table[inputs, ADDRESS] else window(y, 0, 1, 0)
     last, weights = table.rows - 1, window(view(spare), 0, 1, call.series)
-    wanted, stride = (
-        table[last, ADDRESS] != 0,
-        table[last, STRIDES] * (table[last, LENGTHS] == call.series),
-    )
+    wanted = table[last, ADDRESS] != 0
+    stride = table[last, STRIDES] * (table[last, LENGTHS] == call.series)
     for i in range(call.series):
         weights[i] = numbers_at(table[last, ADDRESS] + i * stride, 1)[0] if wanted else 1.0
     loglik = window(view(result), 0, 1, call.series)

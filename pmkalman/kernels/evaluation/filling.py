@@ -142,10 +142,8 @@ def target_of(tape: Tape, call: Call, memory: Matrix, i: int, gradient: bool) ->
         return window(memory, 0, 1, 0)
     if about[INPUT] >= 0:
         return contiguous(call.table, about[INPUT])
-    rows, cols = (
-        call.series if about[BY_SERIES] else 1,
-        about[SIZE] * (call.n if about[VARYING] else 1),
-    )
+    rows = call.series if about[BY_SERIES] else 1
+    cols = about[SIZE] * (call.n if about[VARYING] else 1)
     return window(memory, words_before(tape, call, i) + gradient * rows * cols, rows, cols)
 
 
@@ -228,10 +226,8 @@ def _write_rows(
         target, last = outputs[first, 0], _end_of_target(outputs, first)
         out, size = target_of(tape, call, memory, target, False), tape.targets[target, SIZE]
         for i in range(first, last if series < out.rows else first):
-            place, values = (
-                shift(out, series, begin * size + outputs[i, 1]),
-                shift(x, outputs[i, 2], 0),
-            )
+            place = shift(out, series, begin * size + outputs[i, 1])
+            values = shift(x, outputs[i, 2], 0)
             for t in range(count):
                 place[t * size] = values[t]
         first = last
@@ -247,10 +243,8 @@ def _read_rows(tape: Tape, call: Call, memory: Matrix, series: int, begin: int, 
         target, last = outputs[first, 0], _end_of_target(outputs, first)
         out, size = target_of(tape, call, memory, target, True), tape.targets[target, SIZE]
         for i in range(first, last if out.cols and series < out.rows else first):
-            place, bar = (
-                shift(out, series, begin * size + outputs[i, 1]),
-                shift(adjoint, outputs[i, 2], 0),
-            )
+            place = shift(out, series, begin * size + outputs[i, 1])
+            bar = shift(adjoint, outputs[i, 2], 0)
             for t in range(count):
                 bar[t] += place[t * size]
         first = last
@@ -266,10 +260,8 @@ def fill(tape: Tape, call: Call, memory: Matrix) -> None:
         _run_numbers(tape, call, memory, series)
         first = 0
         while first < outputs.rows:
-            out, last = (
-                target_of(tape, call, memory, outputs[first, 0], False),
-                _end_of_target(outputs, first),
-            )
+            out = target_of(tape, call, memory, outputs[first, 0], False)
+            last = _end_of_target(outputs, first)
             size, at = tape.targets[outputs[first, 0], SIZE], 0
             while at < out.cols and series < out.rows:
                 for i in range(first, last):
@@ -333,10 +325,8 @@ def pull(tape: Tape, call: Call, memory: Matrix) -> None:
         clear(adjoint, _count_slots(half))
         first = 0
         while first < outputs.rows:
-            out, last = (
-                target_of(tape, call, memory, outputs[first, 0], True),
-                _end_of_target(outputs, first),
-            )
+            out = target_of(tape, call, memory, outputs[first, 0], True)
+            last = _end_of_target(outputs, first)
             size = tape.targets[outputs[first, 0], SIZE]
             for i in range(first, last if series < out.rows else first):
                 at, total = outputs[i, 1], 0.0

@@ -141,12 +141,10 @@ def pull_rows(tape: IntMatrix, x: Matrix, adjoint: Matrix, first: int, count: in
     """As `pull_numbers`. An instruction's fifth entry has a bit for each slot that needs it."""
     spare = shift(adjoint, first + tape.rows, 0)
     for i in range(tape.rows - 1, -1, -1):
-        code, needed, bar, result = (
-            tape[i, 0],
-            tape[i, 4],
-            shift(adjoint, first + i, 0),
-            shift(x, first + i, 0),
-        )
+        code = tape[i, 0]
+        needed = tape[i, 4]
+        bar = shift(adjoint, first + i, 0)
+        result = shift(x, first + i, 0)
         for operand in range(3):
             if not needed >> operand & 1:
                 continue

@@ -57,11 +57,9 @@ def _pull(model: ModelView, g: Arrays, series: int, states: IntMatrix, memory: M
     )
     _gather(T, of_series(a.T, model, series), S, states, m, True)
     solve_block(S, T, rest)
-    dT, dQ, dc = (
-        of_series(g.T, model, series),
-        of_series(g.Q, model, series),
-        of_series(g.c, model, series),
-    )
+    dT = of_series(g.T, model, series)
+    dQ = of_series(g.Q, model, series)
+    dc = of_series(g.c, model, series)
     P, PT = window(rest, 0, k, k), window(rest, k * k, k, k)
     _gather(P, of_series(a.P1, model, series), S, states, m, False)
     clear(PT, k * k)

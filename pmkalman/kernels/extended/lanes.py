@@ -4,10 +4,7 @@ from pmkalman.kernels.extended.stretch import Extended
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, window
 from pmkalman.kernels.native.wide import Wide, WideMatrix, rounded, widen
-from pmkalman.kernels.workspace import (
-    WIDE_BEGIN,
-    Work,
-)
+from pmkalman.kernels.workspace import WIDE_BEGIN, Work
 
 
 @linked

@@ -33,10 +33,8 @@ def refine_stationary_start(model: ModelView, w: Work, e: Extended) -> None:
     m, still, own = model.m, model.stationary, own_arrays(model.arrays, model, w)
     count, Q, largest, driving = still.cols, at_step(own.Q, 0, m, m), 0.0, 0.0
     for i in range(count):
-        largest, driving = (
-            max(largest, w.W[still[i], still[i]]),
-            max(driving, Q[still[i], still[i]]),
-        )
+        largest = max(largest, w.W[still[i], still[i]])
+        driving = max(driving, Q[still[i], still[i]])
     if largest > PERSISTENT * driving:
         P, T = window(e.X, 0, count, count), window(e.T, 0, count, count)
         _gather(P, Q, still, False)

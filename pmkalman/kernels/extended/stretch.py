@@ -89,13 +89,11 @@ def _has_finite_inputs(model: ModelView, w: Work) -> bool:
 def _largest_loss(model: ModelView, w: Work, i: int, variances: bool) -> tuple[float, float]:
     """A bound on the loss of output i, and its highest precision. Held steps repeat their first."""
     keep_loops_plain()
-    H, lowest, highest, sharpest, t = (
-        of_series(model.arrays.h, model, w.first),
-        math.inf,
-        0.0,
-        1.0,
-        model.n,
-    )
+    H = of_series(model.arrays.h, model, w.first)
+    lowest = math.inf
+    highest = 0.0
+    sharpest = 1.0
+    t = model.n
     while t > 0:
         t = w.slot[t - 1]
         precision, h = w.precision[t, i], at_step(H, t, 1, model.p)[i]

@@ -9,14 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmkalman.kernels.families.mode import (
-    Search,
-)
-from pmkalman.kernels.native.jit import (
-    inline,
-    keep_loops_plain,
-    linked,
-)
+from pmkalman.kernels.families.mode import Search
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import absorb, clear, copy_rows, padded
 from pmkalman.kernels.tolerances import DEPENDENT, NOISELESS
@@ -57,10 +51,8 @@ def _write_loadings(model: ModelView, t: int, G: Matrix, scratch: Matrix) -> int
     """The rows of a root of the step's covariance. Return their number."""
     keep_loops_plain()
     m, rank = model.m, 0
-    found, cov = (
-        window(scratch, 0, m, m),
-        at_step(model.arrays.Q if t else model.arrays.P1, t, m, m),
-    )
+    found = window(scratch, 0, m, m)
+    cov = at_step(model.arrays.Q if t else model.arrays.P1, t, m, m)
     root(found, cov, window(scratch, m * m, m, m), m)
     for row in range(m):
         size = 0.0

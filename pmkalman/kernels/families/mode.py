@@ -85,10 +85,8 @@ def carve_search(memory: Matrix, size: int) -> Search:
 @linked
 def one_series(model: ModelView, family: SiteArrays, series: int) -> tuple[ModelView, SiteArrays]:
     arrays = arrays_of_series(model.arrays, model, series)
-    exposure, alpha = (
-        of_series(family.exposure, model, series),
-        of_series(family.alpha, model, series),
-    )
+    exposure = of_series(family.exposure, model, series)
+    alpha = of_series(family.alpha, model, series)
     own = ModelView(arrays, model.diffuse, model.stationary, 1, model.n, model.m, model.p)
     return own, SiteArrays(family.codes, exposure, alpha)
 

@@ -11,13 +11,7 @@ import numpy as np
 
 from pmkalman.kernels.families.chain import Chain, count_shocks, find_chain, first_row
 from pmkalman.kernels.families.laplace import FamilyInputs, view_family
-from pmkalman.kernels.families.mode import (
-    Search,
-    carve_search,
-    one_series,
-    place_in,
-    site_at,
-)
+from pmkalman.kernels.families.mode import Search, carve_search, one_series, place_in, site_at
 from pmkalman.kernels.families.sites import SiteArrays, curve_at, gain
 from pmkalman.kernels.native.jit import (
     Generator,
@@ -59,11 +53,9 @@ def _move(
 ) -> None:
     """Rows are states, or shocks, and columns are particles."""
     m, count, rank, first = model.m, after.cols, chain.ranks[t], first_row(chain, model.m, t)
-    AB, G, T = (
-        shift(chain.factors, first, 0),
-        shift(chain.loadings, first, 0),
-        at_step(model.arrays.T, t, m, m),
-    )
+    AB = shift(chain.factors, first, 0)
+    G = shift(chain.loadings, first, 0)
+    T = at_step(model.arrays.T, t, m, m)
     for i in range(rank - 1, -1, -1):
         own, scale = shift(shocks, i, 0), 1.0 / AB[i, i] if AB[i, i] > 0.0 else 0.0
         for particle in range(count):
@@ -152,10 +144,8 @@ def _filter(
     held = np.zeros((3 * m + 2, count))
     before, shocks = window(view(held), 0, m, count), window(view(held), m * count, 2 * m, count)
     log_weights = window(view(held), 3 * m * count, 1, count)
-    weights, ancestry = (
-        window(view(held), (3 * m + 1) * count, 1, count),
-        as_integers(view(parents)),
-    )
+    weights = window(view(held), (3 * m + 1) * count, 1, count)
+    ancestry = as_integers(view(parents))
     estimate = 0.0
     for t in range(n):
         cloud = window(view(clouds), t % kept * rows * count, rows, count)

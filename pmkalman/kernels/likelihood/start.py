@@ -94,14 +94,12 @@ def pad_diffuse_start(model: ModelView, w: Work) -> None:
     """
     keep_loops_plain()
     a, m, p = model.arrays, model.m, model.p
-    T, Q, effect, following, largest, padding = (
-        w.X,
-        w.Y,
-        w.row,
-        shift(w.row, 1, 0),
-        shift(w.row, 2, 0),
-        shift(w.row, 3, 0),
-    )
+    T = w.X
+    Q = w.Y
+    effect = w.row
+    following = shift(w.row, 1, 0)
+    largest = shift(w.row, 2, 0)
+    padding = shift(w.row, 3, 0)
     Z, H = of_series(a.Z, model, w.first), of_series(a.h, model, w.first)
     y = window(of_series(a.y, model, w.first), 0, model.n, p)
     _mean_over_steps(T, of_series(a.T, model, w.first), m)

@@ -32,11 +32,7 @@ from pmkalman.kernels.moments.report import (
     record,
     view_report,
 )
-from pmkalman.kernels.moments.smoothed import (
-    Requests,
-    report_smoothed,
-    view_smoothed,
-)
+from pmkalman.kernels.moments.smoothed import Requests, report_smoothed, view_smoothed
 from pmkalman.kernels.moments.stepwise import account, collapse, identify, report_state
 from pmkalman.kernels.native.jit import Indices, Output, entry, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
@@ -138,12 +134,10 @@ def _filter_series(
 def _filter_variances(model: ModelView, w: Work, out: _Filtered, halt: Matrix) -> float:
     """As `_filter_series`, where no covariance or gain is wanted."""
     keep_loops_plain()
-    terms, possible, log_determinant, last_opened = (
-        shift(out.terms, w.first, 0),
-        start(model, w),
-        0.0,
-        0,
-    )
+    terms = shift(out.terms, w.first, 0)
+    possible = start(model, w)
+    log_determinant = 0.0
+    last_opened = 0
     pad_diffuse_start(model, w)
     begin_identification(w)
     for t in range(model.n):

@@ -30,10 +30,8 @@ def describe(context: Any, table: Any, row: Any, array: Any) -> Any:
     """Write an array's `description` into a row of a table, in compiled code."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, lacking = (
-            context.make_array(array)(context, builder, args[2]),
-            MOST_AXES - array.ndim,
-        )
+        source = context.make_array(array)(context, builder, args[2])
+        lacking = MOST_AXES - array.ndim
         entries = [
             builder.ptrtoint(source.data, _INT),
             *cgutils.unpack_tuple(builder, source.shape, array.ndim),
