@@ -1,8 +1,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytensor
 import pytest
 from hypothesis import HealthCheck, settings
+
+import pmkalman as pk
 
 settings.register_profile(
     "quick",
@@ -32,3 +35,23 @@ def no_c_compiler(request):
     flags = {} if request.path.name == "test_distribution.py" else {"cxx": ""}
     with pytensor.config.change_flags(**flags):
         yield
+
+
+def fit_nile(y, draws, seed):
+    """The keywords for the functions after a fit."""
+    with pm.Model() as model:
+        level, noise = pm.HalfNormal("sigma_level", 100), pm.HalfNormal("sigma_noise", 300)
+        pk.StateSpace("flow", pk.Level(level) + pk.Noise(noise), observed=y)
+        options = {"nuts_sampler": "nutpie", "tune": 400, "chains": 2, "progressbar": False}
+        idata = pm.sample(draws, random_seed=seed, **options)
+    return {"idata": idata, "model": model, "progressbar": False}
+
+
+@pytest.fixture(scope="session")
+def nile():
+    return fit_nile(pk.datasets.nile(), 1000, 1)
+
+
+@pytest.fixture(scope="session")
+def until_1950():
+    return fit_nile(pk.datasets.nile().loc[:1950], 2000, 2)

@@ -6,15 +6,22 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from pmkalman._support.aliases import AUTO, Label, Parameter
-from pmkalman.components.common import OutputLabels, Outputs, naming, snake_case
+import numpy as np
+import pymc as pm
+
+from pmkalman._support.aliases import AUTO, Automatic, Label, Parameter
+from pmkalman.components.common import Outputs, naming, snake_case
 from pmkalman.components.declaring import with_priors
-from pmkalman.components.probing import find_shocks
+from pmkalman.components.probing import find_shocks, with_lost_labels
 from pmkalman.components.vectorising import OneSeries, is_plain
 from pmkalman.core import arguments
+from pmkalman.core.arguments import TimeVarying
+from pmkalman.core.arrays import as_array, is_symbolic
+from pmkalman.core.axes import Axis, labels_by_axis, only_count
 from pmkalman.core.field import Field, place
 from pmkalman.core.part import Part
 from pmkalman.core.sums import as_one_part
+from pmkalman.priors.context import Arguments
 from pmkalman.priors.kinds import Location, PublicPrior, Scale, Share
 from pmkalman.priors.written import Units, Written
 from pmkalman.system import System, parts_of, requests_of, system_of
@@ -53,40 +60,75 @@ def _signature(function: Callable[..., System], priors: Mapping[str, object]) ->
     return inspect.Signature(listed, __validate_parameters__=False)  # defaults may now come first
 
 
-def _for_each_output(
-    value: Parameter, name: str, prior: PublicPrior, served: Outputs
+def _examples(
+    priors: Mapping[str, PublicPrior], adds_outputs: bool, given: Arguments
+) -> dict[str, np.ndarray]:
+    """A function that builds its outputs itself gets an entry for each, where a prior has one."""
+    is_own = not adds_outputs and given["outputs"] is not None
+    shape = (Outputs.read(given["outputs"]).count,) if is_own else ()
+    return {key: prior.example(shape) for key, prior in priors.items()}
+
+
+def _for_each_copy(
+    value: Parameter, name: str, prior: PublicPrior, axes: list[Axis], copies: Outputs
 ) -> list[Field]:
-    if (ndim := prior.example.ndim) > 2:
-        raise ValueError(f"{name} has {ndim} axes for one series; at most a matrix is allowed.")
-    if ndim:
-        sizes = [arguments.required_length(name, (value, axis)) for axis in range(-ndim, 0)]
-        read: Callable[..., Field] = arguments.vector if ndim == 1 else arguments.matrix
-        return [read(value, name, *sizes)] * served.count
-    if served.labels is None:
-        field = arguments.number(value, name)
+    """`axes` come before the parameter's own. Or else one that counts the copies may come there."""
+    ndim = prior.example().ndim
+    sizes = [*axes, *(arguments.required_length(name, (value, at)) for at in range(-ndim, 0))]
+    if len(sizes) > 2:
+        raise ValueError(f"{name} has {len(sizes)} axes for one series; expected at most a matrix.")
+    read: list[Callable[..., Field]] = [arguments.number, arguments.vector, arguments.matrix]
+    if copies.labels and ndim < min(arguments.count_axes(value, name), 2):
+        field = read[ndim + 1](value, name, copies.axis, *sizes, why=", one for each output")
+        each = [field.take([copy], range(field.cols)).T for copy in range(copies.count)]
     else:
-        field = arguments.vector(value, name, served.axis, ", one for each output")
-    field = arguments.standard_deviation(field, name) if isinstance(prior, Scale) else field
-    return [field.take([output], [0]) for output in range(served.count)]
+        each = [read[len(sizes)](value, name, *sizes)] * copies.count
+    is_sigma = isinstance(prior, Scale)
+    return [arguments.standard_deviation(x, name) if is_sigma else x for x in each]
+
+
+def _with_own_labels(
+    given: Arguments,
+    fields: Mapping[str, list[Field]],
+    priors: Mapping[str, PublicPrior],
+    what: str,
+) -> Arguments:
+    """A vector or a matrix with labels reaches the function as it was given, or is refused."""
+    kept = {}
+    for name in fields:
+        value, ndim = given[name], priors[name].example().ndim
+        plain = value.values if isinstance(value, TimeVarying) else value
+        labels = labels_by_axis(plain, as_array(plain, name))
+        if ndim and any(own is not None and not only_count(own) for own in labels[-ndim:]):
+            if len(labels) > ndim:
+                raise ValueError(
+                    f"{name} has labels on its last axis, which {what} cannot match, as {name} "
+                    "also differs by series, output or step. Put the entries in the order that "
+                    f"{what} expects, and leave those labels out."
+                )
+            kept[name] = value
+    return kept
 
 
 def _call(function: Callable[..., System], given: dict[str, Any]) -> list[Part]:
     """Its parts, as one where that loses nothing."""
-    what = function.__name__
+    what, model = function.__name__, pm.Model.get_context(error_if_none=False)
+    before = set(() if model is None else model.named_vars)
     try:
         system = function(**given)
-    except (TypeError, AttributeError, ValueError) as error:
+    except (TypeError, AttributeError, LookupError, ValueError) as error:
         if isinstance(error, ValueError) and "array element" not in str(error):
             raise
         raise TypeError(
-            f"{what} failed: {error} Its parameters may be PyTensor variables, so use arithmetic, "
-            "nested lists and pytensor.tensor functions on them, and no math functions or if."
+            f"{what} failed with {error!r}. Its parameters may be PyTensor variables, so use "
+            "arithmetic, nested lists and pytensor.tensor functions on them, and no math functions "
+            "or if. In a product with a pandas object, put the parameter first."
         ) from error
     if not isinstance(system, System):
         raise TypeError(f"{what} must return a pk.System or a sum; got {type(system).__name__}.")
-    if requests_of(system):
+    if requests_of(system) or (model is not None and set(model.named_vars) != before):
         raise TypeError(
-            f"{what} uses a default prior or a latent scale inside it. Make that parameter an "
+            f"{what} has a variable, a default prior or a latent scale inside it. Make that an "
             "argument, with its prior in pk.component. Callers can then pass it pk.HeavyTailed."
         )
     parts = parts_of(system)
@@ -135,20 +177,22 @@ def _for_any_series(
 
     @functools.wraps(function)
     def build(*, name: str | None, **given: Any) -> System:
-        outputs: OutputLabels = given.pop("outputs") if adds_outputs else None
-        served, names = Outputs.read(outputs), naming(name, snake_case(what))
-        fields = {
-            key: _for_each_output(given[key], key, prior, served)
-            for key, prior in priors.items()
-            if given[key] is not None
-        }
+        examples, outputs = _examples(priors, adds_outputs, given), Outputs.read(given["outputs"])
+        copies = Outputs.read(given.pop("outputs") if adds_outputs else None)
+        names, fields = naming(name, snake_case(what)), {}
+        for key, prior in priors.items():
+            if given[key] is not None:
+                has_each = examples[key].ndim > prior.example().ndim
+                axes = [outputs.axis] * has_each
+                fields[key] = _for_each_copy(given[key], key, prior, axes, copies)
 
-        def parts_for(output: int) -> list[Part]:
-            one = OneSeries(
-                {key: (each[output], priors[key].example.ndim) for key, each in fields.items()},
-                what,
-            )
-            parts, found = _call(function, given | one.values), []
+        def parts_for(copy: int) -> list[Part]:
+            one = OneSeries({x: (fields[x][copy], examples[x].ndim) for x in fields}, what)
+            values = one.values | _with_own_labels(given, fields, priors, what)
+            parts, found = _call(function, given | values), []
+            if free := {key: examples[key] for key in values if is_symbolic(values[key])}:
+                call = functools.partial(_call, function)
+                parts = with_lost_labels(parts, call, given | values, free, what)
             for part in parts:
                 own = names["name"] if len(parts) == 1 else f"{names['name']}_{part.name}"
                 prefix = f"{name}_" if names["named"] else ""
@@ -156,8 +200,8 @@ def _for_any_series(
                 found.append(one.for_all_series(part, rename))
             return found
 
-        each = list(map(parts_for, range(served.count)))
-        return system_of(*(each[0] if outputs is None else [_side_by_side(each, served, what)]))
+        each = list(map(parts_for, range(copies.count)))
+        return system_of(*([_side_by_side(each, copies, what)] if copies.labels else each[0]))
 
     vars(build)["__signature__"] = _signature(function, priors)
     return build
@@ -197,12 +241,22 @@ def component(
     """
 
     def decorate(function: Callable[..., System]) -> Callable[..., System]:
+        if not hasattr(function, "__name__"):
+            raise TypeError(f"pk.component needs a function made by def; got {function!r:.80}.")
         read = {key: _read_prior(x, f"{key} of {function.__name__}") for key, x in priors.items()}
         adds_outputs = "outputs" not in inspect.signature(function).parameters
+        examples = functools.partial(_examples, read, adds_outputs)
+
+        def with_shapes(given: Arguments) -> Arguments:
+            shapes = {key: Automatic(x.shape) for key, x in examples(given).items()}
+            return given | {x: shapes[x] for x in shapes if isinstance(given[x], Automatic)}
+
+        targets = functools.partial(find_shocks, examples)
         return with_priors(
             read,
-            {key: find_shocks for key, prior in read.items() if isinstance(prior, Scale)},
-            is_by_output=lambda given: adds_outputs and given["outputs"] is not None,
+            {key: targets for key, prior in read.items() if isinstance(prior, Scale)},
+            read=with_shapes,
+            is_by_output=lambda given: given["outputs"] is not None,
         )(_for_any_series(function, read, adds_outputs))
 
     return decorate

@@ -30,8 +30,9 @@ def _scales_among(
     for name, scale in scales.items():
         if name not in sigmas:
             raise ValueError(
-                f"{name} of {what} is no standard deviation of a shock, so it cannot be "
-                f"{type(scale).__name__}. That is for {' or '.join(sigmas) or 'a pk.priors.Scale'}."
+                f"{name} of {what} cannot be {type(scale).__name__}. That is for the standard "
+                "deviation of a shock, which in pk.component has the prior pk.priors.Scale. "
+                f"Here those are {list(sigmas)}."
             )
         if isinstance(scale.sigma, LatentScale):
             raise TypeError(f"{name} has one scale inside another. Add two components instead.")

@@ -47,6 +47,12 @@ def _unwrap(value: Parameter, name: str) -> tuple[Array, bool]:
     return array, varying
 
 
+def count_axes(value: Parameter, name: str) -> int:
+    """Without that of time."""
+    array, varying = _unwrap(value, name)
+    return array.ndim - varying
+
+
 def length_of(value: Parameter, name: str, axis: int = -1) -> int | None:
     """The length of a core axis; 1 where the argument has too few axes to have it."""
     array, varying = _unwrap(value, name)

@@ -195,7 +195,7 @@ class OnlineFilter:
         term = self._kernel(self._given, self._sizes, step > 0, carried, self._scratch, out)
         if math.isfinite(term):
             return term
-        require_covariances(self._system(given, step)._parts)
+        require_covariances(parts_of(self._system(given, step)))
         raise ValueError(
             f"The observation {self._slots['y']} is rejected at step {step}, and the filter is "
             "unchanged. Use finite matrices and data (NaN for a missing value), and allow some "

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pmkalman._support import compat
 from pmkalman.fleet.building import NAMES, Values, build, placeholder, widths
+
+_LONG = 1000  # steps
 
 
 @dataclass(frozen=True)
@@ -41,17 +44,24 @@ class _Sampler:
         import nutpie
 
         if (size := self._size(values)) not in self._compiled:
-            fitting = (placeholder(values, steps) for steps in (2, len(values[0])))
-            if (filler := next((x for x in fitting if self._serves(x, size)), None)) is None:
+            lengths = (2, _LONG, len(values[0]))
+            fillers = [x for n in lengths if self._serves(x := placeholder(values, n), size)]
+            if not fillers:
                 raise ValueError(
                     "The shape of a variable depends on the values of the series. Compute such a "
                     "Deterministic after the fit."
                 )
-            self._built.hold(filler)
+            self._built.hold(next(filter(self._can_start, fillers), fillers[0]))
             self._compiled[size] = nutpie.compile_pymc_model(self._built.model)
         return self._compiled[size].with_data(
             **{name: x for name, x in zip(NAMES, values) if name in self._used}
         )
+
+    def _can_start(self, filler: Values) -> bool:
+        """A prior that follows the length of the series may be impossible for a short one."""
+        self._built.hold(filler)
+        with np.errstate(all="ignore"):
+            return all(np.isfinite(x).all() for x in self._built.model.initial_point(0).values())
 
     def _serves(self, filler: Values, size: str) -> bool:
         try:

@@ -30,13 +30,9 @@ class Prior(ABC):
 class PublicPrior(Prior):
     """One that any component can have."""
 
-    @property
     @abstractmethod
-    def example(self) -> np.ndarray:
-        """A value that it may give one series of unit size."""
-
-    def placeholder(self, shape: tuple[int, ...]) -> Parameter | None:
-        return super().placeholder(self.example.shape)
+    def example(self, outputs: tuple[int, ...] = ()) -> np.ndarray:
+        """A value that it may give one series of unit size. `outputs` is the shape of the units."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +62,8 @@ class Scale(_OfPositiveNumbers):
 
     size: float
 
-    @property
-    def example(self) -> np.ndarray:
-        return np.array(self.size)
+    def example(self, outputs: tuple[int, ...] = ()) -> np.ndarray:
+        return np.full(outputs, float(self.size))
 
     def add(self, context: PriorContext, name: str) -> Array:
         return context.scale(name, self.size * context.step)
@@ -87,8 +82,7 @@ class Share(_OfPositiveNumbers):
     a: float
     b: float
 
-    @property
-    def example(self) -> np.ndarray:
+    def example(self, outputs: tuple[int, ...] = ()) -> np.ndarray:
         return np.array(self.a / (self.a + self.b))
 
     def add(self, context: PriorContext, name: str) -> Array:
@@ -109,9 +103,8 @@ class Location(_OfPositiveNumbers):
 
     width: float = 2.0
 
-    @property
-    def example(self) -> np.ndarray:
-        return np.array(self.width)
+    def example(self, outputs: tuple[int, ...] = ()) -> np.ndarray:
+        return np.full(outputs, float(self.width))
 
     def add(self, context: PriorContext, name: str) -> Array:
         sizes = context.sizes

@@ -1,14 +1,16 @@
 """A prior that a user writes as a function of the data's units."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import rvs_in_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Length, Parameter
@@ -44,6 +46,17 @@ class _Prefixed(pm.Model):
         return f"{model}{colons}{self.beginning}{own.removeprefix(self.beginning)}"
 
 
+def _name_leading_axes(context: PriorContext, variable: TensorVariable, count: int) -> None:
+    """Its first `count` axes come from the units, so they count series and outputs."""
+    model = pm.modelcontext(None)
+    dims = (*context.series_dims, *[context.output_dim] * context.by_output)
+    sizes = static_shape(variable)[count:]
+    if count and count == len(dims) and None not in (*dims, *sizes):
+        own = variable.name.rpartition("::")[2].removeprefix(context.name(""))
+        others = (context.dim(f"{own}_dim_{at}", range(n or 0)) for at, n in enumerate(sizes))
+        model.named_vars_to_dims.setdefault(variable.name, (*dims, *others))
+
+
 @dataclass(frozen=True)
 class Written(PublicPrior):
     function: Callable[[Units], Parameter]
@@ -53,50 +66,62 @@ class Written(PublicPrior):
         try:
             value = self.function(units)
         except Exception as error:
-            error.add_note(
-                f"The prior of {self.label} gets one argument, a pk.priors.Units, and returns a "
-                "PyMC variable. In a panel each unit has an entry for each series, so multiply by "
-                "np.ones(k) for a vector, in place of shape=k."
-            )
-            raise
-        return (
-            value
-            if isinstance(value, TensorVariable)
-            else as_array(value, f"The prior of {self.label}")
-        )
+            raise ValueError(
+                f"The prior of {self.label} failed: {error}\nIt gets one argument, a "
+                "pk.priors.Units, and returns a PyMC variable. In a panel each unit has an entry "
+                "for each series. So use no math functions on it, and for a vector multiply it by "
+                "np.ones(k), in place of shape=k."
+            ) from error
+        if isinstance(value, TensorVariable):
+            return value
+        return as_array(value, f"The prior of {self.label}")
 
-    @cached_property
-    def example(self) -> np.ndarray:
-        with pm.Model(model=None):
-            value = self._value(Units(np.float64(1), np.float64(0), np.float64(1), 100))
+    def _on_unit_data(self, shape: tuple[int, ...]) -> tuple[Array, dict[str, TensorVariable]]:
+        """Its value, and the variables that it names."""
+        step, mean = np.ones(shape)[()], np.zeros(shape)[()]
+        with pm.Model(model=None) as model:
+            return self._value(Units(step, mean, step, 100)), dict(model.named_vars)
+
+    @functools.cache  # noqa: B019, as a prior lives as long as its component
+    def example(self, outputs: tuple[int, ...] = ()) -> np.ndarray:
+        core = self.example().ndim if outputs else 0
+        value = pt.as_tensor(self._on_unit_data((*outputs, *[1] * core))[0])
         try:
-            return np.asarray(pm.draw(pt.as_tensor(value), random_seed=0, mode=INTERPRETED), float)
+            return np.asarray(pm.draw(value, random_seed=0, mode=INTERPRETED), float)
         except NotImplementedError:
             raise ValueError(
                 f"The prior of {self.label} cannot be drawn from. Use a proper one."
             ) from None
 
     def add(self, context: PriorContext, name: str) -> Array:
-        sizes, core = context.sizes, self.example.ndim
-        units = (
-            context.own(x) if not core else x.mean(-1) for x in (sizes.step, sizes.mean, sizes.sd)
-        )
-        padding = (None,) * (core if context.series_dims else 0)
+        sizes, (single, named) = context.sizes, self._on_unit_data(())
+        padding = (None,) * (single.ndim if context.series_dims or context.by_output else 0)
+        units = (context.own(x) for x in (sizes.step, sizes.mean, sizes.sd))
         step, mean, sd = (x[(..., *padding)] if padding else x for x in units)
         with _Prefixed() as model:
             model.beginning = context.name("")
             value = self._value(Units(step, mean, sd, context.steps))
             if not is_symbolic(value):
                 return value
-            unnamed = rvs_in_graph([value]).difference(model.root.basic_RVs)
-            if unnamed - {value}:
-                raise ValueError(
-                    f"The prior of {self.label} computes with a .dist(). Give that variable a "
-                    'name, as in pm.Normal("offset"), or return the .dist() itself.'
-                )
-            is_by_series = value.ndim and not core and static_shape(value) == static_shape(step)
-            dims = context.axes(step).get("dims") if is_by_series else None
-            if unnamed:
-                return model.register_rv(value, name, dims=dims)
-            is_named = model.name_for(name) in model.root.named_vars
-            return value if is_named else pm.Deterministic(name, value, dims=dims)
+            value = self._recorded(model, value, name)
+        root = pm.modelcontext(None).root
+        for own, alone in (named | {name: named.get(name, single)}).items():
+            variable = root[model.name_for(own)]
+            _name_leading_axes(context, variable, variable.ndim - alone.ndim)
+        return value
+
+    def _recorded(self, model: pm.Model, value: TensorVariable, name: str) -> TensorVariable:
+        known = model.root.basic_RVs
+        is_dist = value not in known and value in rvs_in_graph([value])
+        # A mixture or a censored distribution has other distributions as its inputs.
+        has_inner = is_dist and isinstance(value.owner.op, SymbolicRandomVariable)
+        reached = ancestors([value], blockers=[*known, *[value] * has_inner])
+        if rvs_in_graph([value]).intersection(reached).difference([*known, value]):
+            raise ValueError(
+                f"The prior of {self.label} computes with a .dist(). Give that variable a "
+                'name, as in pm.Normal("offset"), or return the .dist() itself.'
+            )
+        if is_dist:
+            return model.register_rv(value, name)
+        is_named = model.name_for(name) in model.root.named_vars
+        return value if is_named else pm.Deterministic(name, value)

@@ -1,5 +1,6 @@
 """Components that a user writes with public names, against the dense Gaussian."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -185,10 +186,111 @@ def test_after_the_fit_and_after_pickling():
         assert "fading" in pk.decompose(fit).component
 
 
+def test_a_stationary_start_is_that_of_the_first_scaled_shock():
+    @pk.component(sigma=Scale(1))
+    def Drifting(times, sigma):
+        drift = {"drift": -0.1, "design": 1, "initial": STATIONARY}
+        return pk.ContinuousTime(times, diffusion_cov=sigma**2, **drift)
+
+    memory, sds = np.exp(-0.2), np.sqrt(5 / PRECISION)
+    wanted = stats.norm.logpdf(Y[1:], memory * Y[:-1], sds[1:] * np.sqrt(1 - memory**2)).sum()
+    model = model_of(Drifting(2.0 * np.arange(N), pk.HeavyTailed(1.0, 4)), Y)
+    found = loglik_at(model, drifting_sigma_precision=PRECISION)
+    close(found, wanted + stats.norm.logpdf(Y[0], 0, sds[0]))
+
+
+@pk.component(beta=lambda units: pm.Normal.dist(0, units.sd * np.ones(2)))
+def Effects(X, beta):
+    return pk.Regression(X, coef=beta) + pk.Noise(1.0)
+
+
+def test_a_labelled_vector_keeps_its_labels_or_is_refused():
+    X = pd.DataFrame({"u": np.sin(np.arange(N)), "v": np.arange(N) / N})
+    beta = pd.Series({"v": 3.0, "u": 0.5})
+    close(loglik(Effects(X, beta)), stats.norm.logpdf(Y, 0.5 * X.u + 3 * X.v).sum())
+    with pytest.raises(ValueError, match="labels on its last axis"):
+        Effects(X, pd.DataFrame({"a": beta, "b": beta}).T)
+
+
+def test_a_dated_input_times_a_parameter_meets_the_data_by_date():
+    days = pd.date_range("2024", periods=N + 2)
+    x, y = pd.Series(np.arange(N + 2.0), days), pd.Series(Y, days[:N])
+
+    @pk.component(effect=Location())
+    def Input(x, effect):
+        fixed = {"transition": 0, "design": 0, "state_cov": 0, "initial": KNOWN}
+        return pk.System(obs_intercept=pk.TimeVarying(effect * x), obs_cov=1, **fixed)
+
+    found = loglik_at(model_of(Input(x[::-1]), y), input_effect=0.3)
+    close(found, stats.norm.logpdf(Y, 0.3 * np.arange(N)).sum())
+    with pytest.raises(ValueError, match="2024-01-01"):
+        model_of(Input(x[1:]), y)
+    with pytest.raises(ValueError, match="loses the labels"):
+        pk.component(a=Scale(1))(lambda a: pk.Regression(a * x))()
+    with pytest.raises(ValueError, match="loses the labels"):
+        pk.component(a=Scale(1))(lambda a: pk.Noise(pk.TimeVarying(a * x[::-1] + x)))()
+
+
+FRAME = pd.DataFrame({"u": Y, "v": 100 * Y[::-1]})
+
+
+@pk.component(loadings=lambda units: pm.Normal.dist(0, units.step), sigma=Scale(0.5))
+def CommonWalk(outputs, loadings, sigma):
+    common = pk.System(transition=1, design=loadings[:, None], state_cov=1, initial=KNOWN)
+    return common + pk.Noise(sigma, outputs=outputs)
+
+
+def test_a_function_with_its_own_outputs_gets_an_entry_for_each():
+    model, units = model_of(CommonWalk(["u", "v"]), FRAME), STEP * np.array([1, 100])
+    assert model.named_vars_to_dims["common_walk_loadings"] == ("y_output",)
+    found = [value(pm.logp(model[f"common_walk_{x}"], np.ones(2))) for x in ("loadings", "sigma")]
+    close(found, [stats.norm.logpdf(1, 0, units), stats.gamma.logpdf(1, 2, scale=units / 4)])
+    loadings, walk = pd.Series({"v": 50.0, "u": 1.0}), 2 + np.minimum.outer(*[np.arange(N)] * 2)
+    model = model_of(CommonWalk(["u", "v"], loadings, pk.HeavyTailed([1, 80], 4)), FRAME)
+    precision = np.c_[PRECISION, PRECISION[::-1]]
+    cov = np.kron(walk, np.outer([1, 50], [1, 50])) + np.diag(([1, 80**2] / precision).ravel())
+    close(loglik_at(model, common_walk_sigma_precision=precision), dense(FRAME.values.ravel(), cov))
+
+
+def test_each_copy_has_its_own_vector_and_its_own_latent_scale():
+    Lags = pk.component(ar=lambda _: np.zeros(2), sigma=Scale(1))(
+        lambda ar, sigma: pk.ARIMA(ar, sigma=sigma)
+    )
+    ar, precision = pd.DataFrame([[0.1, 0.2], [0.5, -0.3]], ["v", "u"]), np.c_[PRECISION, Y**2]
+    model = model_of(Lags(ar, pk.HeavyTailed(2.0, 4), outputs=["u", "v"], name="lags"), FRAME)
+    sigmas = map(pk.TimeVarying, 2 / precision.T**0.5)
+    alone = [pk.ARIMA(ar.loc[x].values, sigma=sigma) for x, sigma in zip("uv", sigmas)]
+    wanted = loglik(alone[0], FRAME.u) + loglik(alone[1], FRAME.v)
+    close(loglik_at(model, lags_sigma_precision=precision), wanted)
+
+
+def test_the_variables_of_a_written_prior_get_the_labels_of_a_panel():
+    X = np.c_[np.sin(np.arange(N)), np.arange(N)]
+    Named = pk.component(sigma=lambda units: pm.HalfNormal("sd", units.step))(
+        lambda sigma: pk.Level(sigma)
+    )
+    dims = model_of(Effects(X) + Named(name="walk"), FRAME.unstack()).named_vars_to_dims
+    assert dims["walk_sd"] == dims["walk_sigma"] == dims["effects_beta"][:1] == ("y_series",)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda units: pm.Censored.dist(pm.Normal.dist(1, 1), 0, None),
+        lambda units: pm.Mixture.dist([0.5, 0.5], pm.HalfNormal.dist([1, 2])),
+        lambda units: pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[2][0],
+    ],
+)
+def test_a_prior_may_be_made_of_other_distributions(prior):
+    model = model_of(pk.component(sigma=prior)(lambda sigma: pk.Level(sigma))(name="walk"), Y)
+    assert len(model.free_RVs) == 1 and "walk_sigma" in model.named_vars
+    assert np.isfinite(interpret(model.value_vars, model.logp())(*model.initial_point().values()))
+
+
 @pytest.mark.slow
 def test_a_fleet_in_other_processes():
-    @pk.component(sigma=Scale(1.0))
-    def White(sigma):
+    @pk.component(sigma=Scale(1.0), unused=lambda units: pm.Uniform.dist(4, units.n / 3))
+    def White(sigma, unused):
         return pk.System(transition=0, design=0, state_cov=0, obs_cov=sigma**2, initial=KNOWN)
 
     noise = np.random.default_rng(1).normal(size=400)
@@ -203,6 +305,11 @@ def _shared_shock(a, b):
     return pk.System(transition=1, design=1, state_cov=a * b)
 
 
+def _with_a_variable():
+    with pm.Model():
+        pk.component()(lambda: pk.Level(pm.HalfNormal("sigma")))()
+
+
 def _with_numpy(sigma):
     return pk.Level(sigma if sigma > 1 else 1.0)
 
@@ -215,14 +322,17 @@ def _with_numpy(sigma):
         (lambda: pk.component(sigma=Scale)(_with_numpy), "such as pk.priors.Scale"),
         (lambda: pk.component(sigma=Scale(1))(_with_numpy)(), "may be PyTensor variables"),
         (lambda: pk.component()(lambda: 3)(), "must return a pk.System"),
-        (lambda: pk.component()(lambda: pk.Level())(), "uses a default prior"),
+        (lambda: pk.component()(lambda: pk.Level())(), "a default prior or a latent scale inside"),
         (lambda: pk.component()(lambda *x: 3), "by a keyword"),
         (lambda: pk.component(a=Scale(1))(_shared_shock)(b=pk.AUTO), "no default prior"),
         (lambda: pk.component(a=Scale(1))(_shared_shock)(pk.Volatile(), 2), "cannot have a latent"),
-        (lambda: Fading(memory=pk.HeavyTailed()), "no standard deviation"),
+        (lambda: Fading(memory=pk.HeavyTailed()), "memory of Fading cannot be HeavyTailed"),
         (lambda: Fading(0.5, -1.0), "sigma is -1"),
         (lambda: Fading(rate=2), "Fading: .*'rate'"),
         (lambda: pk.filter(Fading(0.5), Y), "'fading' has no value for sigma"),
+        (lambda: pk.component(a=lambda: 1)(_shared_shock)(b=1), "prior of a of _shared_shock"),
+        (lambda: pk.component()(functools.partial(_shared_shock, 1)), "made by def"),
+        (_with_a_variable, "has a variable"),
         (lambda: Scale(0), "size of Scale must be one positive number"),
         (lambda: Share(1, [2, 3]), "b of Share must be one positive number"),
     ],

@@ -60,9 +60,14 @@ def test_components_on_both_scales_and_their_pictures():
         system = pk.Level(pm.HalfNormal("sigma")) + pk.Regression(x)
         pk.StateSpace("y", system, observed=y, family=families.Poisson(PEOPLE.south))
         parts, summary = pk.decompose(FIT, random_seed=1), pk.summary(FIT, random_seed=1)
-        pk.plot_residuals(pk.residuals(FIT))
-        pk.plot_loo_pit(pk.loo_pit(FIT))
-        pk.plot_states(pk.sample_states(FIT, "filtered"))
+        residuals, pit = pk.residuals(FIT), pk.loo_pit(FIT)
+        states = pk.sample_states(FIT, "filtered")
+    for axes, values in (
+        (pk.plot_residuals(residuals), residuals.one_step[0].mean("draw")),
+        (pk.plot_loo_pit(pit), pit.pit),
+        (pk.plot_states(states), states.states[0].mean("draw")),
+    ):
+        close(axes[0].lines[0].get_ydata(), values[:, 0])
     close(parts.components.sum("component"), parts.signal)
     close(parts.component_factors.prod("component") * PEOPLE.south.values[:48, None], parts.fitted)
     assert parts.observed[0, :, 5].std() > 10 and (parts.observed[0, :, 4] == y.iloc[4]).all()

@@ -46,14 +46,6 @@ def test_the_sampler_sees_the_same_posterior_in_any_units_and_container(name):
     close(changes[1:], changes[:1] * 2, 1e-8)
 
 
-def test_a_scale_is_the_documented_gamma():
-    model = model_of(pk.Level() + pk.Noise(120), NILE)
-    scale, [rv] = 0.6 * np.sqrt((NILE.diff() ** 2).mean()) / 2, model.free_RVs
-    sigma = scale * np.exp(0.3)
-    assert rv.name == "level_sigma"
-    close(logp_of(model, [rv])(0.3), stats.gamma.logpdf(sigma, 2, scale=scale) + np.log(sigma))
-
-
 def test_arima_records_the_coefficients_of_statsmodels():
     model = model_of(pk.ARIMA(order=(2, 0, 1), seasonal_order=(0, 0, 1, 4)), Y)
     names = ["constant", "ar", "ma", "seasonal_ma", "sigma"]

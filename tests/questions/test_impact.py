@@ -105,7 +105,10 @@ def test_a_placebo_uses_no_hindsight():
     assert (
         stats.ks_2samp(found.cumulative_effect[0].values.ravel(), wanted[0, :, -1, 0]).pvalue > 1e-3
     )
-    pk.plot_placebo(found)
+    close(
+        pk.plot_placebo(found)[0].lines[0].get_xdata(),
+        found.cumulative_effect.squeeze().mean("draw"),
+    )
 
 
 def test_a_backtest_of_a_labelled_panel_scores_its_series_together():

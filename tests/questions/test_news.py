@@ -36,7 +36,8 @@ def test_the_news_of_statsmodels():
         close(revised.share, theirs.revision_details_by_impact["impact"])
         close(ours.revision, theirs.total_impacts["infl"].item())
     assert pk.table(ours).index[0] == "tbilrate, 1968Q4 (revised)"
-    pk.plot_news(ours)
+    *shares, whole = pk.plot_news(ours)[0].lines[0].get_xdata()
+    close([sum(shares), whole], [ours.revision] * 2)
 
 
 @settings(max_examples=20)

@@ -35,7 +35,8 @@ def test_the_past_of_a_var_is_its_residuals_times_its_responses():
     wanted = (responses[len(shocks) :: -1] * np.r_[[second], shocks][:, None, :]).sum(0)
     close(found.contribution_mean[-1, :, :3], wanted)
     close(found.contributions.sum("shock"), MACRO)
-    pk.plot_historical_decomposition(found)
+    drawn = pk.plot_historical_decomposition(found)[1].lines[0].get_ydata()
+    close(drawn, MACRO.iloc[:, 1] - found.contribution_mean[:, 1, -1])
 
 
 @pytest.mark.parametrize("dense", [False, True])

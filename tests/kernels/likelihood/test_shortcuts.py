@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import pmkalman as pk
+from pmkalman.kernels import shortcuts
 from tests.reference import close, interpret, value
 
 
@@ -207,3 +208,26 @@ def test_variances_found_once_for_a_panel_equal_those_of_a_series(lag, correlate
         close(together[name][1, 280], alone[name], 1e-11)
         together[name].values[0, 0] = 0.0  # each series owns its numbers
         close(together[name][1, 280], alone[name], 1e-11)
+
+
+ROUTES = {
+    "differencing": (lambda x: pk.Trend(x, 0.1) + pk.Seasonal(4, 0.2) + pk.Noise(1.0), 1),
+    "autoregression": (lambda x: pk.VARMA(x * rotation(1), sigma=[1.0, 2.0]), 2),
+    "scalar": (lambda x: pk.Level(x) + pk.Noise(1.0), 1),
+    "small": (lambda x: pk.Matern(np.arange(600) ** 1.1, x, 9.0) + pk.Noise(1.0), 1),
+    "narrow": (lambda x: pk.Level(x, outputs=2, shared=True) + pk.Noise(1.0, outputs=2), 2),
+    "settled": (lambda x: pk.Trend(x, 0.3) + pk.Noise(1.0), 1),
+    "hold": (lambda x: pk.Trend(x, 0.3, outputs=3) + pk.Noise(1.0, outputs=3), 3),
+    "retire": (lambda x: pk.Trend(x, 0.3, outputs=3) + pk.Noise(1.0, outputs=3), 3),
+}
+
+
+@pytest.mark.parametrize("name", shortcuts.NAMES)
+def test_each_route_agrees_with_the_general_filter(name, rng):
+    (build, outputs), x = ROUTES[name], pt.scalar()
+    loglik = pk.loglik(build(x), rng.normal(size=(600, outputs)))
+    function = interpret([x], [loglik, pt.grad(loglik, x)])
+    with shortcuts.without(*shortcuts.NAMES):
+        general = function(0.6)
+    for found, wanted in zip(function(0.6), general):
+        close(found, wanted, 1e-10)

@@ -52,7 +52,7 @@ def test_a_volatile_scale_is_an_autoregression_of_its_logarithm(persistence):
     fit = posterior(noise_sigma_log_multiplier=[logs] * 4000)
     found = pk.scales(fit, model=model)
     close(found.scale[0, 0, :, 0], 2 * np.exp(logs))
-    pk.plot_scales(found)
+    close(pk.plot_scales(found)[0].lines[0].get_ydata(), 2 * np.exp(logs))
     later = np.log(
         pk.forecast(fit, 3, model=model, random_seed=1).observed_sd.values[0, :, -1, 0] / 2
     )
