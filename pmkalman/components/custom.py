@@ -122,7 +122,8 @@ def _call(function: Callable[..., System], given: dict[str, Any]) -> list[Part]:
         raise TypeError(
             f"{what} failed with {error!r}. Its parameters may be PyTensor variables, so use "
             "arithmetic, nested lists and pytensor.tensor functions on them, and no math functions "
-            "or if. In a product with a pandas object, put the parameter first."
+            "or if. In a product with a pandas object, put the parameter first. A vector with "
+            "labels arrives with them, and only an argument outputs gives an entry for each output."
         ) from error
     if not isinstance(system, System):
         raise TypeError(f"{what} must return a pk.System or a sum; got {type(system).__name__}.")
@@ -218,7 +219,8 @@ def component(
     Each parameter with a prior may then be left out, or be `AUTO`, or have a value for each series
     of a panel, or be `TimeVarying`. One with a `priors.Scale` may also be `HeavyTailed` or
     `Volatile`, if it is the standard deviation of some shocks or of the noise. The component gains
-    the keywords ``name=`` and ``outputs=``, as for `Level`.
+    the keywords ``name=`` and ``outputs=``, as for `Level`. A function that has its own argument
+    ``outputs`` builds all of them, and gets a sigma for each.
 
     Parameters
     ----------

@@ -32,7 +32,7 @@ def _scales_among(
             raise ValueError(
                 f"{name} of {what} cannot be {type(scale).__name__}. That is for the standard "
                 "deviation of a shock, which in pk.component has the prior pk.priors.Scale. "
-                f"Here those are {list(sigmas)}."
+                f"{what} has {' and '.join(sigmas) or 'none'}."
             )
         if isinstance(scale.sigma, LatentScale):
             raise TypeError(f"{name} has one scale inside another. Add two components instead.")

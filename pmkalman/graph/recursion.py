@@ -31,7 +31,9 @@ class Recursion(Op):
         return [shapes[1]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        of_x = self(inputs[0], cotangents[0][:, ::-1])[:, ::-1]
+        # An index, since PyTensor 2 can rewrite [:, ::-1] of one row into a column.
+        backwards = pt.arange(outputs[0].shape[1] - 1, -1, -1)
+        of_x = self(inputs[0], cotangents[0][:, backwards])[:, ::-1]
         return [(of_x[:, 1:] * outputs[0][:, :-1]).sum(1), of_x]
 
     def as_scan(self, inputs: Any) -> list[Any]:

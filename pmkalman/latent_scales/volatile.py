@@ -9,8 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Constant
 
 from pmkalman._support.aliases import AUTO, Length, Parameter
+from pmkalman._support.compat import PYTENSOR_3
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, Tensor, library, static_shape
 from pmkalman.core.field import Field
@@ -41,6 +43,8 @@ class Preconditioned(Transform):
         middle = 1 + phi**2 + pull
         gain = (middle + pt.sqrt((middle - 2 * phi) * (middle + 2 * phi))) / 2
         intercept = -excess * (1 - phi / gain) * pull / ((1 - phi) ** 2 + pull)
+        if not PYTENSOR_3 and isinstance(excess, Constant) and not excess.data.any():
+            intercept = excess  # it would rewrite a quotient of zero for ever
         return phi / gain, volatility / pt.sqrt(gain), intercept
 
     def forward(self, value: Array, *inputs: Array) -> Array:

@@ -72,7 +72,7 @@ def test_its_priors_are_those_that_it_declares():
     }
     assert [rv.name for rv in model.free_RVs] == list(laws)
     for name, law in laws.items():
-        close(value(pm.logp(model[name], 0.3)), law.logpdf(0.3))
+        close(value(pm.logp(model[name], 0.3)), law.logpdf(0.3), 1e-6)
 
 
 def test_the_name_of_a_built_in_component_means_nothing():

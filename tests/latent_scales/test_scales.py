@@ -204,3 +204,14 @@ def test_the_coordinates_of_the_sampler_keep_the_prior(scale):
         draws = pm.draw(rv, 2000, random_seed=1, mode="FAST_COMPILE")
         close(np.cov(draws.T), law.cov, 0.12)
     close(value(transform.forward(pt.as_tensor(backward(SHOCKS)), *inputs)), SHOCKS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [pk.AUTO, 1.0])
+def test_a_volatile_scale_samples_where_the_length_may_change(sigma):
+    y = np.random.default_rng(1).normal(size=60) * np.repeat([1, 10], 30)
+    with pm.Model():
+        pk.StateSpace("y", pk.Noise(pk.Volatile(sigma)), observed=pm.Data("data", y))
+        fit = pm.sample(200, tune=200, chains=1, nuts_sampler="nutpie", random_seed=1)
+        found = pk.scales(fit).scale.mean(["chain", "draw"]).squeeze()
+    assert 0.5 < found[:20].mean() < 1.5 and 6 < found[40:].mean() < 14

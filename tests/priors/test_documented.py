@@ -119,7 +119,9 @@ def has_laws(model, laws):
     for name, law in laws.items():
         for share in (0.2, 0.7):
             x = np.broadcast_to(law.ppf(share), shape_of(model[name]))
-            close(interpret([], pm.logp(model[name], x))(), law.logpdf(x))
+            close(
+                interpret([], pm.logp(model[name], x))(), law.logpdf(x), 1e-5
+            )  # PyMC 5 has float32 constants
 
 
 @pytest.mark.parametrize("name", ONE_OUTPUT)
