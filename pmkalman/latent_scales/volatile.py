@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
 
 from pmkalman._support.aliases import AUTO, Length, Parameter
 from pmkalman._support.compat import PYTENSOR_3
@@ -44,7 +45,8 @@ class Preconditioned(Transform):
         gain = (middle + pt.sqrt((middle - 2 * phi) * (middle + 2 * phi))) / 2
         intercept = -excess * (1 - phi / gain) * pull / ((1 - phi) ** 2 + pull)
         if not PYTENSOR_3 and isinstance(excess, Constant) and not excess.data.any():
-            intercept = excess  # it would rewrite a quotient of zero for ever
+            is_number = all(isinstance(x, Constant) for x in graph_inputs([intercept]))
+            intercept = intercept if is_number else excess  # it would rewrite 0 / x for ever
         return phi / gain, volatility / pt.sqrt(gain), intercept
 
     def forward(self, value: Array, *inputs: Array) -> Array:
