@@ -13,12 +13,9 @@ from pmkalman._support.aliases import AUTO, Automatic, Label, Parameter
 from pmkalman.components.common import Outputs, naming, snake_case
 from pmkalman.components.declaring import with_priors
 from pmkalman.components.probing import find_shocks, with_lost_labels
-from pmkalman.components.vectorising import OneSeries, is_plain
-from pmkalman.core import arguments
-from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import as_array, is_symbolic
-from pmkalman.core.axes import Axis, labels_by_axis, only_count
-from pmkalman.core.field import Field, place
+from pmkalman.components.vectorising import OneSeries, for_each_copy, is_plain, with_own_labels
+from pmkalman.core.arrays import is_symbolic
+from pmkalman.core.field import place
 from pmkalman.core.part import Part
 from pmkalman.core.sums import as_one_part
 from pmkalman.priors.context import Arguments
@@ -69,47 +66,6 @@ def _examples(
     return {key: prior.example(shape) for key, prior in priors.items()}
 
 
-def _for_each_copy(
-    value: Parameter, name: str, prior: PublicPrior, axes: list[Axis], copies: Outputs
-) -> list[Field]:
-    """`axes` come before the parameter's own. Or else one that counts the copies may come there."""
-    ndim = prior.example().ndim
-    sizes = [*axes, *(arguments.required_length(name, (value, at)) for at in range(-ndim, 0))]
-    if len(sizes) > 2:
-        raise ValueError(f"{name} has {len(sizes)} axes for one series; expected at most a matrix.")
-    read: list[Callable[..., Field]] = [arguments.number, arguments.vector, arguments.matrix]
-    if copies.labels and ndim < min(arguments.count_axes(value, name), 2):
-        field = read[ndim + 1](value, name, copies.axis, *sizes, why=", one for each output")
-        each = [field.take([copy], range(field.cols)).T for copy in range(copies.count)]
-    else:
-        each = [read[len(sizes)](value, name, *sizes)] * copies.count
-    is_sigma = isinstance(prior, Scale)
-    return [arguments.standard_deviation(x, name) if is_sigma else x for x in each]
-
-
-def _with_own_labels(
-    given: Arguments,
-    fields: Mapping[str, list[Field]],
-    priors: Mapping[str, PublicPrior],
-    what: str,
-) -> Arguments:
-    """A vector or a matrix with labels reaches the function as it was given, or is refused."""
-    kept = {}
-    for name in fields:
-        value, ndim = given[name], priors[name].example().ndim
-        plain = value.values if isinstance(value, TimeVarying) else value
-        labels = labels_by_axis(plain, as_array(plain, name))
-        if ndim and any(own is not None and not only_count(own) for own in labels[-ndim:]):
-            if len(labels) > ndim:
-                raise ValueError(
-                    f"{name} has labels on its last axis, which {what} cannot match, as {name} "
-                    "also differs by series, output or step. Put the entries in the order that "
-                    f"{what} expects, and leave those labels out."
-                )
-            kept[name] = value
-    return kept
-
-
 def _call(function: Callable[..., System], given: dict[str, Any]) -> list[Part]:
     """Its parts, as one where that loses nothing."""
     what, model = function.__name__, pm.Model.get_context(error_if_none=False)
@@ -149,6 +105,13 @@ def _named(part: Part, *, name: str, named: bool, prefix: str) -> Part:
     return replace(part, name=name, named=named, states=labels(part.states), shocks=shocks)
 
 
+def _with_output_labels(part: Part, outputs: Outputs, what: str) -> Part:
+    """So that the columns of the data meet a hand-written system by label."""
+    if part.Z.rows != outputs.count:
+        raise ValueError(f"{what} built {part.Z.rows} outputs, but outputs= has {outputs.count}.")
+    return replace(part, outputs=outputs.axis.labels) if part.outputs is None else part
+
+
 def _side_by_side(each: list[list[Part]], served: Outputs, what: str) -> Part:
     """One part from those of the outputs."""
     if len(each[0]) > 1 or not is_plain(each[0][0]) or each[0][0].Z.rows > 1:
@@ -185,16 +148,18 @@ def _for_any_series(
             if given[key] is not None:
                 has_each = examples[key].ndim > prior.example().ndim
                 axes = [outputs.axis] * has_each
-                fields[key] = _for_each_copy(given[key], key, prior, axes, copies)
+                fields[key] = for_each_copy(given[key], key, prior, axes, copies)
 
         def parts_for(copy: int) -> list[Part]:
             one = OneSeries({x: (fields[x][copy], examples[x].ndim) for x in fields}, what)
-            values = one.values | _with_own_labels(given, fields, priors, what)
+            values = one.values | with_own_labels(given, fields, priors, what)
             parts, found = _call(function, given | values), []
             if free := {key: examples[key] for key in values if is_symbolic(values[key])}:
                 call = functools.partial(_call, function)
                 parts = with_lost_labels(parts, call, given | values, free, what)
             for part in parts:
+                if not adds_outputs and outputs.labels:
+                    part = _with_output_labels(part, outputs, what)
                 own = names["name"] if len(parts) == 1 else f"{names['name']}_{part.name}"
                 prefix = f"{name}_" if names["named"] else ""
                 rename = functools.partial(_named, name=own, named=names["named"], prefix=prefix)

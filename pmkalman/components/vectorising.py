@@ -1,4 +1,4 @@
-"""A system that was written for one series, with parameters that differ by series or by step."""
+"""A system written for one series, with parameters that differ by series, output or step."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -9,15 +9,62 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from pmkalman._support.aliases import Parameter
+from pmkalman.components.common import Outputs
+from pmkalman.core import arguments
+from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Array, as_array, broadcast_batches, is_symbolic, static_shape
-from pmkalman.core.axes import LeadingLabels
+from pmkalman.core.axes import Axis, LeadingLabels, labels_by_axis, only_count
 from pmkalman.core.field import Field, together
 from pmkalman.core.part import Part
+from pmkalman.priors.context import Arguments
+from pmkalman.priors.kinds import PublicPrior, Scale
 
 
 def is_plain(part: Part) -> bool:
     """Whether its matrices are all there is to it."""
     return part.source is None and part.derivation is None
+
+
+def for_each_copy(
+    value: Parameter, name: str, prior: PublicPrior, axes: list[Axis], copies: Outputs
+) -> list[Field]:
+    """`axes` come before the parameter's own. Or else one that counts the copies may come there."""
+    ndim = prior.example().ndim
+    sizes = [*axes, *(arguments.required_length(name, (value, at)) for at in range(-ndim, 0))]
+    if len(sizes) > 2:
+        raise ValueError(f"{name} has {len(sizes)} axes for one series; expected at most a matrix.")
+    read: list[Callable[..., Field]] = [arguments.number, arguments.vector, arguments.matrix]
+    if copies.labels and ndim < min(arguments.count_axes(value, name), 2):
+        field = read[ndim + 1](value, name, copies.axis, *sizes, why=", one for each output")
+        each = [field.take([copy], range(field.cols)).T for copy in range(copies.count)]
+    else:
+        each = [read[len(sizes)](value, name, *sizes)] * copies.count
+    is_sigma = isinstance(prior, Scale)
+    return [arguments.standard_deviation(x, name) if is_sigma else x for x in each]
+
+
+def with_own_labels(
+    given: Arguments,
+    fields: Mapping[str, list[Field]],
+    priors: Mapping[str, PublicPrior],
+    what: str,
+) -> Arguments:
+    """A vector or a matrix with labels reaches the function as it was given, or is refused."""
+    kept = {}
+    for name in fields:
+        value, ndim = given[name], priors[name].example().ndim
+        plain = value.values if isinstance(value, TimeVarying) else value
+        labels = labels_by_axis(plain, as_array(plain, name))
+        if ndim and any(own is not None and not only_count(own) for own in labels[-ndim:]):
+            if len(labels) > ndim:
+                raise ValueError(
+                    f"{name} has labels on its last axis, which {what} cannot match, as {name} "
+                    "also differs by series, output or step. Put the entries in the order that "
+                    f"{what} expects, and leave those labels out."
+                )
+            kept[name] = value
+    return kept
 
 
 def _as_given(value: Array, ndim: int) -> Array:

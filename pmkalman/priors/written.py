@@ -82,7 +82,7 @@ class Written(PublicPrior):
         with pm.Model(model=None) as model:
             return self._value(Units(step, mean, step, 100)), dict(model.named_vars)
 
-    @functools.cache  # noqa: B019, as a prior lives as long as its component
+    @functools.cache  # noqa: B019 (a prior lives as long as its component)
     def example(self, outputs: tuple[int, ...] = ()) -> np.ndarray:
         core = self.example().ndim if outputs else 0
         value = pt.as_tensor(self._on_unit_data((*outputs, *[1] * core))[0])

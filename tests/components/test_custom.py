@@ -252,6 +252,18 @@ def test_a_function_with_its_own_outputs_gets_an_entry_for_each():
     close(loglik_at(model, common_walk_sigma_precision=precision), dense(FRAME.values.ravel(), cov))
 
 
+def test_its_own_outputs_meet_the_columns_by_label():
+    @pk.component(sigma=Scale(1))
+    def White(outputs, sigma):
+        return pk.System(transition=0, design=[[0], [0]], state_cov=0, obs_cov=pt.diag(sigma**2))
+
+    system = White(["v", "u"], pd.Series({"u": 1.0, "v": 90.0}))
+    wanted = stats.norm.logpdf(FRAME, 0, [1, 90]).sum()
+    close(loglik(system, FRAME), wanted)
+    with pytest.raises(ValueError, match="built 1 outputs, but outputs= has 2"):
+        pk.component()(lambda outputs: pk.Level(1.0))(2)
+
+
 def test_each_copy_has_its_own_vector_and_its_own_latent_scale():
     Lags = pk.component(ar=lambda _: np.zeros(2), sigma=Scale(1))(
         lambda ar, sigma: pk.ARIMA(ar, sigma=sigma)
