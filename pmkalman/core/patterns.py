@@ -3,6 +3,7 @@
 import numpy as np
 from pytensor import scalar
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import Op
 from pytensor.tensor.basic import Alloc, AllocDiag, Eye, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -32,6 +33,13 @@ def _support(value: Tensor, size: int, seen: dict[Tensor, np.ndarray], depth: in
         mask = _through_op(value, size, seen, depth + 1)
         seen[value] = unknown if mask is None else mask
     return seen[value]
+
+
+def _holds_entries(op: Op, at: int) -> bool:
+    """Whether this input of the Op has values, and not a length, an axis or an index."""
+    if isinstance(op, Join):
+        return at > 0 or hasattr(op, "axis")
+    return at < 2 if isinstance(op, IncSubtensor) else not isinstance(op, Eye)
 
 
 def _through_op(
@@ -72,17 +80,18 @@ def _through_op(
         plain = op.offset == 0 and min(op.axis1, op.axis2) == op.inner_inputs[0].ndim - 1
         return support(inputs[0], 0)[..., None] & np.eye(size, dtype=bool) if plain else None
     elif isinstance(op, Eye | Join | MakeVector | IncSubtensor | DimShuffle):
-        masks = []  # these only move entries, so they can move the masks
-        for variable in inputs:
-            if variable.type.dtype != "float64":
+        masks = []  # these only move or add entries, so they can do that to masks of ones
+        for at, variable in enumerate(inputs):
+            if not _holds_entries(op, at):
                 if not isinstance(variable, Constant):
                     return None
-                masks.append(abs(variable.data) if isinstance(op, MakeVector) else variable.data)
+                masks.append(variable.data)
             elif None in variable.type.shape:
                 return None
             else:
-                masks.append(np.broadcast_to(support(variable, 0), variable.type.shape) * 1.0)
+                mask = np.broadcast_to(support(variable, 0), variable.type.shape)
+                masks.append(np.array(mask, value.dtype))
         result: list[list[Array]] = [[None]]
-        op.perform(value.owner, [np.array(m) if isinstance(m, float) else m for m in masks], result)
+        op.perform(value.owner, masks, result)
         return np.asarray(result[0][0]) != 0
     return None

@@ -8,6 +8,8 @@ VANISHED = 1e-11
 MISMATCH = 1e-8
 # A regressor is a combination of the others if only this share of it is left over.
 DEPENDENT = 1e-11
+# A diffuse start is regressed out twice if it lies this many standard errors from zero.
+FAR_START = 1e5
 # A sum is zero if it is this small beside its terms.
 CANCELLED = 1e-9
 # A covariance has converged once a step changes it by no more than this.

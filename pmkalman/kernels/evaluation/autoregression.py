@@ -103,8 +103,13 @@ def _add_series(
             row[t] *= scale
         for j in range(i + 1, p):
             add_multiple(row, -L[j, i] / L[i, i], shift(E, j, 0), steps)
+        total = 0.0
         for t in range(steps if dc.cols else 0):
-            dc[i] += weight * row[t]
+            total += weight * row[t]
+        for j in range(m if dc.cols else 0):  # the intercept of a lag reaches all longer lags
+            dc[j] += total * (j == i)
+            for longer in range(j, m if j >= p else 0, p):
+                dc[j] += total * T[i * m + longer]
         for j in range(m if dT.cols else 0):
             dT[i * m + j] += weight * long_dot(row, shift(Y, j % p, lags - 1 - j // p), steps)
         for j in range(i, p if dQ.cols else 0):

@@ -199,6 +199,23 @@ def _pull_data(
 
 
 @linked
+def _ar_gain(ar: Matrix) -> float:
+    """The factor by which the AR filter raises a variance, from its partial autocorrelations."""
+    keep_loops_plain()
+    left, gain = np.empty(ar.cols), 1.0
+    for lag in range(ar.cols):
+        left[lag] = ar[lag]
+    for order in range(ar.cols - 1, 0, -1):
+        k = left[order]
+        scale = 1.0 / ((1.0 - k) * (1.0 + k))
+        gain *= scale
+        for lag in range(1, order // 2 + 1 if k != 0.0 else 0):
+            low, high = left[lag], left[order - lag]
+            left[lag], left[order - lag] = scale * (low - k * high), scale * (high - k * low)
+    return gain
+
+
+@linked
 def _run(
     given: Reduced,
     g: Reduced,
@@ -233,8 +250,8 @@ def _run(
         s.weights[lane] *= weight
     pull_whiten(s, held, weight)
 
-    # Rounding in A and B moves the result by their sizes times the gradient, so that shows the
-    # loss.
+    # An error in A and B moves the result by its size times the gradient. That size is their
+    # rounding, times the gain of the AR filter, which finding them has divided by.
     sensitivity = scale = 0.0
     for j in range(order):
         sensitivity += abs(s.adjoint[0, j] * s.A[j]) + abs(s.adjoint[1, j] * s.B[j])
@@ -246,7 +263,7 @@ def _run(
         scale += abs(weights[first + lane]) * max(
             1.0, abs(loglik[first + lane] + 0.5 * constant + how.log_volume) / s.steps
         )
-    if not sensitivity <= MOST_SCHUR_SENSITIVITY * scale:
+    if not sensitivity * _ar_gain(_row(given.ar, first)) <= MOST_SCHUR_SENSITIVITY * scale:
         return False
     for lane in range(s.lanes):
         for lag in range(1, min(g.ar.cols, s.steps)):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmkalman.kernels.families.mode import Search
+from pmkalman.kernels.families.sites import Curve, gain
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import absorb, clear, copy_rows, padded
@@ -144,3 +145,46 @@ def find_chain(model: ModelView, s: Search, chain: Chain) -> None:
             for j in range(m):
                 R[i, j] = joint[rank + i, rank + j]
     keep_alive(held)
+
+
+@inline
+def _add_multiple(out: Matrix, factor: float, row: Matrix, count: int) -> None:
+    for i in range(count if factor != 0.0 else 0):
+        out[i] += factor * row[i]
+
+
+@linked
+def advance(
+    model: ModelView, chain: Chain, t: int, before: Matrix, after: Matrix, shocks: Matrix
+) -> None:
+    """Rows are states, or shocks, and columns are particles. `shocks` come as standard normals."""
+    m, count, rank, first = model.m, after.cols, chain.ranks[t], first_row(chain, model.m, t)
+    AB = shift(chain.factors, first, 0)
+    G = shift(chain.loadings, first, 0)
+    T = at_step(model.arrays.T, t, m, m)
+    for i in range(rank - 1, -1, -1):
+        own, scale = shift(shocks, i, 0), 1.0 / AB[i, i] if AB[i, i] > 0.0 else 0.0
+        for particle in range(count):
+            own[particle] *= scale
+        for j in range(i + 1, rank):
+            _add_multiple(own, -scale * AB[i, j], shift(shocks, j, 0), count)
+        for j in range(m if t else 0):
+            _add_multiple(own, -scale * AB[i, rank + j], shift(before, j, 0), count)
+    clear(after, m * count)
+    for i in range(m):
+        for j in range(m if t else 0):
+            _add_multiple(shift(after, i, 0), T[i, j], shift(before, j, 0), count)
+        for j in range(rank):
+            _add_multiple(shift(after, i, 0), G[j, i], shift(shocks, j, 0), count)
+
+
+@inline
+def add_signal(out: Matrix, factor: float, z: Matrix, states: Matrix, m: int) -> None:
+    for j in range(m):
+        _add_multiple(out, factor * z[j], shift(states, j, 0), states.cols)
+
+
+@inline
+def log_weight(curve: Curve, miss: float, precision: float, step: float) -> float:
+    """A site's density over that of its pseudo-observation, which lies `miss` from the mode."""
+    return gain(curve, step) - precision * step * (miss - 0.5 * step)

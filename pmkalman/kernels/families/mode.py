@@ -44,7 +44,11 @@ from pmkalman.kernels.workspace import (
 
 FOUND, IMPOSSIBLE_DATA, IMPOSSIBLE_SYSTEM, NO_MODE = range(4)
 _SAFE_STEP = 1.0  # since |l‴| ≤ |l″|, a Newton step no longer than this cannot do harm
-_MOST_HALVINGS = 60
+_MOST_HALVINGS, _MOST_DOUBLINGS = 60, 5
+# The first step cannot be damped, so no site may pull θ further than this from its guess.
+_FIRST_REACH = 2.0
+# From this step on the search may be creeping down an exponential, by 1 a step.
+_SLOW = 8
 
 
 class Search(NamedTuple):
@@ -130,15 +134,16 @@ def _start(model: ModelView, family: SiteArrays, s: Search) -> int:
 
 
 @linked
-def _smooth(model: ModelView, family: SiteArrays, s: Search) -> bool:
-    """Smooth the pseudo-observations at this θ. Return whether their likelihood is finite."""
+def _smooth(model: ModelView, family: SiteArrays, s: Search, reach: float) -> bool:
+    """Smooth the pseudo-observations, within `reach` of θ. Return whether the result is finite."""
     keep_loops_plain()
     H, p, size = model.arrays.h, model.p, s.theta.cols
     for output in range(p):
         for at in range(output, size, p):
             if s.pseudo_var[at] > 0.0:
                 first, second, _ = derivatives(site_at(model, family, at, output), s.theta[at])
-                s.pseudo_var[at] = 1.0 / max(-second, FLATTEST * min(abs(first), 1.0), 1e-100)
+                least = max(FLATTEST * min(abs(first), 1.0), abs(first) / reach, 1e-100)
+                s.pseudo_var[at] = 1.0 / max(-second, least)
                 s.pseudo_y[at] = s.theta[at] + s.pseudo_var[at] * first
                 s.noise[at] = s.pseudo_var[at] + H[place_in(H, p, at, output)]
                 if not math.isfinite(s.pseudo_y[at]):
@@ -154,38 +159,56 @@ def _smooth(model: ModelView, family: SiteArrays, s: Search) -> bool:
 
 
 @linked
-def _read_step(s: Search) -> float:
+def _read_step(s: Search, may_run_away: bool) -> float:
     """Write the step and the variances. Return the longest step, or infinity if θ runs away.
 
-    Where no mode exists, some direction of θ loses all its curvature as the search goes on.
+    Where no mode exists, some direction of θ loses its slope and its curvature as the search goes
+    on. After an overshoot the slope remains, and makes for a long step back.
     """
-    longest = 0.0
+    longest, is_flat = 0.0, False
     for at in range(s.theta.cols):
         H, u = s.pseudo_var[at], -s.minus_u[at]
         if H > 0.0:
             leverage = 1.0 - H * (u * u - 2.0 * s.of_noise[at])
             s.step[at], s.variance[at] = s.pseudo_y[at] - H * u - s.theta[at], H * leverage
-            is_runaway = s.variance[at] > RUNAWAY_VARIANCE and leverage > 1.0 / RUNAWAY_VARIANCE
-            longest = math.inf if is_runaway else max(longest, abs(s.step[at]))
-    return longest
+            is_flat |= (
+                s.variance[at] > RUNAWAY_VARIANCE
+                and leverage > 1.0 / RUNAWAY_VARIANCE
+                and s.step[at] ** 2 < s.variance[at]
+            )
+            longest = max(longest, abs(s.step[at]))
+    return math.inf if is_flat and may_run_away else longest
 
 
 @linked
-def _damping(model: ModelView, family: SiteArrays, s: Search) -> float:
-    """A share of the step that raises the log-posterior. Along it, the log-prior is quadratic."""
+def _rise(model: ModelView, family: SiteArrays, s: Search, share: float) -> float:
+    """Of the log-posterior, by a share of the step. Along it, the log-prior is quadratic."""
     keep_loops_plain()
-    share = 1.0
+    rise = 0.0
+    for output in range(model.p):
+        for at in range(output, s.theta.cols, model.p):
+            if s.pseudo_var[at] > 0.0:
+                step, u = share * s.step[at], s.held_u[at]
+                rise += gain(curve_at(site_at(model, family, at, output), s.theta[at]), step)
+                rise -= step * (u - 0.5 * share * (s.minus_u[at] + u))
+    return rise
+
+
+@linked
+def _line_search(model: ModelView, family: SiteArrays, s: Search, may_extend: bool) -> float:
+    """A multiple of the step that raises the log-posterior."""
+    keep_loops_plain()
+    share, rise = 1.0, _rise(model, family, s, 1.0)
+    for _ in range(_MOST_DOUBLINGS if may_extend and rise > 1.0 else 0):
+        further = _rise(model, family, s, 2.0 * share)
+        if not further > rise + 1.0:
+            break
+        share, rise = 2.0 * share, further
     for _ in range(_MOST_HALVINGS):
-        rise = 0.0
-        for output in range(model.p):
-            for at in range(output, s.theta.cols, model.p):
-                if s.pseudo_var[at] > 0.0:
-                    step, u = share * s.step[at], s.held_u[at]
-                    rise += gain(curve_at(site_at(model, family, at, output), s.theta[at]), step)
-                    rise -= step * (u - 0.5 * share * (s.minus_u[at] + u))
         if rise >= 0.0:
             break
         share *= 0.5
+        rise = _rise(model, family, s, share)
     return share
 
 
@@ -215,19 +238,22 @@ def find_mode(model: ModelView, family: SiteArrays, s: Search) -> int:
         return outcome
     previous = math.inf
     for iteration in range(MOST_NEWTON_STEPS):
-        if not _smooth(model, family, s):
+        if not _smooth(model, family, s, math.inf if iteration else _FIRST_REACH):
             return NO_MODE if iteration else IMPOSSIBLE_SYSTEM
-        longest = _read_step(s)
+        longest = _read_step(s, model.diffuse.cols > 0)
         if not longest < math.inf:
             return NO_MODE
-        if min(previous * previous, longest) < LAST_NEWTON_STEP**2 and longest < LAST_NEWTON_STEP:
+        is_last = min(previous * previous, longest) < LAST_NEWTON_STEP**2
+        if iteration and is_last and longest < LAST_NEWTON_STEP:
             value = _laplace_value(model, family, s)
             s.scalars[VALUE] = value if math.isfinite(value) else -math.inf
             return FOUND if math.isfinite(value) else NO_MODE
         # The first guess need not be a path that the system can take, so it has no log-prior.
-        share = _damping(model, family, s) if iteration and longest > _SAFE_STEP else 1.0
+        share, is_slow = 1.0, iteration >= _SLOW and longest > 0.5 * _SAFE_STEP
+        if is_slow or (iteration and longest > _SAFE_STEP):
+            share = _line_search(model, family, s, is_slow)
         for at in range(s.theta.cols):
             s.theta[at] += share * s.step[at]
             s.held_u[at] -= share * (s.minus_u[at] + s.held_u[at])
-        previous = longest
+        previous = longest if iteration else math.inf
     return NO_MODE

@@ -9,16 +9,23 @@ import math
 
 import numpy as np
 
-from pmkalman.kernels.families.chain import Chain, count_shocks, find_chain, first_row
+from pmkalman.kernels.families.chain import (
+    Chain,
+    add_signal,
+    advance,
+    count_shocks,
+    find_chain,
+    log_weight,
+)
 from pmkalman.kernels.families.laplace import FamilyInputs, view_family
 from pmkalman.kernels.families.mode import Search, carve_search, one_series, place_in, site_at
-from pmkalman.kernels.families.sites import SiteArrays, curve_at, gain
+from pmkalman.kernels.families.sites import SiteArrays, curve_at
+from pmkalman.kernels.families.tails import redraw_starts
 from pmkalman.kernels.native.jit import (
     Generator,
     Indices,
     Output,
     entry,
-    inline,
     keep_loops_plain,
     linked,
 )
@@ -33,43 +40,6 @@ from pmkalman.kernels.native.matrix import (
 )
 from pmkalman.kernels.native.rows import clear, padded
 from pmkalman.kernels.workspace import Inputs, ModelView, at_step, view_model
-
-
-@inline
-def _add_multiple(out: Matrix, factor: float, row: Matrix, count: int) -> None:
-    for i in range(count if factor != 0.0 else 0):
-        out[i] += factor * row[i]
-
-
-@linked
-def _move(
-    model: ModelView,
-    chain: Chain,
-    t: int,
-    before: Matrix,
-    after: Matrix,
-    shocks: Matrix,
-    rng: Generator,
-) -> None:
-    """Rows are states, or shocks, and columns are particles."""
-    m, count, rank, first = model.m, after.cols, chain.ranks[t], first_row(chain, model.m, t)
-    AB = shift(chain.factors, first, 0)
-    G = shift(chain.loadings, first, 0)
-    T = at_step(model.arrays.T, t, m, m)
-    for i in range(rank - 1, -1, -1):
-        own, scale = shift(shocks, i, 0), 1.0 / AB[i, i] if AB[i, i] > 0.0 else 0.0
-        for particle in range(count):
-            own[particle] = scale * rng.standard_normal()
-        for j in range(i + 1, rank):
-            _add_multiple(own, -scale * AB[i, j], shift(shocks, j, 0), count)
-        for j in range(m if t else 0):
-            _add_multiple(own, -scale * AB[i, rank + j], shift(before, j, 0), count)
-    clear(after, m * count)
-    for i in range(m):
-        for j in range(m if t else 0):
-            _add_multiple(shift(after, i, 0), T[i, j], shift(before, j, 0), count)
-        for j in range(rank):
-            _add_multiple(shift(after, i, 0), G[j, i], shift(shocks, j, 0), count)
 
 
 @linked
@@ -91,15 +61,13 @@ def _weigh(
         if s.pseudo_var[at] == 0.0:
             continue
         kept, own_noise = s.pseudo_var[at] / s.noise[at], H[place_in(H, p, at, output)]
-        for j in range(m):
-            _add_multiple(deviation, kept * Z[output, j], shift(cloud, j, 0), count)
+        add_signal(deviation, kept, shift(Z, output, 0), cloud, m)
         for particle in range(count if own_noise > 0.0 else 0):
             deviation[particle] += math.sqrt(kept * own_noise) * rng.standard_normal()
         curve = curve_at(site_at(model, family, at, output), s.theta[at])
         miss, precision = s.pseudo_y[at] - s.theta[at], 1.0 / s.pseudo_var[at]
         for particle in range(count):
-            step = deviation[particle]
-            log_weights[particle] += gain(curve, step) - precision * step * (miss - 0.5 * step)
+            log_weights[particle] += log_weight(curve, miss, precision, deviation[particle])
 
 
 @linked
@@ -141,7 +109,8 @@ def _filter(
     m, n, rows = model.m, model.n, model.m + model.p
     kept = n if paths.rows else 1
     clouds, parents = np.empty((kept, rows * count)), np.empty((kept, max(count, paths.rows)))
-    held = np.zeros((3 * m + 2, count))
+    held, origins = np.zeros((5 * m + 2, count)), np.empty((paths.rows, 2 * m))
+    first_normals = window(view(held), (3 * m + 2) * count, 2 * m, count)
     before, shocks = window(view(held), 0, m, count), window(view(held), m * count, 2 * m, count)
     log_weights = window(view(held), 3 * m * count, 1, count)
     weights = window(view(held), (3 * m + 1) * count, 1, count)
@@ -149,7 +118,12 @@ def _filter(
     estimate = 0.0
     for t in range(n):
         cloud = window(view(clouds), t % kept * rows * count, rows, count)
-        _move(model, chain, t, before, cloud, shocks, rng)
+        for i in range(chain.ranks[t] - 1, -1, -1):
+            for particle in range(count):
+                shocks[i, particle] = rng.standard_normal()
+        for i in range(chain.ranks[0] * count if t == 0 else 0):
+            first_normals[i] = shocks[i]
+        advance(model, chain, t, before, cloud, shocks)
         _weigh(model, family, s, t, cloud, log_weights, rng)
         log_mean, effective = _normalise(log_weights, weights)
         picks = window(ancestry, t % kept * ancestry.cols, 1, count if t + 1 < n else paths.rows)
@@ -169,7 +143,11 @@ def _filter(
             particle = ancestry[t, particle]
             for i in range(rows):
                 paths[path, t * rows + i] = clouds[t, i * count + particle]
-    keep_alive(held, clouds, parents)
+        for i in range(chain.ranks[0]):
+            origins[path, i] = first_normals[i, particle]
+    if paths.rows:
+        redraw_starts(model, family, s, chain, paths, view(origins), rng)
+    keep_alive(held, clouds, parents, origins)
     return estimate
 
 

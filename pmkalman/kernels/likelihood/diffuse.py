@@ -10,7 +10,7 @@ from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import clear, combine, subtract_outer
 from pmkalman.kernels.native.simd import PACK, load, store, zeros
-from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT
+from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT, FAR_START
 from pmkalman.kernels.workspace import RANK, Work
 
 
@@ -45,6 +45,21 @@ def _add_null_direction(w: Work, free: int, col: int, norms: Matrix, size: float
 
 
 @linked
+def _project_again(w: Work, V: Matrix, weights: Matrix, rows: int) -> None:
+    """A start far from zero leaves its rounding in the residuals. A second pass removes that."""
+    keep_loops_plain()
+    for lane in range(w.lanes):
+        for col in range(w.lanes, w.lanes + w.basis.rows):
+            slope = 0.0
+            for i in range(rows):
+                slope += weights[i] * V[i, lane] * V[i, col]
+            for i in range(rows):
+                V[i, lane] -= slope * V[i, col]
+            for j in range(w.basis.rows):
+                w.basis[j, lane] -= slope * w.basis[j, col]
+
+
+@linked
 def regress(w: Work, V: Matrix, weights: Matrix, rows: int) -> float:
     """Orthogonalise the diffuse lanes of V in place, by modified Gram-Schmidt.
 
@@ -59,7 +74,7 @@ def regress(w: Work, V: Matrix, weights: Matrix, rows: int) -> float:
     clear(basis, k * tail)
     for j in range(k):
         basis[j, w.lanes + j] = 1.0
-    free, log_determinant = 0, 0.0
+    free, log_determinant, is_far = 0, 0.0, False
     for col in range(w.lanes, w.lanes + k):
         for i in range(rows):
             column[i] = V[i, col]
@@ -73,6 +88,8 @@ def regress(w: Work, V: Matrix, weights: Matrix, rows: int) -> float:
             free += 1
         else:
             log_determinant, scale = log_determinant + math.log(length), 1.0 / math.sqrt(length)
+            for lane in range(w.lanes):
+                is_far |= abs(slopes[lane]) * scale > FAR_START
             for other in range(tail):
                 slopes[other] = 0.0 if w.lanes <= other <= col else slopes[other] / length
             subtract_outer(V, column, slopes, rows, 0, tail)
@@ -83,6 +100,8 @@ def regress(w: Work, V: Matrix, weights: Matrix, rows: int) -> float:
             V[i, col] *= scale
         for j in range(k):
             basis[j, col] *= scale
+    if is_far:
+        _project_again(w, V, weights, rows)
     for direction in range(free):  # makes the covariance of δ a pseudo-inverse
         combine(slopes, shift(w.null, direction, 0), basis, k, 0, tail)
         subtract_outer(basis, shift(w.null, direction, 0), slopes, k, 0, tail)
