@@ -5,7 +5,7 @@ Each has a test in tests/_support/test_internals.py, which fails if that library
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import pymc as pm
@@ -13,7 +13,10 @@ import xarray as xr
 from numba import types
 from pymc.model.fgraph import ModelObservedRV
 from pymc.model.transform import conditioning
+from pymc.sampling import forward
+from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.numba_files import cache_files, drop_damaged
@@ -54,6 +57,61 @@ def follow_register_rv(paired: Pairing) -> None:
         return observe(model, paired(rv, data), data, *args, **kwargs)
 
     pm.Model.make_obs_var = make_obs_var
+
+
+@contextlib.contextmanager
+def undone_on_error(model: pm.Model) -> Iterator[None]:
+    """A model cannot drop a variable. It and its parents list theirs in plain lists and dicts."""
+    saved: list[tuple[Any, list[Any]]] = []
+    own = model
+    while own is not None:
+        saved += [(x, list(list.__iter__(x))) for x in vars(own).values() if isinstance(x, list)]
+        saved += [(x, list(dict.items(x))) for x in vars(own).values() if isinstance(x, dict)]
+        own = own.parent
+    try:
+        yield
+    except BaseException:
+        for container, entries in saved:
+            kind: Any = list if isinstance(container, list) else dict
+            kind.clear(container)
+            kind.__init__(container, entries)
+        raise
+
+
+def is_data_size(variable: Variable) -> bool:
+    return getattr(variable.tag, "is_pmkalman_size", False)
+
+
+def mark_data_size(variable: Variable) -> None:
+    """Note that a default prior reads this measure of some data, which may change."""
+    variable.tag.is_pmkalman_size = True
+    _overlook_data_sizes()
+
+
+@functools.cache
+def _overlook_data_sizes() -> None:
+    """Predictive sampling distrusts the draws of a variable that depends on data that may change.
+
+    A default prior only takes its size from them. This hides that link from PyMC's walk through the
+    graph, and from PyMC 6's warning.
+    """
+    walk = forward.general_toposort
+
+    @functools.wraps(walk)
+    def general_toposort(*args: Any, **kwargs: Any) -> list[Variable]:
+        return [variable for variable in walk(*args, **kwargs) if not is_data_size(variable)]
+
+    forward.general_toposort = general_toposort
+    if (warn := getattr(forward, "_maybe_warn_implicit_freeze", None)) is None:
+        return
+
+    @functools.wraps(warn)
+    def maybe_warn(*, auto_frozen: Any, volatile_closure: Any, **others: Any) -> None:
+        sizes = list(filter(is_data_size, ancestors(auto_frozen)))
+        stale = [rv for rv in auto_frozen if volatile_closure.intersection(ancestors([rv], sizes))]
+        warn(auto_frozen=stale, volatile_closure=volatile_closure, **others)
+
+    forward._maybe_warn_implicit_freeze = maybe_warn
 
 
 def with_other_data(model: pm.Model, rv: TensorVariable, value: TensorVariable) -> pm.Model:

@@ -24,6 +24,15 @@ def available_memory() -> int:
     for path in map(Path, _CONTAINER_LIMITS):
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text) - psutil.Process().memory_info().rss)
+    if hasattr(psutil, "RLIMIT_AS"):  # as `ulimit -v` and `ulimit -d` set them
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, taken in (
+            (psutil.RLIMIT_AS, used.vms),
+            (psutil.RLIMIT_DATA, getattr(used, "data", 0)),
+        ):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                limits.append(limit - taken)
     return min(limits)
 
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pmkalman._support.aliases import FutureRegressors
 from pmkalman.binding.alignment import (
@@ -19,9 +21,10 @@ from pmkalman.binding.placing import countable
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import broadcast_leading, library
-from pmkalman.core.axes import NO_LABELS, Axis
+from pmkalman.core.axes import NO_LABELS, Axis, listed
 from pmkalman.core.field import Field
 from pmkalman.core.part import OUTPUT_LETTERS, Part
+from pmkalman.data.matching import joined
 from pmkalman.data.observations import Observations
 from pmkalman.system import System, parts_of, system_of
 
@@ -80,15 +83,34 @@ def _require_owners(system: System, data: Observations, exposure: FutureRegresso
     if isinstance(exposure, Mapping):
         is_clear = set(exposure) <= set(owners)
     else:
-        is_clear = len(groups) == 1 or set(owners) <= set(getattr(exposure, "columns", ()))
+        labels = exposure.index if isinstance(exposure, pd.Series) else ()
+        is_clear = len(groups) == 1 or set(owners) <= set(getattr(exposure, "columns", labels))
     if not is_clear:
         raise ValueError(f"Give exposure as a dict, whose keys are among the outputs {owners}.")
+
+
+def _require_regressions(system: System, regressors: FutureRegressors) -> None:
+    """Each key of a dict must be used."""
+    parts = [part.innermost for part in parts_of(system) if part.is_regression]
+    if not parts:
+        raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
+    if isinstance(regressors, Mapping) and not isinstance(regressors, xr.Dataset):
+        known = [key for part in parts if part.source for key in (part.name, *part.source.keys)]
+        if unknown := [key for key in regressors if key not in known]:
+            raise ValueError(
+                f"regressors has the key {unknown[0]!r}. Use the names of the components or of "
+                f"their columns: {known}."
+            )
 
 
 def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[str, Field]:
     """All that an aligned system needs over a horizon, keyed by the part's place and the array."""
     if horizon.exposure is not None:
         _require_owners(system, data, horizon.exposure)
+    if horizon.regressors is not None:
+        _require_regressions(system, horizon.regressors)
+    if not horizon.data.steps:
+        return {}
     used: set[str] = set()
     inputs = {}
     for place, part in enumerate(part.innermost for part in parts_of(system)):
@@ -100,8 +122,6 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
                 inputs[f"part{place}_{letter}"] = _future_matrix(part, letter, data, horizon, used)
     if unused := set(horizon.matrices or ()) - used:
         raise ValueError(f"matrices has {sorted(unused)}, which the system does not vary in time.")
-    if horizon.regressors is not None and not any(s.takes_regressors for s in sources(system)):
-        raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
     return inputs
 
 
@@ -129,14 +149,52 @@ def extend(
         return part.source.part(join("rows", part.source.rows.repeated(horizon.keep)))
 
     data, ahead = countable(data), horizon.data
-    values = np.concatenate([data.values[..., : horizon.keep, :], ahead.values], axis=-2)
-    data = replace(
-        data, values=values, index=data.time[: horizon.keep].append(ahead.time), rows=None
+    past = data.values[..., : horizon.keep, :]
+    if horizon.earlier is not None:
+        past = np.where(np.isnan(horizon.earlier), past, horizon.earlier)
+    values, index = np.concatenate([past, ahead.values], axis=-2), data.time[: horizon.keep]
+    data = replace(data, values=values, index=joined([index, ahead.time]), rows=None)
+    system = system_of(
+        *(
+            part.with_inner(longer(at, part.innermost) if inputs else part.innermost, data)
+            for at, part in enumerate(parts_of(system))
+        )
     )
-    parts = enumerate(parts_of(system))
-    system = system_of(*(x.with_inner(longer(at, x.innermost), data) for at, x in parts))
-    asked = np.broadcast_to(horizon.needed, ahead.values.shape[:-1])[..., None]
-    needed = np.zeros(values.shape, bool)
-    needed[..., horizon.keep :, :] = asked & horizon.is_forecast
-    require_support(system, data, needed)
+    require_inputs(system, data, ~np.isnan(values))
     return system, data
+
+
+def _with_earlier_steps(needed: np.ndarray, firsts: dict[int, np.ndarray]) -> np.ndarray:
+    """The cells that sums over several steps are made of."""
+    needed, steps = needed.copy(), np.arange(needed.shape[-2])
+    for output, first in firsts.items():
+        earliest = np.where(needed[..., output], first, len(steps))[..., ::-1]
+        needed[..., output] = np.minimum.accumulate(earliest, axis=-1)[..., ::-1] <= steps
+    return needed
+
+
+def _is_unknown(field: Field | None) -> np.ndarray:
+    is_numbers = field is not None and not field.symbolic
+    return np.isnan(field.value).any(-1) if field and is_numbers else np.zeros((1, 1), bool)
+
+
+def require_inputs(system: System, data: Observations, cells: np.ndarray) -> None:
+    """The regressors, exposures and varying arrays must be there for these cells of the data."""
+    for part in parts_of(system):
+        needed, inner = cells, part.innermost
+        for derivation in part.derivations:
+            needed = _with_earlier_steps(needed, derivation.firsts(data))
+        rows = inner.source.rows if inner.source and inner.is_regression else None
+        for field in (rows, *(getattr(inner, letter) for letter in OUTPUT_LETTERS)):
+            if (is_lacking := _is_unknown(field) & needed).any():
+                times = data.time[np.unique(np.nonzero(is_lacking)[-2])]
+                raise ValueError(
+                    f"{part.name!r} lacks its {'regressors' if rows else 'time-varying arrays'} "
+                    f"for {listed(times.astype(str))}, which are needed. Give those rows too."
+                )
+        if (is_lacking := _is_unknown(part.d) & cells).any():
+            raise ValueError(
+                f"The value at {data.time[np.nonzero(is_lacking)[-2][0]]} needs {part.name!r} at "
+                "times before the data. Begin the data earlier, or take a later time."
+            )
+    require_support(system, data, cells)

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pmkalman._support.aliases import FutureRegressors, Parameter
 from pmkalman.core.field import Field
@@ -13,19 +15,43 @@ from pmkalman.data.observations import Observations
 @dataclass(frozen=True, eq=False)
 class Horizon:
     keep: int  # how many steps of the data come before it
-    data: Observations  # its steps, NaN for a forecast
+    data: Observations  # its steps, NaN for a forecast. There may be none.
     needed: np.ndarray  # (..., steps), where the outputs matter
     regressors: FutureRegressors | None = None
     matrices: Mapping[str, Parameter] | None = None
     exposure: FutureRegressors | None = None
-    is_forecast: bool = False
+    earlier: np.ndarray | None = None  # values for the kept steps, NaN where those stay as they are
 
     @property
-    def asked_steps(self) -> np.ndarray:
-        """Those that were given or asked for, and not put in to complete the calendar."""
-        rows = self.data.rows
-        return np.arange(self.data.steps) if rows is None else np.flatnonzero(rows >= 0)
+    def given_values(self) -> np.ndarray:
+        """Over the kept steps and its own, with NaN where it brings none."""
+        *batch, _, p = self.data.values.shape
+        earlier = np.full((*batch, self.keep, p), np.nan) if self.earlier is None else self.earlier
+        return np.concatenate([earlier, self.data.values], axis=-2)
+
+    @property
+    def given_cells(self) -> np.ndarray:
+        return ~np.isnan(self.given_values)
 
     def within(self, field: Field) -> Field:
         """The steps of a field that this horizon covers, where it ends inside the data."""
         return field.holding(field.value[..., self.keep : self.keep + self.data.steps, :, :])
+
+
+class Asked(NamedTuple):
+    """What a forecast reports. Steps count from the start of the data."""
+
+    labels: pd.Index
+    steps: np.ndarray  # of the states, for each label
+    by_output: np.ndarray  # (labels, outputs); a coarser output may be read at a later step
+    outputs: list[int]  # those that are reported
+
+    @classmethod
+    def at(cls, labels: pd.Index, steps: np.ndarray, outputs: int) -> "Asked":
+        return cls(labels, steps, np.repeat(steps[:, None], outputs, 1), list(range(outputs)))
+
+    def cells(self, steps: int) -> np.ndarray:
+        """Shaped (steps, outputs)."""
+        found = np.zeros((steps, self.by_output.shape[1]), bool)
+        found[self.by_output[:, self.outputs], self.outputs] = True
+        return found

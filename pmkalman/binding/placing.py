@@ -1,21 +1,22 @@
-"""Placing the steps of a forecast, or of new data, on the calendar of the data."""
+"""Placing times that are named after a fit on the steps of the data, or on later ones."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from pandas.api.types import is_list_like
 
-from pmkalman._support.aliases import Data, Label, Times
+from pmkalman._support.aliases import Label, Times
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.alignment import has_equal_steps
-from pmkalman.binding.horizon import Horizon
+from pmkalman.binding.horizon import Asked, Horizon
+from pmkalman.binding.output_periods import output_frequencies, outputs_with
 from pmkalman.core.arrays import as_count
-from pmkalman.data.calendar import COUNTING
-from pmkalman.data.observations import Observations, require_outputs, take_steps
-from pmkalman.data.stamps import find_rows, holds_times, is_dated, is_ordered, like, require_unique
-from pmkalman.data.tables import Table, from_polars, read_table, series_in_order
+from pmkalman.data.calendar import COUNTING, NOWHERE
+from pmkalman.data.matching import joined, named_periods, on_calendar, period_ends, steps_of_periods
+from pmkalman.data.observations import Observations
+from pmkalman.data.periods import as_periods, is_on_dates, steps_within
+from pmkalman.data.stamps import find_rows, is_ordered, like, read_stamps, require_unique
 from pmkalman.system import System
 
 
@@ -25,15 +26,25 @@ def countable(data: Observations) -> Observations:
     return data if ordered else replace(data, index=None, calendar=COUNTING)
 
 
-def steps_before(data: Observations, origin: Label) -> int:
-    """The number of steps up to and including the one labelled `origin`."""
+def stamps_of(labels: Times, system: System, data: Observations, name: str) -> pd.Index:
+    """In continuous time, every stamp is a time of its own."""
+    return on_calendar(labels, data, name, snap=has_equal_steps(system))
+
+
+def steps_before(system: System, data: Observations, origin: Label) -> int:
+    """The number of steps up to and including `origin`, which may be a longer period."""
     if origin is None:
         return data.steps
-    time = data.time
-    position = find_rows(time, like([origin], time, "origin"), data.calendar)[0]
-    if position < 0:
+    time, steps = data.time, steps_of_periods([origin], data, "origin")
+    if steps is not None:
+        stamp = steps[0][-1:]
+    elif countable(data).index is data.index:
+        stamp = stamps_of([origin], system, data, "origin")
+    else:
+        stamp = like([origin], time, "origin")
+    if (position := find_rows(time, stamp, data.calendar)[0]) < 0:
         raise ValueError(
-            f"origin {origin!r} is not one of the data's times, {time[0]} to {time[-1]}."
+            f"origin {origin!r} is not one of the data's times, {time[0]} to {time[-1]}. Give one."
         )
     return position + 1
 
@@ -45,146 +56,131 @@ def _no_calendar() -> ValueError:
     )
 
 
-def _next_times(data: Observations, keep: int, count: int) -> pd.Index:
+def _require_room(system: System, data: Observations, count: int) -> None:
+    numbers = 8 * count * data.values[..., 0, :].size * (len(system.states) + 1)
+    require_memory(numbers, f"A forecast of {count:,} steps", "Ask for fewer steps.")
+
+
+def next_times(data: Observations, keep: int, count: int) -> pd.Index:
     known = data.time[keep : keep + count]
     if len(known) == count:
         return known
     if data.calendar is None:
         raise _no_calendar()
-    later = data.calendar.following(data.time, count - len(known))
-    return known.append(later) if len(known) else later
+    return joined([known, data.calendar.following(data.time, count - len(known))])
 
 
-def _place(
-    system: System, data: Observations, keep: int, labels: Times, name: str
+def place(
+    system: System, data: Observations, keep: int, stamps: pd.Index, name: str
 ) -> tuple[pd.Index, np.ndarray]:
-    """The steps from the origin to the last given time, and each one's place among those given."""
-    last = data.time[keep - 1 : keep]
-    given = like(labels, data.time, name)
-    require_unique(given, name)
-    if not is_ordered(given) or given.min() <= last[0]:
-        raise ValueError(f"The times of {name} must come after {last[0]}; got {given.min()}.")
-    order = given.argsort()
-    if not has_equal_steps(system):
-        return given[order], order
-    if data.calendar is None:
-        raise _no_calendar()
-    if (filled := data.calendar.fill(last.append(given[order]))) is None:
+    """The steps after the first `keep`, up to the last of the stamps, and the step of each."""
+    if not is_ordered(stamps):
+        raise ValueError(f"{name} has {stamps[0]!r}, which is no time. Give times like the data's.")
+    past = data.time[:keep]
+    steps = find_rows(past, stamps, data.calendar)
+    if (is_lost := (steps < 0) & (stamps <= past[-1])).any():
         raise ValueError(
-            f"The times of {name} are off the data's calendar, which goes on with "
-            f"{data.calendar.following(last, 1)[0]}. Use times on it, or continuous-time "
-            "components."
+            f"{name} has the time {stamps[is_lost][0]}, which is before the data or off their "
+            f"calendar. Use the data's own times, or those that come after {past[-1]}."
         )
-    rows = np.full(len(filled[0]), -1)
-    rows[filled[1][1:]] = order
-    return filled[0][1:].rename(data.time.name), rows[1:]
+    later = stamps[steps < 0].unique().sort_values()
+    whole, places = later, np.arange(len(later))
+    if len(later) and has_equal_steps(system):
+        if data.calendar is None:
+            raise _no_calendar()
+        periods = data.calendar.periods(past[-1:].append(later))
+        if (periods != NOWHERE).all():
+            _require_room(system, data, int(periods[-1] - periods[0]))
+        if (filled := data.calendar.fill(past[-1:].append(later))) is None:
+            raise ValueError(
+                f"The times of {name} are off the data's calendar, which goes on with "
+                f"{data.calendar.following(past, 1)[0]}. Use times on it, or continuous-time "
+                "components."
+            )
+        whole, places = filled[0][1:], filled[1][1:] - 1
+    steps[steps < 0] = keep + places[later.get_indexer(stamps[steps < 0])]
+    return whole.rename(data.time.name), steps
+
+
+def blank_horizon(data: Observations, keep: int, later: pd.Index, steps: np.ndarray) -> Horizon:
+    """Without values. `steps` are those that were named, in the order in which they were."""
+    own = pd.unique(steps[steps >= keep]) - keep
+    rows = np.full(len(later), -1)
+    rows[own] = np.arange(len(own))
+    values = np.full((*data.values.shape[:-2], len(later), data.values.shape[-1]), np.nan)
+    return Horizon(keep, replace(data, values=values, index=later, rows=rows), rows >= 0)
+
+
+def step_of_output(
+    system: System, data: Observations, label: Label, output: int, name: str
+) -> pd.Index:
+    """The step at which an output has its value for a time or a period."""
+    if (frequency := output_frequencies(system, data).get(output)) is None:
+        return stamps_of([label], system, data, name)
+    return period_ends(pd.Index([label]), frequency, data, name)
+
+
+def _asked_periods(
+    labels: Times, frequencies: dict[int, str], data: Observations
+) -> pd.PeriodIndex | None:
+    """The periods of some output, by their names, or by first days that are no steps."""
+    if not frequencies:
+        return None
+    if (named := named_periods(labels, "steps")) is not None:
+        return named if outputs_with(named, frequencies) else None
+    stamps = read_stamps(labels, "steps", dated=True)
+    for frequency in frequencies.values() if is_on_dates(stamps) else ():
+        periods = as_periods(stamps, frequency)
+        if periods.start_time.equals(stamps.tz_localize(None)):
+            firsts = joined([steps[:1] for steps in steps_within(periods, data)])
+            return None if firsts.equals(on_calendar(stamps, data, "steps")) else periods
+    return None
+
+
+def _asked_stamps(
+    system: System, data: Observations, labels: Times
+) -> tuple[pd.Index | None, pd.Index, dict[int, pd.Index], list[int]]:
+    """Their periods, if some output has those; their steps; an output's own steps; the outputs."""
+    frequencies = output_frequencies(system, data)
+    if (periods := _asked_periods(labels, frequencies, data)) is not None:
+        outputs = outputs_with(periods, frequencies)
+        return periods, period_ends(periods, frequencies[outputs[0]], data, "steps"), {}, outputs
+    within = steps_of_periods(labels, data, "steps")
+    stamps = stamps_of(labels, system, data, "steps") if within is None else joined(within)
+    ends = {}
+    for output, frequency in frequencies.items():  # as a coarser series is often stamped
+        steps = steps_within(as_periods(stamps, frequency), data)
+        if all(len(own) > 1 and own[0] == stamp for own, stamp in zip(steps, stamps)):
+            ends[output] = joined([own[-1:] for own in steps])
+    return None, stamps, ends, list(range(system.n_outputs))
 
 
 def forecast_horizon(
     system: System, data: Observations, steps: int | Times, origin: Label
-) -> Horizon:
-    """`steps` is a number of steps, or the future times."""
-    keep, data = steps_before(data, origin), countable(data)
-    if np.ndim(steps) == 0 or not np.size(steps):
-        count = as_count(steps, "steps", 1)
-        numbers = 8 * count * data.values[..., 0, :].size * (len(system.states) + 1)
-        require_memory(numbers, f"A forecast of {count:,} steps", "Ask for fewer steps.")
-        index, rows = _next_times(data, keep, count), np.arange(count)
-    else:
-        index, rows = _place(system, data, keep, steps, "steps")
-    values = np.full((*data.values.shape[:-2], len(index), data.values.shape[-1]), np.nan)
-    return Horizon(
-        keep, replace(data, values=values, index=index, rows=rows), rows >= 0, is_forecast=True
-    )
-
-
-def _like_the_data(system: System, data: Observations, given: Data, name: str) -> Table:
-    """Later values, with the series and the outputs in the order of the data."""
-    table = read_table([given] if np.ndim(given) == 0 else given, name, system.n_outputs)
-    require_outputs(table, system.n_outputs, name)
-    if system.n_outputs > 1 and table.columns is not None and data.columns is not None:
-        if (found := table.columns.get_indexer(data.columns)).min() < 0:
+) -> tuple[Horizon, Asked]:
+    """`steps` is a number of steps, or some times or periods."""
+    keep, data, p = steps_before(system, data, origin), countable(data), system.n_outputs
+    is_time = isinstance(steps, str | pd.Timestamp | pd.Period)
+    if not is_time and (not is_list_like(steps) or not np.size(steps)):
+        _require_room(system, data, count := as_count(steps, "steps", 1))
+        later, places = next_times(data, keep, count), keep + np.arange(count)
+        return blank_horizon(data, keep, later, places), Asked.at(later, places, p)
+    labels = pd.Index([steps] if is_time else steps)
+    periods, stamps, ends, outputs = _asked_stamps(system, data, labels)
+    require_unique(stamps, "steps")
+    later, places = place(system, data, keep, joined([stamps, *ends.values()]), "steps")
+    order, (own, *of_ends) = stamps.argsort(), places.reshape(-1, len(stamps))
+    times = joined([data.time[:keep], later])[own] if periods is None else periods
+    asked = Asked.at(times[order].rename(data.time.name), own[order], p)._replace(outputs=outputs)
+    for output, last in zip(ends, of_ends):
+        asked.by_output[:, output] = last[order]
+    for step in own[own < keep]:
+        if origin is not None or not (
+            periods is not None or np.isnan(data.values[..., step, :]).any()
+        ):
             raise ValueError(
-                f"{name} has the columns {list(table.columns)}; expected {list(data.columns)}."
+                f"The times of steps must come after {data.time[keep - 1]}, unless a value is "
+                f"still missing there; got {data.time[step]}. For an earlier forecast, pass "
+                "origin=."
             )
-        table = replace(table, values=table.values[..., found])
-    if len(table.series) == len(data.series) == 1:
-        [(dim, own)], [fitted] = table.series.items(), data.series.values()
-        if not (known := own.isin(fitted)).all():
-            raise ValueError(
-                f"{name} has the series {own[known.argmin()]!r}, which was not fitted. Refit."
-            )
-        values = take_steps(table.values, own.get_indexer(fitted), -3)
-        table = replace(table, values=values, series={dim: fitted})
-    values = series_in_order(table, data, name)
-    if values.shape[:-2] != data.values.shape[:-2]:
-        raise ValueError(
-            f"{name} has shape {values.shape}; expected the fitted series, "
-            f"{(*data.values.shape[:-2], 'steps', system.n_outputs)}."
-        )
-    return replace(table, values=values)
-
-
-def _own_times(table: Table, data: Observations) -> pd.Index | None:
-    """None if its labels cannot be compared with those of the data, or only count its rows."""
-    index = table.index
-    if index is None or not holds_times(index) or index.equals(pd.RangeIndex(len(index))):
-        return None
-    is_unordered = data.index is not None and countable(data).index is None
-    return None if is_unordered or (data.index is None and is_dated(index)) else index
-
-
-def observed_horizon(
-    system: System, data: Observations, new_data: Data, name: str = "new_data"
-) -> Horizon:
-    table = _like_the_data(system, data, new_data, name)
-    count, times, data = table.values.shape[-2], _own_times(table, data), countable(data)
-    if times is None:
-        index, rows = _next_times(data, data.steps, count), np.arange(count)
-    else:
-        index, rows = _place(system, data, data.steps, times, name)
-    ahead = replace(data, values=take_steps(table.values, rows, -2), index=index, rows=rows)
-    return Horizon(data.steps, ahead, ~np.isnan(ahead.values).all(-1))
-
-
-def some_values(system: System, data: Observations, given: Data, name: str) -> Table:
-    """Values of some outputs, with NaN for the others. The index is None unless it holds times."""
-    given = from_polars(given)
-    given = (
-        pd.DataFrame(given)
-        if isinstance(given, Mapping) and not isinstance(given, xr.Dataset)
-        else given
-    )
-    if (
-        isinstance(given, pd.Series | pd.DataFrame)
-        and system.n_outputs > 1
-        and data.columns is not None
-    ):
-        frame = pd.DataFrame(given)
-        given = (
-            frame.reindex(columns=data.columns) if frame.columns.isin(data.columns).all() else given
-        )
-    table = _like_the_data(system, data, given, name)
-    return replace(table, index=_own_times(table, data))
-
-
-def with_given(system: System, data: Observations, horizon: Horizon, given: Data) -> Horizon:
-    """The horizon of a forecast, with some of its values known."""
-    table, ahead = some_values(system, data, given, "given"), horizon.data
-    asked, count = horizon.asked_steps, table.values.shape[-2]
-    if table.index is None:
-        places = np.r_[asked, np.full(count, -1)][:count]
-    else:
-        require_unique(times := like(table.index, ahead.time, "given"), "given")
-        places = find_rows(ahead.time, times, ahead.calendar)
-    if (outside := ~np.isin(places, asked) & table.has_values).any():
-        row = int(outside.argmax())
-        raise ValueError(
-            f"given has a value "
-            f"{f'in row {row}' if table.index is None else f'for {table.index[row]}'}, but the "
-            f"forecast is for {ahead.time[0]} to {ahead.time[-1]}. Ask for that time too, or leave "
-            "it out."
-        )
-    values = ahead.values.copy()
-    values[..., places[table.has_values], :] = table.values[..., table.has_values, :]
-    return replace(horizon, data=replace(ahead, values=values))
+    return blank_horizon(data, keep, later, places), asked

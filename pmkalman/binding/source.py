@@ -8,6 +8,7 @@ from typing import Any, ClassVar, cast
 
 import pandas as pd
 
+from pmkalman._support.aliases import Label
 from pmkalman.binding.horizon import Horizon
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
@@ -28,6 +29,11 @@ class Source(ABC):
     def row_labels(self) -> pd.Index | None:
         """The labels of the rows as they were given."""
         return self.time_index()
+
+    @property
+    def keys(self) -> Sequence[Label]:
+        """The columns that later rows have."""
+        return ()
 
     @property
     def exposed_outputs(self) -> Sequence[int]:

@@ -14,8 +14,8 @@ from pmkalman.core.field import Field, place, stacked
 from pmkalman.core.initial import Start
 from pmkalman.core.part import Derivation, Part
 from pmkalman.core.sums import total
-from pmkalman.data.frequencies import period_numbers, read_frequency
 from pmkalman.data.observations import Observations
+from pmkalman.data.periods import period_numbers, read_frequency
 from pmkalman.system import System
 
 _EARLIER = "Begin the data with the whole period, as pk.mix_frequencies does."
@@ -57,6 +57,12 @@ class Sums(Derivation):
         for i, periods in self._periods(data).items():
             gains[i] = 1.0 if self.are_means[i] else periods.so_far.max()
         return gains
+
+    def firsts(self, data: Observations) -> dict[int, np.ndarray]:
+        return {i: periods.first for i, periods in self._periods(data).items()}
+
+    def stated_frequency(self, output: int) -> str | None:
+        return self.frequencies[output]
 
     def _require_last_steps(self, data: Observations, periods: dict[int, _Periods]) -> None:
         for i, own in periods.items():

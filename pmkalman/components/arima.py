@@ -10,7 +10,7 @@ from pmkalman._support.aliases import AUTO, Parameter
 from pmkalman._support.machine import require_states
 from pmkalman.components.common import naming
 from pmkalman.components.declaring import with_priors
-from pmkalman.components.orders import lags_or_auto, read_order, require_lags
+from pmkalman.components.orders import FEWER_LAGS, lags_or_auto, read_order, require_lags
 from pmkalman.components.stability import invertible_ma, stationary_ar
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_array, as_count
@@ -151,11 +151,11 @@ def ARIMA(
     slow_ar, slow_ma = _lags(seasonal_ar, "seasonal_ar"), _lags(seasonal_ma, "seasonal_ma")
     seasonal = period is not None or slow_ar.rows or slow_ma.rows or seasonal_d
     period = as_count(period, "period", 2) if seasonal else 1
-    longest = max(slow_ar.rows, slow_ma.rows) + seasonal_d
-    way_out = "Model a long season with pk.Seasonal(period, sigma, harmonics=10)."
-    require_states(d + longest * period, "This ARIMA", way_out)
-    phi = _multiply(_lags(ar, "ar"), slow_ar, period, -1.0)
-    theta = _multiply(_lags(ma, "ma"), slow_ma, period, 1.0)
+    fast_ar, fast_ma = _lags(ar, "ar"), _lags(ma, "ma")
+    longest = max(fast_ar.rows + slow_ar.rows * period, fast_ma.rows + slow_ma.rows * period)
+    require_states(d + seasonal_d * period + longest, "This ARIMA", FEWER_LAGS)
+    phi = _multiply(fast_ar, slow_ar, period, -1.0)
+    theta = _multiply(fast_ma, slow_ma, period, 1.0)
     k, size, label = d + seasonal_d * period, max(phi.rows, theta.rows + 1), names["name"]
     m = k + size
     T, Z = _integrators(d, seasonal_d, period, m)
@@ -174,6 +174,7 @@ def ARIMA(
         start=own if initial is None else read_initial(initial, states),
         states=tuple(states),
         shocks=(label,),
+        season=period if seasonal else 0,
         **names,
     )
     return system_of(part)

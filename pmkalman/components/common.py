@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pmkalman._support.aliases import Label, Parameter
+from pmkalman._support.machine import require_memory, require_states
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
 from pmkalman.core.axes import Axis
@@ -19,6 +20,7 @@ from pmkalman.core.validity import require_covariance
 
 _AnyPart = TypeVar("_AnyPart", bound=Part)
 OutputLabels = int | Sequence[Label] | None
+_AS_PANEL = "For separate series, use a panel or pk.fit_many."
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ class Outputs:
             return cls(None)
         given: Any = outputs
         listed = np.ndim(given) == 1 and len(given) > 0
-        return cls(tuple(given if listed else range(as_count(given, "outputs", 1))), shared, corr)
+        count = len(given) if listed else as_count(given, "outputs", 1)
+        require_memory(32 * count, f"{count:,} outputs", _AS_PANEL)
+        return cls(tuple(given if listed else range(count)), shared, corr)
 
     @property
     def count(self) -> int:
@@ -57,6 +61,7 @@ class Outputs:
         """The covariance of one shock across the copies."""
         if self.labels is None or self.shared:
             return arguments.variance(arguments.number(sigma, name, gaps), name)
+        require_memory(4.0 * self.count**2, f"The covariance of {self.count:,} outputs", _AS_PANEL)
         sigmas = arguments.vector(sigma, name, self.axis, ", one for each output", gaps)
         if self.corr is None:
             return arguments.variance(sigmas, name) * np.eye(self.count)
@@ -75,6 +80,7 @@ class Outputs:
 
     def copied(self, part: Part, initial: Initial | None) -> Part:
         """Copy each state of a one-output part. Its Q must be that of the copies already."""
+        require_states(part.size * self.copies, repr(part.name), _AS_PANEL)
         same = Field.of(np.eye(self.copies))
         starts = tuple(replace(start, size=start.size * self.copies) for start in part.start)
         return replace(

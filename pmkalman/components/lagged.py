@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.aliases import Parameter
+from pmkalman._support.machine import require_states
 from pmkalman.components import memory
 from pmkalman.components.derived import derive, for_each_output
 from pmkalman.core import arguments
@@ -96,6 +97,10 @@ class Lags(Derivation):
         sums = np.array([1.0 if w.symbolic else w.value.sum(-1).mean() for w in self.parameters])
         return np.where(abs(sums) > 1e-9, sums, 1.0)
 
+    def firsts(self, data: Observations) -> dict[int, np.ndarray]:
+        rows = enumerate(self.parameters)
+        return {i: np.arange(data.steps) - (row.cols - 1) for i, row in rows if row.cols > 1}
+
     def make(self, data: Observations | None) -> Part:
         part = memory.with_noise_as_states(self.inner, list(self.moved_noise))
         weights = {
@@ -157,4 +162,6 @@ def Lagged(
         _read_weights([1.0] if own is None else own)
         for own in for_each_output(system, weights, "weights")
     )
+    lags = sum(row.cols - 1 for row in rows)
+    require_states(lags, "This Lagged", "For a sum over a long period, use pk.Aggregated.")
     return derive(system, Lags, rows, [i for i, row in enumerate(rows) if row.cols > 1])

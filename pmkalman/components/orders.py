@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.aliases import Automatic
+from pmkalman._support.machine import require_states
 from pmkalman.components.common import Outputs
 from pmkalman.core.arrays import as_array, as_count, static_shape
 from pmkalman.priors.context import Arguments
+
+FEWER_LAGS = "Take fewer lags, and model a long season with pk.Seasonal(period, harmonics=10)."
 
 
 def read_order(order: Any, name: str, letters: str) -> list[int]:
@@ -20,6 +23,7 @@ def lags_or_auto(given: Any, name: str, count: int, *each: int) -> Any:
     """Those that were given must have the order's number of lags. `each` is the shape of one."""
     found = (0,) if isinstance(given, Automatic) else static_shape(as_array(given, name))
     if 0 in found:
+        require_states(count * (each[0] if each else 1), f"An order of {count:,}", FEWER_LAGS)
         return Automatic((count, *each)) if count else ()
     if (lags := found[-1 - len(each)] if len(found) > len(each) else 1) not in (None, count):
         raise ValueError(f"{name} has {lags} lags, but the order has {count}.")

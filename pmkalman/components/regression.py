@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmkalman._support.aliases import AUTO, Data, Parameter
+from pmkalman._support.machine import require_states
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.components.declaring import with_priors
 from pmkalman.components.regressors import (
@@ -25,7 +26,7 @@ from pmkalman.core.field import Field, kron, stacked
 from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
 from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
-from pmkalman.data.categories import find_levels, with_dummies
+from pmkalman.data.categories import read_levels, with_dummies
 from pmkalman.data.tables import read_table
 from pmkalman.latent_scales.scaling import SHOCKS
 from pmkalman.priors.context import Arguments, PriorContext
@@ -119,7 +120,8 @@ def Regression(
     X : array, frame or tensor
         Shaped ``(n,)``, ``(n, k)`` or ``(series, n, k)``. Its rows are matched to the data by index
         if both have one. Its columns name the states. It may be NaN where the data are missing.
-        A text or categorical column becomes a dummy for each level but the first.
+        A text or categorical column becomes a dummy for each level but the first. Where most
+        rows are blank, as in a column of holidays, each name gets one.
     sigma : number or (k,)
         The standard deviation of each coefficient's step. With 0 the coefficients are fixed, and
         integrated out exactly.
@@ -134,10 +136,12 @@ def Regression(
         beside the regression then stays near the data.
     """
     given = X.values if isinstance(X, TimeVarying) else X
-    levels = find_levels(given)
+    levels = read_levels(given)
     table = read_table(with_dummies(given, levels, "X"), "X")
     served, names = Outputs.read(outputs, shared), naming(name, "regression")
     k = arguments.required_length("X", (table.values, -1))
+    if coef is None:
+        require_states(k * served.copies, "This Regression", "Drop some columns, or give coef=.")
     labels = [f"{names['name']}_{j}" for j in range(k)] if table.columns is None else table.columns
     if table.columns is not None and not table.columns.is_unique:
         repeated = table.columns[table.columns.duplicated()][0]

@@ -1,12 +1,16 @@
 """The regressors of a `Regression`, and how they meet the data."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from pandas.api.types import is_list_like
 
+from pmkalman._support.aliases import Label
 from pmkalman.binding.alignment import in_steps
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import countable
@@ -17,9 +21,10 @@ from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, known_me
 from pmkalman.core.axes import NO_LABELS, TIME, only_count
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
-from pmkalman.data.categories import Levels, with_dummies
+from pmkalman.data.categories import Levels, dummy_names, with_dummies
+from pmkalman.data.matching import later_rows_at
 from pmkalman.data.observations import Observations, take_steps
-from pmkalman.data.stamps import are_row_numbers, read_stamps, rows_at
+from pmkalman.data.stamps import are_row_numbers, is_dated, read_stamps, rows_at
 from pmkalman.data.tables import Table, from_polars, locate_cell, read_table, series_in_order
 
 
@@ -49,6 +54,29 @@ def _keeps_all(found: np.ndarray, table: Table) -> bool:
     return table.index is not None and np.array_equal(found, range(len(table.index)))
 
 
+def _in_time_order(table: Table, ahead: Observations) -> tuple[Table, Observations]:
+    """Dated rows follow steps without dates in the order of time."""
+    assert table.index is not None and ahead.rows is not None
+    rows = np.where(ahead.rows < 0, -1, np.cumsum(ahead.rows >= 0) - 1)
+    values = take_steps(table.values, table.index.argsort(), -2)
+    return replace(table, values=values, index=None), replace(ahead, rows=rows)
+
+
+def frame_of(columns: Mapping[Label, Any], horizon: Horizon, name: str) -> pd.DataFrame:
+    """From a dict. One value stands for every step."""
+    columns = {
+        key: pd.Series(own) if isinstance(own, Mapping) else from_polars(own)
+        for key, own in columns.items()
+    }
+    has_rows = any(map(is_list_like, columns.values()))
+    try:
+        return pd.DataFrame(columns, None if has_rows else range(horizon.data.given_steps))
+    except ValueError:
+        raise ValueError(
+            f"The entries of {name} differ in length. Give each one value, or one for each step."
+        ) from None
+
+
 def _unlabelled(rows: Field) -> Field:
     return replace(rows, labels=NO_LABELS)
 
@@ -76,6 +104,12 @@ class Regressors(Source):
         return (
             None if self.table.index is None or only_count(self.table.index) else self.table.index
         )
+
+    @property
+    def keys(self) -> Sequence[Label]:
+        dummies = {name for pair in (self.levels or {}).items() for name in dummy_names(*pair)}
+        own = () if self.table.columns is None else self.table.columns
+        return [*(label for label in own if label not in dummies), *(self.levels or ())]
 
     def part(self, rows: Field) -> Part:
         centred = rows if self.centres is None else rows - self.centres
@@ -126,6 +160,7 @@ class Regressors(Source):
 
     def _future_table(self, given: Any, count: int, name: str) -> Table:
         columns, width = self.table.columns, self.rows.cols
+        given = given if is_list_like(given) or np.ndim(given) else [given] * count
         given = with_dummies(from_polars(given), self.levels or {}, name)
         if isinstance(given, pd.Series) and columns is not None and columns.isin(given.index).all():
             given = given.to_frame().T.reset_index(drop=True)  # one row
@@ -152,8 +187,13 @@ class Regressors(Source):
         return table
 
     def _given(self, part: Part, horizon: Horizon) -> Any:
-        given = horizon.regressors
-        return given.get(part.name) if isinstance(given, dict) else given
+        given: Any = horizon.regressors
+        if not isinstance(given, Mapping) or isinstance(given, xr.Dataset):
+            return given
+        if part.name in given and (part.name not in self.keys or len(self.keys) == 1):
+            return given[part.name]
+        own = {key: given[key] for key in self.keys if key in given}
+        return frame_of(own, horizon, self.words.future) if own else None
 
     def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         given, ahead, width = self._given(part, horizon), horizon.data, self.rows.cols
@@ -165,8 +205,10 @@ class Regressors(Source):
         else:
             name, table = part.label(self.words.past), self.table
         found = None
-        if countable(data).index is data.index and not (given is not None and _is_leftover(table)):
-            found = rows_at(table.index, ahead.time, name, ahead.calendar, whole=True)
+        is_dated_alone = data.index is None and table.index is not None and is_dated(table.index)
+        is_leftover = given is not None and _is_leftover(table)
+        if countable(data).index is data.index and not is_leftover and not is_dated_alone:
+            found = later_rows_at(table.index, data, ahead, name)
         lacks_rows = found is None or data.index is None or (found < 0).any()
         if given is None and (lacks_rows or is_symbolic(table.values)):
             columns = (
@@ -181,6 +223,8 @@ class Regressors(Source):
             )
         if found is not None and data.index is None and (found < 0).any():
             found = None  # the data have no index to match
+        if found is None and table.index is not None and is_dated(table.index):
+            table, ahead = _in_time_order(table, ahead)
         rows = self._matched(table, found, ahead, name)
         self._require(rows, horizon.needed, ahead, name, found)
         return rows

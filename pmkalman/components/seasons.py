@@ -15,6 +15,8 @@ from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 
+_LONGEST_ROUND = 10**8
+
 
 def _held(template: Part, turns: Field) -> Part:
     """The states move at a step whose turn is 1, and stand still where it is 0."""
@@ -59,6 +61,12 @@ def held_for(part: Part, duration: int | Sequence[int], seasons: float | None) -
         return part
     if part.T.varying or part.Q.varying:
         raise ValueError("With duration=, sigma and period must be constant in time.")
+    if sum(lengths) > _LONGEST_ROUND:
+        raise ValueError(
+            f"duration comes to {sum(lengths):,} steps; expected at most {_LONGEST_ROUND:,}. It "
+            "counts steps of the data, and not seconds."
+        )
     pattern = np.concatenate([np.eye(1, steps)[0] for steps in lengths])
-    turns = Turns(pattern, Field.of(1.0), partial(_held, part))
+    held = replace(part, season=part.season * np.mean(lengths))
+    turns = Turns(pattern, Field.of(1.0), partial(_held, held))
     return turns.part(turns.rows)

@@ -257,7 +257,9 @@ def Seasonal(
             f"period must be one whole number for the dummy form; got {period!r:.60}. "
             "Give harmonics= for the trigonometric form, which takes any period."
         )
-    part = Part(start=(Start(DIFFUSE, size),), states=tuple(states), **form, **names)
+    part = Part(
+        start=(Start(DIFFUSE, size),), states=tuple(states), season=fixed or 0, **form, **names
+    )
     return system_of(held_for(served.copied(part, initial), duration, fixed))
 
 

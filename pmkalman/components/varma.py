@@ -7,9 +7,16 @@ import numpy as np
 import pymc as pm
 
 from pmkalman._support.aliases import AUTO, Automatic, Label, Parameter
+from pmkalman._support.machine import require_states
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.components.declaring import with_priors
-from pmkalman.components.orders import count_outputs, lags_or_auto, read_order, require_lags
+from pmkalman.components.orders import (
+    FEWER_LAGS,
+    count_outputs,
+    lags_or_auto,
+    read_order,
+    require_lags,
+)
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_array, current_length, static_shape
 from pmkalman.core.axes import Axis, LeadingLabels
@@ -40,6 +47,7 @@ def lag_matrices(value: Any, name: str, k: Axis) -> list[Field]:
         raise ValueError(
             f"The number of lags in {name} is unknown. Give the tensor a static shape."
         )
+    require_states(lags * k.size, f"A process with {lags:,} lags", FEWER_LAGS)
     stack = arguments.matrix(value, f"Each lag of {name}", k, k)  # the lags are its last batch axis
     values = expect_length(
         stack.value, -4, lags, f"{name} has {{found}} lags; expected {{wanted}}."

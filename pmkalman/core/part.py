@@ -57,6 +57,14 @@ class Derivation(ABC):
     def gains(self, data: "Observations") -> np.ndarray:
         """Roughly how many times larger each output is than that of the inner part."""
 
+    @abstractmethod
+    def firsts(self, data: "Observations") -> dict[int, np.ndarray]:
+        """For each output that remembers its past, the first step that each step needs."""
+
+    def stated_frequency(self, output: int) -> str | None:
+        """The calendar period that an output sums over, if any."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -79,6 +87,7 @@ class Part:
     source: "Source | None" = None  # rebuilds the part for other steps
     outputs: pd.Index | None = None  # their labels, if an argument had any
     derivation: Derivation | None = None
+    season: float = 0  # the steps of its seasonal period, if it has one
 
     argument_of: ClassVar[dict[str, str]] = ARGUMENT_OF
 
@@ -111,9 +120,13 @@ class Part:
         )
 
     @property
+    def derivations(self) -> list[Derivation]:
+        """Those between it and its innermost part, the outermost first."""
+        return [] if (own := self.derivation) is None else [own, *own.inner.derivations]
+
+    @property
     def wrappers(self) -> int:
-        """How many derivations lie between it and its innermost part."""
-        return 0 if self.derivation is None else 1 + self.derivation.inner.wrappers
+        return len(self.derivations)
 
     @property
     def densities(self) -> tuple[Density | None, ...]:

@@ -41,6 +41,7 @@ def as_one_part(parts: Sequence[Part]) -> Part:
         start=tuple(start for part in parts for start in part.start),
         states=tuple(state for part in parts for state in part.states),
         shocks=sum(shocks, ()) if "R" in used else None,
+        season=max(part.season for part in parts),
         trusted=all(part.trusted for part in parts),
         outputs=next((part.outputs for part in parts if part.outputs is not None), None),
         **fields,

@@ -1,54 +1,26 @@
 """Series of different frequencies, on one calendar."""
 
-import re
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.notes import note
 from pmkalman.data.observations import Observations, read_observations
-from pmkalman.data.stamps import is_dated
-
-_DAY = pd.Timedelta(days=1)
-# The periods that a stamp can stand for, by the most days between two of them.
-_PERIODS = {1: "D", 7: "W", 31: "M", 92: "Q", 366: "Y"}
-
-
-def read_frequency(given: str) -> str:
-    """A pandas period. The offsets to a period's start or end, such as "ME", name it too."""
-    try:
-        name = re.sub(r"^([MQY])[SE]$", r"\1", given)
-        is_single = pd.Period("2000-01-01", name).freq.n == 1
-    except (TypeError, ValueError):
-        is_single = False
-    if not is_single:
-        raise ValueError(
-            f'Expected a calendar period such as "W", "M", "Q" or "Y"; got {given!r}. For a fixed '
-            "number of steps, use pk.Lagged."
-        )
-    return name
-
-
-def _as_periods(stamps: Any, frequency: Any) -> pd.PeriodIndex:
-    if isinstance(stamps, pd.PeriodIndex):
-        return stamps.asfreq(frequency, "end")
-    return stamps.tz_localize(None).to_period(frequency)
-
-
-def period_numbers(data: Observations, frequency: str) -> np.ndarray:
-    """The period of each step, with that of the step before the data and of the one after."""
-    if data.index is None or not is_dated(data.index) or data.calendar is None:
-        raise ValueError(
-            "Sums over calendar periods need data with dates on a regular calendar. Pass a pandas "
-            "object, such as pk.mix_frequencies gives, or use pk.Lagged for a fixed number of "
-            "steps."
-        )
-    before, after = data.calendar.preceding(data.index, 1), data.calendar.following(data.index, 1)
-    return _as_periods(before.append([data.index, after]), frequency).asi8
+from pmkalman.data.periods import (
+    DAY,
+    as_periods,
+    carried_over,
+    ending_in,
+    is_on_dates,
+    period_of_offset,
+    shortest_step,
+    unit_of,
+    week_ending,
+)
 
 
 def _read(given: Any, name: Any) -> Observations:
@@ -59,7 +31,7 @@ def _read(given: Any, name: Any) -> Observations:
     what = "A series" if name is None else f"The series {name!r}"
     with warnings.catch_warnings(action="ignore"):  # gaps are usual here
         data = read_observations(given, None, what, regular=True)
-    has_dates = data.index is not None and is_dated(data.index) and data.values.ndim == 2
+    has_dates = is_on_dates(data.index) and data.values.ndim == 2
     if not has_dates or (data.steps < 2 and not isinstance(data.index, pd.PeriodIndex)):
         raise ValueError(f"{what} must be a Series or a frame with two dates or more.")
     if name is not None and data.values.shape[1] == 1:
@@ -69,65 +41,109 @@ def _read(given: Any, name: Any) -> Observations:
     return data
 
 
-def _step(data: Observations) -> pd.Timedelta:
-    index: Any = data.index
-    if isinstance(index, pd.PeriodIndex):
-        return (index[0] + 1).start_time - index[0].start_time
-    return (index[1:] - index[:-1]).min()
+def _fineness(data: Observations) -> tuple[pd.Timedelta, int]:
+    """Business days and all days have the same shortest step, so their weekdays count too."""
+    step = shortest_step(data.time)
+    return step, -data.time.day_of_week.nunique() if step <= DAY else 0
 
 
-def _density(data: Observations) -> int:
-    """How many days of the week it has. Business days and all days have the same shortest step."""
-    index: Any = data.index
-    return index.day_of_week.nunique() if _step(data) <= _DAY else 0
+def _is_within_a_day(index: pd.Index) -> bool:
+    return shortest_step(index) < 0.9 * DAY
 
 
-def _own_periods(data: Observations) -> pd.PeriodIndex:
-    """A weekly stamp is the last day of its week."""
-    index: Any = data.index
+def _own_periods(index: pd.Index, name: Any) -> pd.PeriodIndex:
+    """Those that the stamps stand for. A weekly stamp is the last day of its week."""
     if isinstance(index, pd.PeriodIndex):
         return index
-    if _step(data) < 0.9 * _DAY:
-        return _as_periods(index, _step(data))
-    days = round(_step(data) / _DAY)
-    unit = next((unit for most, unit in _PERIODS.items() if 0.85 * most <= days <= most), None)
-    if unit is None:
+    if (unit := unit_of(shortest_step(index))) is None:
         raise ValueError(
-            f"Cannot tell which period a stamp stands for, with steps of {_step(data)}. Give that "
-            "series a PeriodIndex."
+            f"Cannot tell which period a stamp of {name!r} stands for, with steps of "
+            f"{shortest_step(index)}. Give that series a PeriodIndex."
         )
-    return _as_periods(index, f"W-{index[0].day_name()[:3].upper()}" if unit == "W" else unit)
+    if unit not in "QY":
+        return as_periods(index, week_ending(index[0]) if unit == "W" else unit)
+    if (stated := period_of_offset(index.freq)) is not None:
+        return as_periods(index, stated)
+    month, are_ends = index[0].month, (index.days_in_month - index.day < 4).all()
+    if unit == "Y" and are_ends and month > 1:
+        return as_periods(index, ending_in(unit, month))
+    if month % 3 and are_ends if unit == "Q" else 1 < month < 12:
+        note(
+            f"{name!r} is stamped like {index[0].date()}, and is taken for periods of the "
+            f"calendar, such as {as_periods(index, unit)[0]}. For fiscal periods, give it a "
+            f"PeriodIndex, as with .to_period({ending_in(unit, month - (not are_ends))!r})."
+        )
+    return as_periods(index, unit)
 
 
-def _covering(fine: Observations, periods: list[pd.PeriodIndex]) -> pd.Index:
+def _columns(data: Observations) -> Iterator[pd.Series]:
+    """A column that has values only once a week, month, quarter or year has just those rows."""
+    for label, values in zip(data.output_labels, data.values.T):
+        column = pd.Series(values, data.time, name=label)
+        known = column.dropna()
+        if isinstance(known.index, pd.PeriodIndex):
+            known = known.to_timestamp(how="end")
+        gaps = known.index[1:] - known.index[:-1]
+        unit = unit_of(gaps.min()) if len(gaps) else None
+        is_regular = unit and 2 * sum(unit_of(gap) == unit for gap in gaps) > len(gaps)
+        is_coarser = is_regular and gaps.min() > 1.9 * shortest_step(data.time)
+        if is_coarser and unit != "D" and (len(gaps) > 1 or len(column) < 4 * len(known)):
+            if isinstance(data.time, pd.PeriodIndex):  # a month says nothing of a fiscal year
+                known = column.dropna().to_timestamp()
+            column = known.set_axis(pd.DatetimeIndex(known.index, freq=None))
+        yield column
+
+
+def _spans(column: pd.Series, fine: pd.Index) -> tuple[pd.Index, pd.Index, Any]:
+    """Where each of its periods begins, where the next does, and the zone that those are in.
+
+    Against steps within a day, zoned times meet by their instant.
+    """
+    index = column.index
+    zone = getattr(index, "tz", None) if _is_within_a_day(fine) else None
+    if isinstance(index, pd.PeriodIndex) or not _is_within_a_day(index):
+        periods = _own_periods(index, column.name)
+        return periods.start_time, (periods + 1).start_time, zone
+    if (zone is None) != (getattr(fine, "tz", None) is None):
+        raise ValueError(
+            f"Only one of {column.name!r} and the finest series has a time zone. Give the other "
+            "its own, with .tz_localize(zone)."
+        )
+    begins = index.tz_convert(None) if zone else index
+    return begins, begins + shortest_step(index), zone and "UTC"
+
+
+def _in_zone(steps: pd.Index, zone: Any) -> pd.Index:
+    if isinstance(steps, pd.PeriodIndex):
+        return steps.end_time
+    return (steps.tz_convert(zone) if zone and steps.tz else steps).tz_localize(None)
+
+
+def _covering(fine: Observations, columns: list[pd.Series]) -> pd.Index:
     """The calendar of the finest series, carried on until it covers all these periods whole."""
-    index, calendar = fine.time, fine.calendar
-    assert calendar is not None
-    for own in periods:
-        ends = _as_periods(index[[0, -1]], own.freqstr).asi8
-        length = ((own[0] + 1).start_time - own[0].start_time) / _step(fine)
-        before, after = (
-            int(1.2 * length * (max(gap, 0) + 1)) + 1
-            for gap in (ends[0] - own.asi8[0], own.asi8[-1] - ends[1])
-        )
-        early, late = calendar.preceding(index, before), calendar.following(index, after)
-        early = early[_as_periods(early, own.freqstr) >= own[0]]
-        late = late[_as_periods(late, own.freqstr) <= own[-1]]
-        index = early.append([index, late])
+    index = fine.time
+    assert fine.calendar is not None
+    for begins, ends, zone in (_spans(column, fine.time) for column in columns):
+        wide = carried_over(index, fine.calendar, begins[0], ends[-1])
+        times = _in_zone(wide, zone)
+        index = wide[
+            ((times >= begins[0]) | (wide >= index[0])) & ((times < ends[-1]) | (wide <= index[-1]))
+        ]
     return index
 
 
-def _at_period_ends(data: Observations, index: pd.Index) -> pd.DataFrame:
-    periods = _own_periods(data)
-    steps = _as_periods(index, periods.freqstr)
-    places = steps.searchsorted(periods, side="right") - 1
-    is_placed = (places >= 0) & (steps[places] == periods)
-    if (lost := ~is_placed & ~np.isnan(data.values).all(1)).any():
+def _at_period_ends(column: pd.Series, index: pd.Index) -> pd.Series:
+    begins, ends, zone = _spans(column, index)
+    times = _in_zone(index, zone).as_unit("us")
+    places = times.searchsorted(ends.as_unit("us")) - 1
+    is_placed = (places >= 0) & (times[places] >= begins)
+    if (lost := ~is_placed & column.notna().to_numpy()).any():
         raise ValueError(
-            f"The finest calendar has no step in {periods[lost][0]}, where a series has a value. "
-            "Put the finest series on a calendar with all days, as by .asfreq('D')."
+            f"The finest calendar has no step in the period of {column.index[lost][0]}, where "
+            f"{column.name!r} has a value. Put the finest series on a calendar with all days, as "
+            "by .asfreq('D')."
         )
-    return pd.DataFrame(data.values[is_placed], index[places[is_placed]], data.columns)
+    return column[is_placed].set_axis(index[places[is_placed]]).reindex(index)
 
 
 def _named(series: tuple[Any, ...]) -> Iterator[tuple[Any, Any]]:
@@ -140,7 +156,9 @@ def mix_frequencies(*series: Data | Mapping[Any, Data]) -> pd.DataFrame:
 
     A coarser value goes to the last step of its period, where `Lagged` and `Aggregated` expect it.
     All other cells are NaN. Months, quarters and years are those of the calendar, whichever of
-    their days the stamp is, and a weekly stamp ends its week. A PeriodIndex says it exactly.
+    their days the stamp is, and a weekly stamp ends its week. For fiscal periods, give a
+    PeriodIndex or a frequency such as ``"YE-JUN"``. A column that is empty but for one value in
+    each quarter, as in a file of mixed series, is quarterly, and likewise for other periods.
 
     Parameters
     ----------
@@ -150,15 +168,18 @@ def mix_frequencies(*series: Data | Mapping[Any, Data]) -> pd.DataFrame:
     read = [_read(own, name) for name, own in _named(series)]
     if not read:
         raise ValueError("Expected some series; got none.")
-    fine = min(read, key=lambda data: (_step(data), -_density(data)))
-    index = _covering(fine, [_own_periods(data) for data in read if data is not fine])
-    frames = [
-        pd.DataFrame(data.values, data.time, data.columns)
-        if data is fine
-        else _at_period_ends(data, index)
-        for data in read
-    ]
-    result = pd.concat([frame.reindex(index) for frame in frames], axis=1)
+    fine = min(read, key=_fineness)
+    columns = [column for data in read for column in _columns(data)]
+    coarse = [column for column in columns if not column.index.identical(fine.time)]
+    with warnings.catch_warnings(action="ignore"):  # placing them gives the same notes
+        index = _covering(fine, coarse)
+    placed = (
+        column.reindex(index)
+        if column.index.identical(fine.time)
+        else _at_period_ends(column, index)
+        for column in columns
+    )
+    result = pd.concat(placed, axis=1)
     if len(repeated := result.columns[result.columns.duplicated()]):
         raise ValueError(f"Two series have the name {repeated[0]!r}. Give each its own.")
     return result

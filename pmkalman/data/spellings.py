@@ -32,6 +32,7 @@ _SPELLINGS = [
 ]
 # Numbers in this range may be years. Others are no part of a date.
 FIRST_YEAR, LAST_YEAR = 1600, 2200
+_SERIAL_ORIGIN = np.datetime64("1899-12-30", "s")
 
 
 def _rank(word: Any, names: str) -> int | None:
@@ -75,14 +76,27 @@ def are_years(numbers: Any) -> bool:
     return bool(np.min(numbers) >= FIRST_YEAR and np.max(numbers) < LAST_YEAR)
 
 
-def from_codes(index: pd.Index, name: str, surely: bool = False) -> pd.Index:
-    """Numbers such as 202001, 20200131, 20201 or 2020.01 as dates. Others stay as they are.
+def _from_serial_numbers(values: np.ndarray, fewest: int) -> pd.Index | None:
+    """A spreadsheet's numbers of days, if they fall on the same day of different months."""
+    if len(values) < fewest or (values % 1).any() or not 365 < values.min() <= values.max() < 1e5:
+        return None
+    dates = pd.DatetimeIndex(_SERIAL_ORIGIN + values.astype("m8[D]"))
+    is_alike = dates.is_month_end.all() or (dates.day == dates[0].day).all()
+    is_uneven = len(set(np.diff(np.unique(values)))) > 1  # plain numbers would be even
+    return dates if is_alike and (is_uneven or fewest == 1) else None
 
-    Unless they `surely` are dates, they stay too if they make sense as plain numbers.
+
+def from_codes(index: pd.Index, name: str, surely: bool = False) -> pd.Index:
+    """Numbers such as 202001, 20200131, 20201, 2020.01 or a spreadsheet's months, as dates.
+
+    Others stay as they are. Unless they `surely` are dates, they stay too if they make sense as
+    plain numbers.
     """
     values = index.to_numpy()
-    lowest = values.min()
-    if lowest < FIRST_YEAR or not values.max() < 1e12:
+    is_serial = surely and values.min() > 10 * LAST_YEAR  # and so no year, or year and quarter
+    if (dates := _from_serial_numbers(values, 1 if is_serial else 4)) is not None:
+        return dates
+    if values.min() < FIRST_YEAR or not values.max() < 1e12:
         return index
     decimal = bool((values % 1).any())
     if decimal:
@@ -237,3 +251,15 @@ def join_date_levels(index: pd.Index, name: str) -> pd.Index:
     others = [level for at, level in enumerate(levels) if at not in fields.values()]
     dates = dates.rename("time")
     return pd.MultiIndex.from_arrays([*others, dates]) if others else dates
+
+
+def unit_in(label: object) -> str | None:
+    """The period that a label such as "2024-04", "2022Q4", 202404 or 2024 names. None for a day."""
+    if not isinstance(label, str | int | np.integer):
+        return None
+    text = str(label).strip()
+    if re.fullmatch(r"\d{4}(-?\d\d)?", text) and are_years(int(text[:4])):
+        return "M" if len(text) > 4 else "Y"
+    fields = next((match.groupdict() for form in _SPELLINGS if (match := form.fullmatch(text))), {})
+    units = (("day", None), ("month", "M"), ("quarter", "Q"), ("week", "W"))
+    return next((unit for field, unit in units if field in fields), None)

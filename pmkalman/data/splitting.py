@@ -1,5 +1,6 @@
 """A collection of series, taken apart."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,11 +10,40 @@ import xarray as xr
 
 from pmkalman._support.aliases import Data, Label
 from pmkalman.data.spellings import join_date_levels
-from pmkalman.data.tables import from_polars, time_axis
+from pmkalman.data.stamps import is_dated
+from pmkalman.data.tables import from_polars, holds_dates, is_time_name, time_axis
+
+
+def _holds_times(column: pd.Series) -> bool:
+    return is_time_name(column.name) or holds_dates(pd.Index(column))
+
+
+def _refuse_long_format(frame: pd.DataFrame) -> None:
+    """Its series lie one below the other, with a column that says which is which."""
+    has_index = is_dated(frame.index) and not frame.index.is_unique
+    table = frame.reset_index() if has_index else frame
+    if not table.columns.is_unique:
+        return
+    times = [label for label, column in table.items() if _holds_times(column)]
+    for label, column in table.items():
+        is_key = column.dtype.kind in "OU" or re.search(r"(^|_)id$|^series$", str(label).lower())
+        if not times or label in times or not 1 < column.nunique() <= len(table) / 2:
+            continue
+        is_repeated = not table[times[0]].is_unique
+        if (is_key or is_repeated) and not table.duplicated([label, times[0]]).any():
+            values = [other for other in table if other not in (label, times[0])]
+            if len(values) and (is_key or column.dtype.kind in "iu"):
+                raise ValueError(
+                    f"data seems to list its series one below the other, by the column {label!r}. "
+                    f"Pass data{'.reset_index()' * has_index}.set_index({[label, times[0]]})"
+                    f"[{'y' if 'y' in values else values[-1]!r}]."
+                )
 
 
 def _pairs(data: Any) -> list[tuple[Any, Any]]:
     data = from_polars(data)
+    if isinstance(data, pd.DataFrame) and data.index.nlevels == 1:
+        _refuse_long_format(data)
     if isinstance(data, pd.Series | pd.DataFrame):
         data = data.set_axis(join_date_levels(data.index, "data"))
     if isinstance(data, pd.Series | pd.DataFrame) and data.index.nlevels > 1:
@@ -49,3 +79,20 @@ def split_series(data: Data | Mapping[Label, Data]) -> dict[Label, Data]:
     if not series:
         raise ValueError("data is empty; expected at least one series.")
     return series
+
+
+def split_regressors(regressors: Any, labels: list[Label]) -> dict[Label, Data]:
+    """Each series' own X. One table whose labels are not those of the series serves them all."""
+    table = from_polars(regressors)
+    if isinstance(table, pd.Series | pd.DataFrame):
+        is_flat = join_date_levels(table.index, "regressors").nlevels == 1
+        is_shared = is_flat and (table.ndim == 1 or not set(table.columns) & set(labels))
+    elif isinstance(table, np.ndarray):
+        is_shared = table.ndim == 1 or (table.ndim == 2 and len(table) != len(labels))
+    else:
+        is_shared = isinstance(table, xr.DataArray) and not any(
+            set(labels) <= set(table.get_index(dim)) for dim in table.dims if not is_time_name(dim)
+        )
+    if is_shared and isinstance(table, pd.DataFrame):
+        _refuse_long_format(table)
+    return dict.fromkeys(labels, table) if is_shared else split_series(table)

@@ -83,19 +83,34 @@ def elapsed(
     return np.asarray(index - origin, float)
 
 
+def _localised(stamps: pd.DatetimeIndex, index: pd.DatetimeIndex, name: str) -> pd.Index:
+    zoned = stamps.tz_localize(index.tz, ambiguous="NaT", nonexistent="NaT")
+    if zoned.hasnans:
+        raise ValueError(
+            f"{name} has {stamps[zoned.isna()][0]}, which the clocks of {index.tz} skip or repeat. "
+            "Give the times with their zone or offset."
+        )
+    return zoned
+
+
+def _are_alike(index: pd.Index, other: pd.Index) -> bool:
+    is_period = isinstance(index, pd.PeriodIndex)
+    return type(index) is type(other) and (not is_period or index.dtype == other.dtype)
+
+
 def like(labels: Times | list[Label], index: pd.Index, name: str) -> pd.Index:
     """Read time stamps that are to be compared with those of `index`."""
     stamps = read_stamps(labels, name, dated=is_dated(index))
     if isinstance(index, pd.PeriodIndex) and isinstance(stamps, pd.DatetimeIndex):
-        stamps = stamps.to_period(index.freq)
+        stamps = stamps.tz_localize(None).to_period(index.freq)
     if isinstance(index, pd.DatetimeIndex) and isinstance(stamps, pd.DatetimeIndex):
         if index.tz is not None:
-            return stamps.tz_convert(index.tz) if stamps.tz else stamps.tz_localize(index.tz)
+            return stamps.tz_convert(index.tz) if stamps.tz else _localised(stamps, index, name)
         if stamps.tz is not None:
             raise ValueError(
                 f"{name} has a time zone and the data have none. Use .tz_localize(None)."
             )
-    if (is_dated(index) or is_dated(stamps)) and type(index) is not type(stamps):
+    if (is_dated(index) or is_dated(stamps)) and not _are_alike(index, stamps):
         raise ValueError(
             f"{name} has times like {stamps[0]!r}, and the data have times like "
             f"{index[0]!r}. Give both the same kind of index."

@@ -15,7 +15,19 @@ from pmkalman.data.cells import array_cells, frame_cells
 from pmkalman.data.spellings import join_date_levels
 from pmkalman.data.stamps import is_dated, is_ordered, read_stamps, require_unique
 
-_TIME_NAMES = ("time", "date", "datetime", "year", "quarter", "month", "week", "day", "period", "t")
+_TIME_NAMES = (
+    "time",
+    "date",
+    "datetime",
+    "year",
+    "quarter",
+    "month",
+    "week",
+    "day",
+    "period",
+    "t",
+    "ds",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,16 +137,20 @@ def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
     return Table(panel, index, columns, {"series": pd.Index(series.tolist(), name=series.name)})
 
 
+def is_time_name(name: object) -> bool:
+    return str(name).lower() in _TIME_NAMES
+
+
+def holds_dates(index: pd.Index) -> bool:
+    try:
+        return is_dated(read_stamps(index[:2], "", dated=False))
+    except ValueError:
+        return False
+
+
 def time_axis(labels: list[pd.Index], default: int) -> int:
     """The one that is named like time, or else the one that holds dates."""
-
-    def holds_dates(index: pd.Index) -> bool:
-        try:
-            return is_dated(read_stamps(index[:2], "", dated=False))
-        except ValueError:
-            return False
-
-    for test in (lambda index: str(index.name).lower() in _TIME_NAMES, holds_dates):
+    for test in (lambda index: is_time_name(index.name), holds_dates):
         if len(found := [axis for axis, index in enumerate(labels) if test(index)]) == 1:
             return found[0]
     return default

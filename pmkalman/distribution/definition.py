@@ -19,3 +19,4 @@ class Definition:
     labelled: bool = False  # the labels of the data are final; else the model may supply them
     by_position: bool = False  # a parameter has an entry for each series, but no labels
     scalings: tuple[Scaling, ...] = ()  # `system` is without them, and `blueprint` with
+    added: tuple[str, ...] = ()  # the names of its default priors and latent scales

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Data, Dims, Length
-from pmkalman._support.internals import follow_register_rv
+from pmkalman._support.internals import follow_register_rv, undone_on_error
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.alignment import (
     align,
@@ -51,6 +51,7 @@ class _Latent(NamedTuple):
 
     name: str
     scalings: list[Scaling]
+    known: frozenset[str]  # the names that the model had before
 
 
 def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, Any]:
@@ -159,11 +160,30 @@ class StateSpace(Continuous):
         dims: str | Sequence[str | None] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        model, dims = modelcontext(None), convert_dims(dims)
+        with undone_on_error(modelcontext(None)):
+            return cls._add(name, system, steps, observed, family, convert_dims(dims), **kwargs)
+
+    @classmethod
+    def _add(
+        cls,
+        name: str,
+        system: System,
+        steps: Length | None,
+        observed: Data | None,
+        family: Families,
+        dims: Dims,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        model = modelcontext(None)
+        if model.name_for(name) in model.named_vars:
+            raise ValueError(
+                f"Variable name {model.name_for(name)} already exists. To run a cell again, make "
+                "its pm.Model() in that cell too."
+            )
         given = with_family(system, family, observed)
         system = system_of(*parts_of(given))  # its placeholders do not matter for reading the data
         require_engine(kwargs.get("engine", "compiled"), system)
-        latent = _Latent(name, scalings_of(given))
+        latent = _Latent(name, scalings_of(given), frozenset(model.named_vars))
         given = system_of(*parts_of(given), requests=recipes_of(given))
         require_covariances(parts_of(system))
         if observed is None:
@@ -268,5 +288,8 @@ class StateSpace(Continuous):
             labelled,
             by_position,
             scalings,
+            tuple(x for x in modelcontext(None).named_vars if x not in _latent.known)
+            if _latent
+            else (),
         )
         return StateSpaceRV.build(definition, *inputs, data.values, size=size, rng=rng)

@@ -13,7 +13,7 @@ from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_count
-from pmkalman.data.categories import find_levels, with_dummies
+from pmkalman.data.categories import read_levels, with_dummies
 from pmkalman.data.observations import take_steps
 from pmkalman.data.stamps import holds_times, is_dated, require_unique, rows_at
 from pmkalman.data.tables import Table, locate_cell, read_table
@@ -24,7 +24,7 @@ from pmkalman.numeric.threads import run
 
 
 def _read_rows(X: Any, y: Any, weights: Any) -> tuple[Equations, Table, pd.Index | None]:
-    regressors = read_table(with_dummies(X, find_levels(X), "X"), "X")
+    regressors = read_table(with_dummies(X, read_levels(X), "X"), "X")
     target = read_table(y, "y", 1)
     if regressors.values.ndim > 2 or target.values.shape[1:] != (1,):
         raise ValueError(

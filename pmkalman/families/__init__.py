@@ -3,8 +3,9 @@
 The system's output θ is then the linear predictor, and a `Noise` term is overdispersion. The states
 are integrated out by the Laplace approximation, and `correct` removes its error.
 
-An exposure or a number of trials is one number, or is shaped like the data. It is matched to them
-by index if both have one, and rows beyond the data serve forecasts.
+An exposure or a number of trials is one number, a Series with one for each series or output, or is
+shaped like the data. It is matched to them by index if both have one, and rows beyond the data
+serve forecasts.
 """
 
 from pmkalman.families.binomial import Binomial

@@ -82,7 +82,11 @@ class Family(ABC):
         """A rough θ behind each observation, for default priors. Both are columns over time."""
 
     def mean(self, theta: np.ndarray) -> np.ndarray:
-        return self.at.exposure * np.exp(theta)
+        return self.times_exposure(np.exp(theta))
+
+    def times_exposure(self, rate: np.ndarray) -> np.ndarray:
+        """Nothing happens without exposure, even where the data leave the rate unknown."""
+        return np.where(self.at.exposure == 0, 0.0, self.at.exposure * rate)
 
     def fitted(self, theta: np.ndarray) -> np.ndarray:
         """What θ says, on the scale of the data."""

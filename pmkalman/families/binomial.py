@@ -61,15 +61,15 @@ class Binomial(Family):
         return xp.log(off_zero(successes) / off_zero(exposure - successes))
 
     def mean(self, theta: np.ndarray) -> np.ndarray:
-        return self.at.exposure * special.expit(theta)
+        return self.times_exposure(special.expit(theta))
 
     def variance(self, theta: np.ndarray) -> np.ndarray:
-        return self.mean(theta) * special.expit(-theta)
+        return self.times_exposure(special.expit(theta) * special.expit(-theta))
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         known = ~np.isnan(theta + self.at.exposure)
         trials, chance = (np.where(known, x, 0) for x in (self.at.exposure, special.expit(theta)))
-        return np.where(known, rng.binomial(trials.astype(np.int64), chance), np.nan)
+        return np.where(known, rng.binomial(trials.astype(np.int64), chance), self.mean(theta))
 
     def cdf(self, y: np.ndarray, theta: np.ndarray) -> np.ndarray:
         inner = special.betainc(self.at.exposure - y, y + 1, special.expit(-theta))

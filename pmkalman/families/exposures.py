@@ -10,17 +10,75 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data
+from pmkalman.binding.alignment import in_series_order, series_labels
 from pmkalman.binding.horizon import Horizon
-from pmkalman.components.regressors import Regressors, Words, regressor_rows, with_model_labels
+from pmkalman.components.regressors import (
+    Regressors,
+    Words,
+    frame_of,
+    regressor_rows,
+    with_model_labels,
+)
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import as_array, is_symbolic, static_shape
-from pmkalman.core.axes import order_for, take_along
+from pmkalman.core.axes import (
+    NO_LABELS,
+    TIME,
+    Axis,
+    LeadingLabels,
+    locate_labels,
+    only_count,
+    order_for,
+    take_along,
+)
 from pmkalman.core.field import Field
 from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
+from pmkalman.data.stamps import is_dated, is_ordered
 from pmkalman.data.tables import Table, from_polars, read_table
+from pmkalman.system import system_of
+
+
+def _own_labels(given: Any) -> pd.Index | None:
+    """Those of one labelled row of numbers."""
+    is_row = isinstance(given, pd.Series | xr.DataArray) and given.ndim == 1
+    index = (
+        (given.index if isinstance(given, pd.Series) else given.get_index(given.dims[0]))
+        if is_row
+        else None
+    )
+    return None if index is None or is_dated(index) or index.nlevels > 1 else index
+
+
+def _lists(given: Any, labels: pd.Index | None) -> bool:
+    """Whether it has one number for each of these series or outputs, and not for each time."""
+    if labels is None or (own := _own_labels(given)) is None:
+        return False
+    is_named_alike = own.name is not None and own.name in (labels.name, "series")
+    return bool(locate_labels(own, labels).max() >= 0) and (
+        is_named_alike
+        or not is_ordered(own)
+        or (len(own) == len(labels) and own.isin(labels).all() and not only_count(own))
+    )
+
+
+def constant_rows(exposure: Any, outputs: pd.Index, series: pd.Index | None) -> Field | None:
+    """From one number, or one for each output or series. None if it has a row for each time."""
+    if _lists(exposure, outputs) and len(outputs) > 1:
+        return arguments.vector(exposure, "exposure", Axis(len(outputs), "the outputs", outputs)).T
+    if _lists(exposure, series):
+        rows = arguments.number(exposure, "exposure")
+        rows = replace(
+            in_series_order(rows, "exposure", {TIME - 1: series}),
+            labels=LeadingLabels(((TIME - 1, series),)),
+        )
+    elif not isinstance(exposure, TimeVarying) and np.ndim(exposure) == 0:
+        rows = arguments.number(exposure, "exposure")
+    else:
+        return None
+    return rows * np.ones((1, len(outputs)))
 
 
 def _with_columns(given: Any, width: int) -> Any:
@@ -36,7 +94,7 @@ def _with_columns(given: Any, width: int) -> Any:
 @dataclass(frozen=True, eq=False)
 class Exposures(Regressors):
     exposed: Sequence[int] = ()  # empty for a family that has no exposure
-    usual: Field | None = None  # if it was one number, which then holds for later steps too
+    usual: Field | None = None  # if it is constant in time, and so holds for later steps too
 
     takes_regressors = False
     words = Words("exposure", "exposure", "exposures or trials")
@@ -46,17 +104,25 @@ class Exposures(Regressors):
         return self.exposed
 
     def _given(self, part: Part, horizon: Horizon) -> Any:
-        given, ahead = from_polars(horizon.exposure), horizon.data
+        given: Any = from_polars(horizon.exposure)
+        ahead = horizon.data
         if not self.exposed:
             return None
         served = ahead.output_labels[list(self.exposed)]
         if isinstance(given, Mapping):
-            given = given.get(served[0]) if len(served) == 1 else pd.DataFrame(given)
+            given = (
+                given.get(served[0]) if len(served) == 1 else frame_of(given, horizon, "exposure")
+            )
         if isinstance(given, pd.DataFrame) and served.isin(given.columns).all():
             given = given[served]
-        if given is None or np.ndim(getattr(given, "values", given)):
-            return None if given is None else _with_columns(given, self.rows.cols)
-        return np.full((ahead.given_steps, self.rows.cols), given)
+        if len(served) == 1 and ahead.columns is not None and _lists(given, ahead.columns):
+            given = given[served[0]]
+        if given is None:
+            return None
+        series = next(reversed(ahead.series.values()), None)
+        if (rows := constant_rows(given, served, series)) is None:
+            return _with_columns(given, self.rows.cols)
+        return rows.repeated(ahead.given_steps).value[..., 0, :]
 
     def _require(self, *_: Any) -> None:
         """The part checks the values, output by output."""
@@ -68,7 +134,9 @@ class Exposures(Regressors):
 
     def aligned(self, part: Part, data: Observations) -> Part:
         if not self.rows.varying:
-            return self.part(self.rows)
+            rows = in_series_order(self.rows, "exposure", series_labels(system_of(part), data))
+            rows = replace(rows, labels=NO_LABELS)
+            return replace(self, usual=rows).part(rows)
         table, own = self.table, self.table.columns
         if own is None or data.columns is None or not len(own) == len(data.columns) > 1:
             return super().aligned(part, data)
@@ -92,14 +160,17 @@ def _read_rows(exposure: Any, name: str, width: int) -> Table:
 
 
 def with_exposure(
-    build: partial[Part], exposure: Data, served: range, exposed: Sequence[int]
+    build: partial[Part],
+    exposure: Data,
+    outputs: pd.Index,
+    series: pd.Index | None,
+    exposed: Sequence[int],
 ) -> Part:
-    """`build` makes the part from rows of exposures."""
-    if not isinstance(exposure, TimeVarying) and np.ndim(exposure) == 0:
-        rows = arguments.number(exposure, "exposure") * np.ones((1, len(served)))
-        constant = Exposures(Table(rows.value[0]), rows, build, exposed=exposed, usual=rows)
+    """`build` makes the part from rows of exposures, with a column for each of the `outputs`."""
+    if (rows := constant_rows(exposure, outputs, series)) is not None:
+        constant = Exposures(Table(rows.value[..., 0, :]), rows, build, exposed=exposed, usual=rows)
         return build(rows) if rows.symbolic else constant.part(rows)
-    table = _read_rows(exposure, "exposure", len(served))
+    table = _read_rows(exposure, "exposure", len(outputs))
     rows = regressor_rows(table.values, static_shape(table.values)[-1] or 1)
     columns = model_labels(table.values, -1) if is_symbolic(table.values) else table.columns
     return Exposures(with_model_labels(table, rows, columns), rows, build, exposed=exposed).part(

@@ -9,6 +9,8 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from pymc.pytensorf import rvs_in_graph
 
 from pmkalman._support.aliases import Data, Label, Parameter
@@ -18,10 +20,12 @@ from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, is_symbolic, library
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, place
+from pmkalman.core.origins import model_labels
 from pmkalman.core.part import ARGUMENT_OF, Density, Part, densities_of
 from pmkalman.core.sums import total
 from pmkalman.data.observations import Observations
-from pmkalman.data.tables import locate_cell
+from pmkalman.data.stamps import is_ordered
+from pmkalman.data.tables import locate_cell, read_table
 from pmkalman.families.base import Family, Gaussian, classes_of
 from pmkalman.families.exposures import with_exposure
 from pmkalman.priors.context import PriorContext
@@ -87,9 +91,14 @@ def _alpha_prior(context: PriorContext, name: str) -> Array:
 
 @with_priors({"alpha": _alpha_prior})
 def family_part(
-    kind: type[Family], labels: list[Label], served: range, alpha: Parameter, exposure: Data
+    kind: type[Family],
+    labels: list[Label],
+    served: range,
+    alpha: Parameter,
+    exposure: Data,
+    series: pd.Index | None = None,
 ) -> System:
-    """It serves some of the outputs with these labels."""
+    """It serves some of the outputs with these labels, in a panel of these series."""
     count = len(labels)
     if len(served) == 1:
         shape = arguments.number(alpha, "alpha")
@@ -100,11 +109,26 @@ def family_part(
     own = {"kind": kind, "served": served, "alpha": shape, "exposure": Field.zeros(count, 1)}
     template = stateless(Outputs.read(count), FamilyPart, name=kind.label, **own)
     exposed = served if kind.is_count else ()
-    return system_of(with_exposure(partial(_from_rows, template), exposure, served, exposed))
+    outputs = pd.Index([labels[at] for at in served], tupleize_cols=False)
+    build = partial(_from_rows, template)
+    return system_of(with_exposure(build, exposure, outputs, series, exposed))
+
+
+def _series_of(y: Data | None, exposure: Data) -> pd.Index | None:
+    """The labels of a panel, where an exposure might be given by them."""
+    if y is None or np.ndim(exposure) != 1 or not isinstance(exposure, pd.Series | xr.DataArray):
+        return None
+    if is_symbolic(y):
+        return model_labels(y, -3) if y.ndim > 2 else None
+    table = read_table(y, "The data")
+    if table.values.ndim > 2 and not table.series:  # the labels may come through dims
+        own = exposure.index if isinstance(exposure, pd.Series) else exposure.to_series().index
+        return own if len(own) == table.values.shape[-3] and not is_ordered(own) else None
+    return next(reversed(table.series.values()), None)
 
 
 def with_family(system: System, family: Families, y: Data | None = None) -> System:
-    """The data `y` only supply the labels of the outputs, if the system has none."""
+    """The data `y` only supply labels: of the series, and of the outputs if the system has none."""
     count, labels = any_system(system).n_outputs, output_labels(system, y)
     if isinstance(family, Mapping):
         family = by_output(system, family, "family", y)
@@ -120,7 +144,9 @@ def with_family(system: System, family: Families, y: Data | None = None) -> Syst
     for own, served in pairs:
         if isinstance(own, Family) and hasattr(own, "code"):
             exposure = getattr(own, own.exposure_name)
-            system += family_part(type(own), labels, served, own.alpha, exposure)
+            system += family_part(
+                type(own), labels, served, own.alpha, exposure, _series_of(y, exposure)
+            )
         elif own is not None:
             raise TypeError(
                 f"family must be such as pk.families.Poisson(), with its parentheses; got {own!r}."

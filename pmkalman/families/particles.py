@@ -37,7 +37,8 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray]:
     problem = found.problem
     (n, m, p), series = problem.sizes, math.prod(problem.batch)
-    words = (m + p + 1) * ((n if paths else 3) * int(counts.max()) + series * paths * n)
+    a_particle = (m + p + 1) * (n if paths else 1) + 5 * m + 2
+    words = a_particle * int(counts.max()) + (m + p) * series * paths * n
     require_memory(words, "The particles", "Ask for fewer particles or paths.")
     estimates, deviations = np.empty((series, 1)), np.empty((series, paths * n * (m + p)))
     head, family = kernel_arguments(problem)

@@ -55,6 +55,14 @@ class LatentScale(ABC):
         """Multipliers for later steps, which are on axis -3, after the `last` known ones."""
 
     @abstractmethod
+    def log_prior(self, values: Values, logs: np.ndarray) -> np.ndarray:
+        """Of each step's log-multiplier given the one before, up to a constant."""
+
+    def response(self, values: Values, lags: np.ndarray) -> np.ndarray:
+        """How far the log-multiplier moves, so many steps after a unit shock to it."""
+        return lags == 0
+
+    @abstractmethod
     def nodes(self, values: Values, multipliers: np.ndarray, squared_error: np.ndarray) -> Nodes:
         """A grid of each step's log-multiplier, with its log-prior given those of the other steps.
 

@@ -29,11 +29,11 @@ class StandardisedLog(Transform):
 
     def forward(self, value: Array, *inputs: Array) -> Array:
         mean, sd = self._moments(inputs[-2])
-        return (pt.log(value) - mean) / sd
+        return ((pt.log(value) - mean) / sd).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
         mean, sd = self._moments(inputs[-2])
-        return pt.exp(mean + sd * value)
+        return pt.exp(mean + sd * value).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
         mean, sd = self._moments(inputs[-2])
@@ -75,9 +75,12 @@ class HeavyTailed(LatentScale):
     ) -> np.ndarray:
         return np.sqrt(values["nu"] / rng.chisquare(values["nu"], shape))
 
+    def log_prior(self, values: Values, logs: np.ndarray) -> np.ndarray:
+        return -values["nu"] * (logs + 0.5 * np.expm1(-2 * logs))
+
     def nodes(self, values: Values, multipliers: np.ndarray, squared_error: np.ndarray) -> Nodes:
         nu = values["nu"]
         sd, peak = np.sqrt(0.5 / nu), 0.5 * np.log((nu + squared_error) / (nu + 1))
         low = -0.5 * np.log1p(REACH * 2 * sd + 20 / nu)
         high = np.maximum(peak, 0) + REACH * sd + 12 / nu
-        return ((x, -nu * (x + 0.5 * np.expm1(-2 * x))) for x in even_grid(low, high))
+        return ((x, self.log_prior(values, x)) for x in even_grid(low, high))

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,11 @@ from pmkalman.core import arguments
 from pmkalman.core.arrays import broadcast_batches, is_symbolic, mark_argument, static_shape
 from pmkalman.core.axes import NO_LABELS, Axis
 from pmkalman.core.field import Field
+from pmkalman.core.part import all_fields
 from pmkalman.data.observations import Observations
 from pmkalman.latent_scales.base import Shock
 from pmkalman.latent_scales.scaling import Scaling
+from pmkalman.priors.completion import mark_sizes, under_free_name
 from pmkalman.priors.context import PriorContext
 from pmkalman.priors.sizes import DataSizes
 from pmkalman.system import System, parts_of
@@ -71,12 +74,10 @@ def add_latent_scales(
     *series_dims, time_dim, output_dim = (*(dims or ()), *[None] * (len(batch) + 2))[
         : len(batch) + 2
     ]
-    model, parts, found = pm.modelcontext(None), parts_of(system), []
-    for scaling in scalings:
-        prefix, by_output = f"{scaling.owner_in(parts)}_{scaling.argument}", scaling.paths > 1
-        if model.name_for(f"{prefix}_multiplier") in model.named_vars:
-            prefix = f"{variable}_{prefix}"
-        part = parts[scaling.targets[0].place]
+    parts = parts_of(system)
+
+    def add(scaling: Scaling, prefix: str) -> Scaling:
+        part, by_output = parts[scaling.targets[0].place], scaling.paths > 1
         context = PriorContext(
             prefix, part, sizes, data.steps, tuple(series_dims), output_dim, by_output
         )
@@ -93,13 +94,20 @@ def add_latent_scales(
         path = pt.specify_shape(path, static_shape(latent))
         path = mark_argument(pm.Deterministic(context.name("multiplier"), path, **named))
         column = path[..., None] if by_output else path[..., None, None]
-        found.append(
-            replace(
-                scaling,
-                name=model.name_for(prefix),
-                multipliers=Field(column, True, np.ones((scaling.paths, 1), bool)),
-                parameters=fields,
-                variables=(latent.name, path.name),
-            )
+        return replace(
+            scaling,
+            name=pm.modelcontext(None).name_for(prefix),
+            multipliers=Field(column, True, np.ones((scaling.paths, 1), bool)),
+            parameters=fields,
+            variables=(latent.name, path.name),
         )
-    return tuple(found)
+
+    names = (f"{own.owner_in(parts)}_{own.argument}" for own in scalings)
+    added = tuple(
+        under_free_name(partial(add, own), name, variable, ["multiplier"])
+        for own, name in zip(scalings, names)
+    )
+    if is_symbolic(data.values):  # a path keeps its draws while the data keep their length
+        paths = [own.multipliers.value for own in added]
+        mark_sizes(paths, [data.values, *(field.value for _, field in all_fields(parts))])
+    return added

@@ -51,13 +51,13 @@ class Preconditioned(Transform):
 
     def forward(self, value: Array, *inputs: Array) -> Array:
         memory, sd, intercept = self._recursion(inputs)
-        return (value - memory * _step_before(value, self.axis) - intercept) / sd
+        shocks = (value - memory * _step_before(value, self.axis) - intercept) / sd
+        return shocks.astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
         memory, sd, intercept = self._recursion(inputs)
-        return pt.specify_shape(
-            autoregression(memory, sd * value + intercept, self.axis), static_shape(value)
-        )
+        path = autoregression(memory, sd * value + intercept, self.axis)
+        return pt.specify_shape(path, static_shape(value)).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
         return pt.zeros_like(value) + pt.log(self._recursion(inputs)[1])
@@ -159,6 +159,15 @@ class Volatile(LatentScale):
         shocks = values["volatility"] * rng.standard_normal(shape)
         shocks[..., :1, :, :] += values["persistence"] * np.log(last)
         return np.exp(_accumulated(shocks, values["persistence"], -3))
+
+    def log_prior(self, values: Values, logs: np.ndarray) -> np.ndarray:
+        phi, before = values["persistence"], np.zeros(logs.shape)
+        before[..., 1:, :, :] = logs[..., :-1, :, :]
+        sds = _shock_sds(phi, values["volatility"], logs.shape[-3], -3)
+        return -0.5 * ((logs - phi * before) / sds) ** 2
+
+    def response(self, values: Values, lags: np.ndarray) -> np.ndarray:
+        return (lags >= 0) * values["persistence"] ** abs(lags)
 
     def nodes(self, values: Values, multipliers: np.ndarray, squared_error: np.ndarray) -> Nodes:
         logs, phi = np.log(multipliers), values["persistence"]

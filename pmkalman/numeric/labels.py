@@ -11,6 +11,7 @@ from xarray.indexes import PandasIndex
 from pmkalman._support.aliases import Label
 from pmkalman._support.internals import checked_dataset
 from pmkalman._support.notes import note
+from pmkalman.binding.output_periods import output_frequencies, period_labels
 from pmkalman.data.observations import Observations
 from pmkalman.numeric.passes import Moments
 from pmkalman.system import System
@@ -69,6 +70,18 @@ def dataset(
         )
     axes = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
     return checked_dataset(arrays, axes, indexes)
+
+
+def with_periods(
+    result: xr.Dataset, system: System, data: Observations, steps: np.ndarray | None = None
+) -> xr.Dataset:
+    """Name the periods of the coarser outputs. `steps` are those of the result's times."""
+    if not {"time", "output"} <= set(result.dims) or not (own := output_frequencies(system, data)):
+        return result
+    labels = period_labels(own, data)
+    if steps is not None:
+        labels = np.take_along_axis(labels, steps.reshape(len(steps), -1), axis=0)
+    return result.assign_coords(output_period=(OUTPUT, labels))
 
 
 def warn_of_unidentified(system: System, mean: np.ndarray) -> None:

@@ -5,6 +5,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Seed
+from pmkalman.data.periods import DAY, is_on_dates, shortest_step, unit_of
 from pmkalman.estimation.smoothing import shock_loadings
 from pmkalman.families.laplace import approximate
 from pmkalman.families.part import Families
@@ -14,8 +15,11 @@ from pmkalman.numeric.passes import run_smoother
 from pmkalman.numeric.prediction import predictions
 from pmkalman.numeric.problem import Problem
 from pmkalman.posterior.draws import Results, as_generator, labelled, over_draws
-from pmkalman.posterior.fitted import load
-from pmkalman.system import System
+from pmkalman.posterior.fitted import Fitted, load
+from pmkalman.system import System, parts_of
+
+_USUAL_SEASONS = {"D": 0.0, "W": 52.0, "M": 12.0, "Q": 4.0, "Y": 0.0}
+_SHORTEST_STEP = DAY / 96  # for which a daily season is usual
 
 
 def standardized(values: np.ndarray, var: np.ndarray) -> np.ndarray:
@@ -35,6 +39,17 @@ def _auxiliary(system: System, problem: Problem) -> Results:
         "obs_auxiliary": standardized(smoothed.scores.mean, smoothed.scores.var),
         "state_auxiliary": standardized(smoothed.shocks.mean, smoothed.shocks.var),
     }
+
+
+def _season(fitted: Fitted) -> float:
+    """The steps of the model's longest season, or else of the one that the calendar suggests."""
+    data, own = fitted.data, max(part.season for part in parts_of(fitted.system))
+    if own or not is_on_dates(data.index) or data.steps < 2:
+        return float(own)
+    step = shortest_step(data.time)
+    if (unit := unit_of(step)) is not None:
+        return _USUAL_SEASONS[unit]
+    return DAY / step if _SHORTEST_STEP <= step < DAY else 0.0
 
 
 def residuals(
@@ -79,4 +94,4 @@ def residuals(
     numbers = fitted.data.steps * (2 * fitted.system.n_outputs + len(fitted.system.shocks))
     arrays = over_draws(fitted, task, numbers, "Residuals", progressbar=progressbar)
     dims = {"one_step": OUTPUT, "obs_auxiliary": OUTPUT, "state_auxiliary": ("time", "shock")}
-    return labelled(fitted, arrays, dims)
+    return labelled(fitted, arrays, dims).assign_attrs(season=_season(fitted))

@@ -13,11 +13,12 @@ from pmkalman._support.notes import progress
 from pmkalman.core.part import all_fields, has_correlated_noise
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.latent_scales.scaling import Scaling, scaled
-from pmkalman.numeric.labels import dataset
+from pmkalman.numeric.labels import dataset, with_periods
 from pmkalman.numeric.passes import ImpossibleData
 from pmkalman.numeric.problem import Problem, require_possible
 from pmkalman.numeric.threads import in_threads
 from pmkalman.posterior.fitted import Fitted
+from pmkalman.posterior.history import MARK
 from pmkalman.posterior.samples import flat_draws
 from pmkalman.system import System, parts_of
 
@@ -69,6 +70,8 @@ def _over_all_steps(
     if name in fitted.posterior:
         later = flat_draws(fitted.posterior, name, fitted.model, (None,) * (known.ndim - 2))
         known = np.concatenate([known, later[chosen][..., None]], axis=-3)
+    elif MARK in fitted.posterior.coords and fitted.updated_steps:
+        raise ValueError(f"These draws of pk.update lack {name!r}. Keep all its variables.")
     return scaling.continued(known[..., : fitted.own_steps, :, :], fitted.data.steps, rng)
 
 
@@ -87,6 +90,11 @@ def over_draws(
     it needs for each step, besides those of the filter.
     """
     rng, y, posterior = as_generator(random_seed), fitted.data.values, fitted.posterior
+    require_memory(
+        y[..., 0].size * working,
+        "The work on one draw",
+        "Take fewer steps or series at a time, or a system with fewer states.",
+    )
     if posterior is None:
         require_memory(math.prod(y.shape[:-2]) * numbers, "The result", "Ask for fewer steps.")
         return task(fitted.system, Problem.of(fitted.system, y), rng)
@@ -146,4 +154,5 @@ def labelled(
     )
     variables = {name: (core, arrays.get(name)) for name, core in dims.items()}
     result = dataset(variables, fitted.system, fitted.data, leading, **coords)
+    result = result if "time" in coords else with_periods(result, fitted.system, fitted.data)
     return result.assign_attrs(gaussian=0) if fitted.has_family else result

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import pymc as pm
+import xarray as xr
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
@@ -19,8 +20,9 @@ from pmkalman.families.part import Families, with_family
 from pmkalman.families.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM
 from pmkalman.latent_scales.scaling import Scaling
 from pmkalman.numeric.problem import prepare
-from pmkalman.posterior import new_data
-from pmkalman.posterior.held_data import as_held_by, compare_with_fitted
+from pmkalman.posterior.held_data import as_held_by, compare_with_fitted, require_own_priors
+from pmkalman.posterior.history import new_data_of
+from pmkalman.posterior.new_data import restore
 from pmkalman.posterior.parameters import SystemAtDraws
 from pmkalman.posterior.samples import read_posterior
 from pmkalman.system import System, parts_of
@@ -34,6 +36,7 @@ class Fitted:
     model: Model = None
     rv: TensorVariable = None
     own_steps: int | None = None  # before a forecast starts
+    new_data: xr.Dataset | None = None  # what `update` has added
 
     @cached_property
     def at_draws(self) -> SystemAtDraws:
@@ -50,6 +53,11 @@ class Fitted:
         latent = {name for rv in series for s in definition_of(rv).scalings for name in s.variables}
         variables = [*self.model.free_RVs, *self.model.deterministics]
         return [x.name for x in variables if x is not self.rv and x.name not in latent]
+
+    @property
+    def updated_steps(self) -> int:
+        is_own = self.new_data is not None and self.new_data.attrs["var_name"] == self.rv.name
+        return self.new_data.sizes["step"] if self.new_data and is_own else 0
 
     @property
     def has_family(self) -> bool:
@@ -120,5 +128,7 @@ def load(
     posterior = read_posterior(idata, model)
     system, data = as_held_by(model, rv, posterior)
     compare_with_fitted(idata, model, rv)
-    system, data = new_data.restore(idata, rv.name, system, data)
-    return Fitted(system, data, posterior, model, rv)
+    require_own_priors(idata, posterior, model, rv)
+    stored = new_data_of(idata, posterior)
+    system, data = restore(stored, rv.name, system, data)
+    return Fitted(system, data, posterior, model, rv, new_data=stored)

@@ -10,18 +10,22 @@ from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed, Times
 from pmkalman._support.machine import require_memory
-from pmkalman.binding.horizon import Horizon
-from pmkalman.binding.placing import forecast_horizon, with_given
+from pmkalman._support.notes import note
+from pmkalman.binding.continuation import require_inputs
+from pmkalman.binding.horizon import Asked, Horizon
+from pmkalman.binding.later_rows import with_given
+from pmkalman.binding.placing import forecast_horizon
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
 from pmkalman.families.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM, exact_paths, mean_and_sd
-from pmkalman.numeric.labels import OUTPUT, STATE, dataset, warn_of_unidentified
+from pmkalman.numeric.labels import OUTPUT, STATE, dataset, warn_of_unidentified, with_periods
 from pmkalman.numeric.passes import COV, MEAN, VAR, run_smoother
 from pmkalman.numeric.prediction import output_moments
 from pmkalman.numeric.problem import Problem
 from pmkalman.numeric.simulation import mean_and_draw, observation_noise, simulate, with_error_lane
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, carried_on, load
+from pmkalman.posterior.later_scales import with_scales_given
 from pmkalman.posterior.samples import evenly_drawn
 from pmkalman.system import System
 
@@ -100,9 +104,17 @@ def _with_family(
     return {name: x if copies else x[0] for name, x in drawn.items()} | dict(zip(_MOMENTS, moments))
 
 
+def _explain_unknown(system: System, arrays: Results) -> None:
+    if np.isnan(arrays["state_mean"]).any():
+        warn_of_unidentified(system, arrays["state_mean"])
+    else:
+        note("Some forecasts are NaN, as they need regressors from before the data, or NaN ones.")
+
+
 def forecast_over(
     fitted: Fitted,
     horizon: Horizon,
+    asked: Asked,
     draws: int | None,
     random_seed: Seed,
     progressbar: bool,
@@ -110,10 +122,12 @@ def forecast_over(
 ) -> xr.Dataset:
     """`fitted` has been carried on over the horizon."""
     fitted, system, data = replace(fitted, own_steps=horizon.keep), fitted.system, fitted.data
-    m, p, asked = len(system.states) * with_states, system.n_outputs, horizon.asked_steps
+    m, p = len(system.states) * with_states, system.n_outputs
+    first = min(horizon.keep, int(asked.steps[0]))
+    news = horizon.given_cells if fitted.scalings else None
     count = PATHS_OF_A_SYSTEM if draws is None else as_count(draws, "draws", 1)
     copies = (count,) if fitted.posterior is None else ()
-    numbers = 3 * horizon.data.steps * (m + p)
+    numbers = 3 * (data.steps - first) * (m + p)
     if copies or draws is not None:
         series = math.prod(data.values.shape[:-2])
         require_memory(count * series * numbers, "The paths", "Ask for fewer draws or steps.")
@@ -121,24 +135,26 @@ def forecast_over(
         fitted = replace(fitted, posterior=evenly_drawn(fitted.posterior, count))
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-        result = (_with_family if fitted.has_family else _gaussian)(
-            problem, horizon.keep, copies, rng
-        )
+        if news is not None:
+            problem = with_scales_given(system, problem, news, horizon.keep, rng)
+        result = (_with_family if fitted.has_family else _gaussian)(problem, first, copies, rng)
         return {
-            name: a[..., asked, : m if name.startswith("state") else p]
+            name: a[..., asked.steps - first, :m]
+            if name.startswith("state")
+            else a[..., asked.by_output - first, np.arange(p)]
             for name, a in result.items()
         }
 
     arrays = over_draws(fitted, task, numbers, "Forecasting", random_seed, progressbar)
-    if with_states and np.isnan(arrays["observed_mean"]).any():
-        warn_of_unidentified(system, arrays["state_mean"])
-    time = horizon.data.time[asked]
-    if not copies:
-        return labelled(fitted, arrays, _PATHS | _MOMENTS, time=time)
-    paths = {name: (core, arrays.get(name)) for name, core in _PATHS.items()}
-    result = dataset(paths, system, data, {"draw": np.arange(count)}, time=time)
-    moments = labelled(fitted, arrays, _MOMENTS, time=time)
-    return result.assign(moments).assign_attrs(moments.attrs)
+    if with_states and np.isnan(arrays["observed_mean"][..., asked.outputs]).any():
+        _explain_unknown(system, arrays)
+    result = labelled(fitted, arrays, _MOMENTS if copies else _PATHS | _MOMENTS, time=asked.labels)
+    if copies:
+        paths = {name: (core, arrays.get(name)) for name, core in _PATHS.items()}
+        drawn = dataset(paths, system, data, {"draw": np.arange(count)}, time=asked.labels)
+        result = drawn.assign(result).assign_attrs(result.attrs)
+    result = with_periods(result, system, data, asked.by_output)
+    return result if len(asked.outputs) == p else result.isel(output=asked.outputs)
 
 
 def forecast(
@@ -167,14 +183,16 @@ def forecast(
     idata : InferenceData or DataTree
         The result of `pm.sample`. A `System` of plain numbers may take its place, with `y`.
     steps : int or sequence of times
-        How many steps to go on, or the future times themselves.
+        How many steps to go on, or the future times themselves. A time within the data gives the
+        nowcast of what is missing there. Periods such as ``"2022Q4"`` give the outputs that have
+        those periods, or if there are none, each step in them.
     regressors : array or frame, optional
         The future rows of X, given as the fitted ones were; columns match by name. For several
-        `Regression` components, one frame with all their columns, or a dict by component name.
+        `Regression` components, one frame with all their columns, or a dict by component or column.
         Not needed if the X that was fitted already has rows for those times.
-    given : array or frame, optional
-        Future values of some outputs to condition on, with NaN for the free ones. A frame may leave
-        out free columns and rows. The posterior of the parameters stays as it is.
+    given : array, frame or dict, optional
+        Future values of some outputs to condition on, with NaN for the free ones. A frame or a dict
+        may leave out free outputs and times. The posterior of the parameters stays as it is.
     exposure : number, array or frame, optional
         The future exposures or trials of a family, given as the fitted ones were, or in a dict by
         output. Not needed if those were one number, or have rows for these times.
@@ -198,8 +216,10 @@ def forecast(
         `decompose`, and its moments are estimates.
     """
     fitted = load(idata, model, var_name, y, family)
-    horizon = forecast_horizon(fitted.system, fitted.data, steps, origin)
+    horizon, asked = forecast_horizon(fitted.system, fitted.data, steps, origin)
     horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
     if given is not None:
-        horizon = with_given(fitted.system, fitted.data, horizon, given)
-    return forecast_over(carried_on(fitted, horizon), horizon, draws, random_seed, progressbar)
+        horizon = with_given(fitted.system, fitted.data, horizon, asked, given)
+    longer = carried_on(fitted, horizon)
+    require_inputs(longer.system, longer.data, asked.cells(longer.data.steps))
+    return forecast_over(longer, horizon, asked, draws, random_seed, progressbar)

@@ -129,6 +129,27 @@ def compare_with_fitted(idata: Fit, model: Model, rv: TensorVariable) -> None:
         )
 
 
+def require_own_priors(idata: Fit, posterior: xr.Dataset, model: Model, rv: TensorVariable) -> None:
+    """The first variable of a model gives its default priors the plain names, whichever it is."""
+    variable = rv.name.rpartition("::")[2]
+    for name in (added := definition_of(rv).added):
+        scope, colons, own = name.rpartition("::")
+        if (
+            longer := f"{scope}{colons}{variable}_{own}"
+        ) in posterior and longer not in model.named_vars:
+            raise ValueError(
+                f"In the fit, {name!r} belonged to another variable, and {rv.name!r} had "
+                f"{longer!r}. Build the model with all its variables, in the order of the fit."
+            )
+    observed = compat.group(idata, "observed_data")
+    is_other = observed is not None and rv.name not in observed and rv in model.observed_RVs
+    if added and is_other and not _is_fleet_format_1(idata):
+        note(
+            f"This idata was not fitted to a variable {rv.name!r}, so its draws of {added[0]!r} "
+            "may be those of other data. Build the model with the names that it was fitted with."
+        )
+
+
 def _is_fleet_format_1(idata: Fit) -> bool:
     """A fleet's file of format 1 records its series as given, not as the model observed it."""
     attrs = getattr(compat.group(idata, "posterior"), "attrs", {})

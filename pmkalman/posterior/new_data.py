@@ -1,8 +1,10 @@
 """The group in which an updated `idata` keeps the observations that came after the fit.
 
-Format 1: ``observed`` is shaped (batch..., step, output), and ``stamp`` holds each step's time
-(periods by their start, zoned times in UTC). Every other variable is an input of the system over
-those steps, named as `future_inputs` names it and shaped (batch..., step, rows, cols).
+``observed`` is shaped (batch..., step, output), and ``stamp`` holds each step's time (periods by
+their start, zoned times in UTC). Format 2 adds ``filled``, shaped (batch..., fitted_step, output),
+with the values that came for gaps of the fitted data; a group without those has the format 1. Every
+other variable is an input of the system over the new steps, named as `future_inputs` names it and
+shaped (batch..., step, rows, cols).
 """
 
 from collections.abc import Mapping
@@ -12,8 +14,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmkalman._support import compat
-from pmkalman._support.aliases import Fit
 from pmkalman.binding.continuation import extend, join_steps
 from pmkalman.binding.horizon import Horizon
 from pmkalman.core.field import Field
@@ -22,39 +22,49 @@ from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import like, storable
 from pmkalman.system import System
 
-GROUP, _FORMAT = "new_data", 1
+GROUP, _FORMAT = "new_data", 2
 
 
 def _inputs(stored: xr.Dataset) -> dict[str, Field]:
     values = {
         str(name): array.to_numpy()
         for name, array in stored.items()
-        if name not in ("observed", "stamp")
+        if name not in ("observed", "stamp", "filled")
     }
     return {name: Field(v, True, nonzero_pattern(v, *v.shape[-2:])) for name, v in values.items()}
 
 
 def append(
-    idata: Fit, name: str, fitted_steps: int, horizon: Horizon, inputs: Mapping[str, Field]
+    stored: xr.Dataset | None, name: str, horizon: Horizon, inputs: Mapping[str, Field]
 ) -> xr.Dataset:
     """The group after one more update."""
     if any(field.symbolic for field in inputs.values()):
         raise TypeError(
             "pk.update stores matrices= and regressors=, so they must be plain numbers."
         )
-    observed, stamps = horizon.data.values, storable(horizon.data.time).to_numpy()
-    if (stored := compat.group(idata, GROUP)) is not None:
+    stamps, fitted_steps = storable(horizon.data.time).to_numpy(), horizon.keep
+    values = horizon.given_values
+    if stored is not None:
         if stored.attrs["var_name"] != name:
             raise ValueError(
                 f"This idata holds new data of {stored.attrs['var_name']!r}. To update {name!r} "
                 "too, refit."
             )
-        inputs = {
-            key: join_steps(past, past.steps, inputs[key]) for key, past in _inputs(stored).items()
+        inputs = dict(inputs) | {
+            key: join_steps(past, past.steps, inputs[key]) if inputs else past
+            for key, past in _inputs(stored).items()
         }
-        observed = np.concatenate([stored["observed"], observed], axis=-2)
-        stamps = np.concatenate([stored["stamp"], stamps])
-        fitted_steps = stored.attrs["fitted_steps"]
+        stamps, fitted_steps = (
+            np.concatenate([stored["stamp"], stamps]),
+            stored.attrs["fitted_steps"],
+        )
+        for key, steps in (
+            ("filled", slice(fitted_steps)),
+            ("observed", slice(fitted_steps, horizon.keep)),
+        ):
+            if key in stored:
+                values[..., steps, :] = np.fmax(values[..., steps, :], stored[key].to_numpy())
+    filled, observed = np.split(values, [fitted_steps], axis=-2)
 
     def variable(key: str, values: np.ndarray, core: int) -> tuple[list[str], np.ndarray]:
         return [
@@ -63,19 +73,19 @@ def append(
 
     variables = {key: variable(key, field.value, 3) for key, field in inputs.items()}
     variables |= {"observed": variable("observed", observed, 2), "stamp": (["step"], stamps)}
-    return xr.Dataset(
-        variables, attrs={"format": _FORMAT, "var_name": name, "fitted_steps": fitted_steps}
-    )
+    if has_filled := not np.isnan(filled).all():
+        variables["filled"] = [f"fitted_{dim}" for dim in variables["observed"][0]], filled
+    attrs = {"format": _FORMAT if has_filled else 1, "var_name": name, "fitted_steps": fitted_steps}
+    return xr.Dataset(variables, attrs=attrs)
 
 
 def restore(
-    idata: Fit, name: str, system: System, data: Observations
+    stored: xr.Dataset | None, name: str, system: System, data: Observations
 ) -> tuple[System, Observations]:
     """The system and data, carried on over the stored steps if there are any."""
-    stored = compat.group(idata, GROUP)
     if stored is None or stored.attrs["var_name"] != name:
         return system, data
-    if stored.attrs["format"] != _FORMAT:
+    if stored.attrs["format"] > _FORMAT:
         raise ValueError("This idata was updated by a newer pmkalman. Upgrade to read it.")
     if stored.attrs["fitted_steps"] != data.steps:
         raise ValueError(
@@ -85,8 +95,8 @@ def restore(
     stamps = pd.Index(stored["stamp"].to_numpy())
     if getattr(data.index, "tz", None) is not None:
         stamps = pd.DatetimeIndex(stamps).tz_localize("UTC")
-    index = like(stamps, data.time, GROUP).rename(data.time.name)
+    index = like(stamps, data.time, GROUP).rename(data.time.name) if len(stamps) else data.time[:0]
     ahead = replace(data, values=stored["observed"].to_numpy(), index=index, rows=None)
-    return extend(
-        system, data, Horizon(data.steps, ahead, np.ones(len(index), bool)), _inputs(stored)
-    )
+    filled = stored["filled"].to_numpy() if "filled" in stored else None
+    horizon = Horizon(data.steps, ahead, np.ones(len(index), bool), earlier=filled)
+    return extend(system, data, horizon, _inputs(stored))

@@ -14,6 +14,7 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
+from pmkalman._support.internals import is_data_size
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.field import Field
 from pmkalman.core.minibatches import without_minibatches
@@ -75,7 +76,13 @@ class InModel:
         return current.owner.clone_with_new_inputs(inputs).outputs[current.index]
 
     def _is_only_record(self, original: Any, current: Any) -> bool:
-        """Whether a Deterministic's own draws must serve, because its parents were not saved."""
+        """Whether a Deterministic's own draws must serve.
+
+        They must if its parents were not saved, or if it was scaled by data that may have changed.
+        """
+        is_scaled = any(map(is_data_size, ancestors([current], self._model.basic_RVs)))
+        if is_scaled and current.name in self._posterior and not _was_set(original, current):
+            return True
         parents = set(ancestors([current])).intersection(self._model.free_RVs)
         lost = sorted(rv.name for rv in parents if rv.name not in self._posterior)
         if not lost or current.name not in self._posterior:

@@ -15,6 +15,7 @@ from pmkalman.core.axes import listed, locate_labels, only_count
 from pmkalman.core.origins import coordinate
 
 SAMPLE_DIMS = ("chain", "draw")
+_FEWEST_DRAWS = 4  # in a chain, for ArviZ's diagnostics
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
@@ -42,6 +43,8 @@ def read_posterior(idata: Fit, model: Model) -> xr.Dataset:
         raise TypeError(
             f"Expected the result of pm.sample, with a posterior group; got {type(idata).__name__}."
         )
+    if not draws.data_vars and not draws.dims:
+        draws = draws.assign_coords({dim: [0] for dim in SAMPLE_DIMS})
     if "sample" in draws.dims and "draw" not in draws.dims:  # as az.extract stacks them
         draws = draws.drop_vars(["sample", *SAMPLE_DIMS], errors="ignore").rename(sample="draw")
     draws = draws.expand_dims([dim for dim in SAMPLE_DIMS if dim not in draws.dims])
@@ -122,6 +125,20 @@ def flat_columns(values: xr.DataArray) -> np.ndarray:
     sample = sample_dims(values)
     count = int(np.prod([values.sizes[dim] for dim in sample]))
     return values.transpose(..., *sample).to_numpy().reshape(-1, count).astype(float)
+
+
+def diagnostic(draws: xr.DataArray, name: str) -> np.ndarray:
+    """ArviZ's "ess" or "rhat" for each entry. NaN where the draws are too few, or do not vary."""
+    import arviz as az
+
+    values = draws.transpose(*SAMPLE_DIMS, ...).to_numpy().astype(float)
+    values = values.reshape(*values.shape[:2], -1)
+    found = np.full(values.shape[-1], np.nan)
+    varies = np.ptp(values, axis=(0, 1)) > 1e-12 * abs(values).max(axis=(0, 1))
+    if varies.any() and values.shape[1] >= _FEWEST_DRAWS and (name == "ess" or len(values) > 1):
+        entries = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), values[..., varies])})
+        found[varies] = getattr(az, name)(entries)["x"]
+    return found
 
 
 def entry_names(values: xr.DataArray, name: Label = None) -> list[str]:

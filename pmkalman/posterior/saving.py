@@ -2,10 +2,13 @@
 
 Format 1: an ordinary NetCDF file, with a group for each of an idata's. A coordinate that NetCDF
 cannot hold is stored in a plain form, and its attribute ``pmkalman_labels`` says how to restore it.
+A variable of Python objects has each as JSON, and the attribute ``pmkalman_cells``.
 """
 
+import datetime
 import json
 import os
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -20,11 +23,14 @@ from pmkalman.data.stamps import storable
 
 _FORMAT = 1
 _FILE, _LABELS, _ATTRS = "pmkalman_file", "pmkalman_labels", "pmkalman_attrs"
+_CELLS = "pmkalman_cells"
 
 
 def _to_json(label: Any) -> Any:
     if isinstance(label, tuple):
         return {"tuple": [_to_json(item) for item in label]}
+    if isinstance(label, list):
+        return {"list": [_to_json(item) for item in label]}
     if isinstance(label, pd.Timestamp):
         return {"time": label.isoformat()}
     if isinstance(label, pd.Period):
@@ -41,11 +47,33 @@ def _to_json(label: Any) -> Any:
 
 def _from_json(stored: dict[str, Any]) -> Any:
     [(kind, value)] = stored.items()
-    if kind == "tuple":
-        return tuple(map(_from_json, value))
+    if kind in ("tuple", "list"):
+        return (tuple if kind == "tuple" else list)(map(_from_json, value))
     if kind == "period":
         return pd.Period(ordinal=value[0], freq=value[1])
     return pd.Timestamp(value) if kind == "time" else value
+
+
+def _zone_name(stored: str) -> str:
+    """The name by which pandas knows a zone, from its text. That of dateutil's zones is none."""
+    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", stored):
+        return f"dateutil/{found[1]}"
+    if found := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", stored):
+        return str(datetime.timezone(datetime.timedelta(seconds=int(found[1]))))
+    return "UTC" if stored == "tzutc()" else stored
+
+
+def _zone_of(index: pd.DatetimeIndex) -> str | None:
+    if index.tz is None:
+        return None
+    try:
+        index.tz_convert(name := _zone_name(str(index.tz)))
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"The time zone {index.tz} cannot be saved. Give the data one with a name, as by "
+            ".tz_convert('Europe/Berlin')."
+        ) from None
+    return name
 
 
 def _describe(index: pd.Index) -> dict[str, Any] | None:
@@ -53,7 +81,7 @@ def _describe(index: pd.Index) -> dict[str, Any] | None:
     if isinstance(index, pd.PeriodIndex):
         return {"periods": pd.PeriodDtype(index.freq).name}
     if isinstance(index, pd.DatetimeIndex):
-        return {"zone": index.tz and str(index.tz), "unit": index.unit}
+        return {"zone": _zone_of(index), "unit": index.unit}
     if isinstance(index, pd.TimedeltaIndex):
         return {"durations": index.unit}
     if index.dtype.kind in "iufb" or index.inferred_type == "string":
@@ -70,7 +98,7 @@ def _restore(values: np.ndarray, how: dict[str, Any]) -> pd.Index:
     if "periods" in how:
         return dates.to_period(pd.PeriodDtype(how["periods"]).freq)
     dates = dates.as_unit(how["unit"])
-    return dates.tz_localize("UTC").tz_convert(how["zone"]) if how["zone"] else dates
+    return dates.tz_localize("UTC").tz_convert(_zone_name(how["zone"])) if how["zone"] else dates
 
 
 def _is_plain(value: Any) -> bool:
@@ -94,6 +122,11 @@ def _encode(dataset: xr.Dataset) -> xr.Dataset:
             dataset = dataset.assign_coords(
                 {name: (coord.dims, values.reshape(coord.shape), attrs)}
             )
+    for name, values in list(dataset.data_vars.items()):
+        cells = values.to_numpy().ravel() if values.dtype == object else ()
+        if not all(isinstance(cell, str) for cell in cells):  # as the ragged statistics of SMC
+            text = np.array([json.dumps(_to_json(cell)) for cell in cells], object)
+            dataset[name] = values.dims, text.reshape(values.shape), values.attrs | {_CELLS: 1}
     plain = {key: value for key, value in dataset.attrs.items() if _is_plain(value)}
     others = {key: _to_json(value) for key, value in dataset.attrs.items() if key not in plain}
     dataset.attrs = plain | {_ATTRS: json.dumps({"attrs": others, "stacked": stacked})}
@@ -106,6 +139,10 @@ def _decode(dataset: xr.Dataset) -> xr.Dataset:
             index = _restore(coord.to_numpy().ravel(), json.loads(how))
             restored = xr.Variable(coord.dims or "one", index, coord.attrs)
             dataset = dataset.assign_coords({name: restored if coord.ndim else restored[0]})
+    for name, values in list(dataset.data_vars.items()):
+        if values.attrs.pop(_CELLS, None):
+            cells = (_from_json(json.loads(cell)) for cell in values.to_numpy().flat)
+            dataset[name] = values.copy(data=np.fromiter(cells, object).reshape(values.shape))
     extra = json.loads(dataset.attrs.pop(_ATTRS, '{"attrs": {}, "stacked": {}}'))
     dataset.attrs |= {key: _from_json(value) for key, value in extra["attrs"].items()}
     return dataset.set_index(extra["stacked"])
@@ -148,7 +185,8 @@ def save(result: xr.Dataset | xr.DataArray | Fit, path: str | Path) -> None:
 
 def load(path: str | Path) -> xr.Dataset | xr.DataArray | Fit:
     """Read what `save` wrote, or any NetCDF file of an `idata`. The file is left closed."""
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
+    times = xr.coders.CFDatetimeCoder(time_unit="us")  # nanoseconds span only 1678 to 2262
+    with xr.open_datatree(path, engine="h5netcdf", decode_times=times) as tree:
         root = _decode(tree.to_dataset().load())
         groups = {name: _decode(node.to_dataset().load()) for name, node in tree.children.items()}
     about = json.loads(root.attrs.pop(_FILE, "{}"))

@@ -1,26 +1,35 @@
 """From a system with drafts to one whose parameters are all variables of the model."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from pmkalman._support.aliases import Dims
+from pmkalman._support.internals import mark_data_size, undone_on_error
 from pmkalman.binding.alignment import align
-from pmkalman.core.arrays import is_symbolic
+from pmkalman.core.arrays import Array, is_symbolic
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import present_value
-from pmkalman.core.part import Part
+from pmkalman.core.part import Part, all_fields
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import states_where
-from pmkalman.priors.context import PriorContext
+from pmkalman.priors.context import Arguments, PriorContext
 from pmkalman.priors.recipe import Recipe
 from pmkalman.priors.sizes import DataSizes
 from pmkalman.system import System, parts_of, requests_of, system_of
+
+_Added = TypeVar("_Added")
 
 
 def recipes_of(system: System) -> list[Recipe]:
@@ -46,11 +55,40 @@ def _as_of_now(sizes: DataSizes) -> DataSizes:
     return DataSizes(present, sizes.has_link)
 
 
-def _prefix(name: str, recipe: Recipe, variable: str) -> str:
-    """The component's name, after that of the variable if it would repeat a name of the model."""
-    model = pm.modelcontext(None)
-    taken = any(model.name_for(f"{name}_{x}") in model.named_vars for x in recipe.missing)
-    return f"{variable}_{name}" if taken else name
+def under_free_name(
+    add: Callable[[str], _Added], name: str, variable: str, words: Iterable[str]
+) -> _Added:
+    """Add variables whose names begin with a component's. If one is taken, `variable` goes first.
+
+    `words` end some of those names. The attempt itself finds any others that are taken.
+    """
+    model, name = pm.modelcontext(None), re.sub(r"/|::", "_", name)
+    if not any(model.name_for(f"{name}_{word}") in model.named_vars for word in words):
+        try:
+            with undone_on_error(model):
+                return add(name)
+        except ValueError:
+            if not any(own.startswith(model.name_for(f"{name}_")) for own in model.named_vars):
+                raise
+    return add(f"{variable}_{name}")
+
+
+def mark_sizes(variables: Iterable[Array], given: Iterable[Array]) -> None:
+    """Mark all that was computed from the `given` data alone, for these variables."""
+    old = set(ancestors([x for x in given if is_symbolic(x)]))
+    new = [x for x in ancestors(variables, blockers=old) if x.owner and x not in old]
+    for variable in new if any(isinstance(x, SharedVariable) for x in old) else ():
+        shared = [x for x in graph_inputs([variable]) if isinstance(x, SharedVariable)]
+        if shared and not any(isinstance(x.type, RandomType) for x in shared):
+            mark_data_size(variable)
+
+
+def _add_priors(recipe: Recipe, context: PriorContext, prefix: str) -> Arguments:
+    context = replace(context, prefix=prefix, given=dict(recipe.arguments))
+    for name, prior in recipe.declaration.priors.items():
+        if name in recipe.missing:
+            context.given[name] = prior.add(context, name)
+    return context.given
 
 
 def _takes_up_the_mean(part: Part) -> bool:
@@ -82,11 +120,13 @@ def with_default_priors(
     """Add the priors to the model in context. `dims` are those of the observed `variable`."""
     parts, batch, recipes = list(parts_of(system)), data.values.ndim - 2, recipes_of(system)
     sizes, dims = _as_of_now(sizes), (*(dims or ()), *[None] * (batch + 2))
+    known = set((model := pm.modelcontext(None)).named_vars)
+    inputs = [data.values, *(field.value for _, field in all_fields(parts))]
     for at, recipe in enumerate(recipes):
         part, given = parts[recipe.places[0]], dict(recipe.arguments)
         draft = part.unwrapped(recipe.wrappers)
         context = PriorContext(
-            prefix=_prefix(recipe.name or part.name, recipe, variable),
+            prefix=recipe.name or part.name,
             draft=parts_of(align(system_of(draft), data))[0] if part.is_regression else draft,
             sizes=_inside_wrappers(sizes, part, recipe.wrappers, data),
             steps=data.steps,
@@ -94,10 +134,9 @@ def with_default_priors(
             output_dim=dims[batch + 1],
             by_output=recipe.declaration.is_by_output(given),
             is_alone=_is_alone(recipe, recipes[at + 1 :], parts),
-            given=given,
         )
-        for name, prior in recipe.declaration.priors.items():
-            if name in recipe.missing:
-                given[name] = prior.add(context, name)
+        add = partial(_add_priors, recipe, context)
+        given = under_free_name(add, context.prefix, variable, recipe.missing)
         parts = recipe.put_into(parts, parts_of(recipe.declaration.build(**given)))
+    mark_sizes([x for name, x in model.named_vars.items() if name not in known], inputs)
     return system_of(*parts)

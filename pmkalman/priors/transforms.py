@@ -17,10 +17,10 @@ class RelativeLog(Transform):
     ndim_supp = 0
 
     def forward(self, value: Array, *inputs: Array) -> Array:
-        return pt.log(value / inputs[-1])
+        return pt.log(value / inputs[-1]).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        return pt.exp(value) * inputs[-1]
+        return (pt.exp(value) * inputs[-1]).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
         return value + pt.log(inputs[-1])
@@ -33,10 +33,10 @@ class Standardised(Transform):
     ndim_supp = 0
 
     def forward(self, value: Array, *inputs: Array) -> Array:
-        return (value - inputs[-2]) / inputs[-1]
+        return ((value - inputs[-2]) / inputs[-1]).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        return inputs[-2] + value * inputs[-1]
+        return (inputs[-2] + value * inputs[-1]).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
         return pt.zeros_like(value) + pt.log(inputs[-1])

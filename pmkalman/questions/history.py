@@ -8,26 +8,31 @@ from pmkalman._support.aliases import Data, Fit, Seed
 from pmkalman.families.part import Families, require_gaussian
 from pmkalman.numeric.labels import OUTPUT, as_labels
 from pmkalman.numeric.problem import Problem
-from pmkalman.numeric.simulation import anchored_paths, observation_noise
+from pmkalman.numeric.simulation import Rng, anchored_paths, observation_noise
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.questions.shocks import Matrices, is_noisy, ordered_root, shock_labels, with_shocks
 from pmkalman.system import System
 
 
-def _orthogonal_shocks(impulses: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """Solve ``impulses @ shocks = moves``, with each state in its own units."""
+def _orthogonal_shocks(impulses: np.ndarray, moves: np.ndarray, rng: Rng) -> np.ndarray:
+    """Solve ``impulses @ shocks = moves``, with each state in its own units.
+
+    Where several shocks move the same states, what the moves leave open is drawn from its prior.
+    """
     sizes = np.linalg.norm(impulses, axis=-1, keepdims=True)
     weights = 1 / np.where(sizes > 0, sizes, np.inf)
-    return np.linalg.pinv(weights * impulses) @ (weights * moves)
+    shape = (*moves.shape[:-2], impulses.shape[-1], 1)
+    prior = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+    return prior + np.linalg.pinv(weights * impulses) @ (weights * (moves - impulses @ prior))
 
 
-def _contributions(own: Matrices, states: np.ndarray) -> np.ndarray:
+def _contributions(own: Matrices, states: np.ndarray, rng: Rng) -> np.ndarray:
     """From paths (..., n, m), each shock's part in the outputs: (..., n, outputs, shocks)."""
     T, Z, Q, R, c = (own.whole(letter) for letter in "TZQRc")
     impulses, x = R @ ordered_root(Q), states[..., None]
     moves = x - T @ np.roll(x, 1, axis=-3) - c
-    pushes = impulses * _orthogonal_shocks(np.nan_to_num(impulses), moves).swapaxes(-1, -2)
+    pushes = impulses * _orthogonal_shocks(np.nan_to_num(impulses), moves, rng).swapaxes(-1, -2)
     pushes[..., 0, :, :] = 0.0  # the first step is the start
     for step in range(1, states.shape[-2]):
         pushes[..., step, :, :] += own.at("T", step) @ pushes[..., step - 1, :, :]
@@ -68,7 +73,7 @@ def historical_decomposition(
         for name, states, gap_noise in zip(("contribution_mean", "contributions"), paths, noises):
             signal = (own.whole("Z") @ states[..., :m, None] + problem.d)[..., 0] + free
             filled = (problem.Z @ states[..., None] + problem.d)[..., 0] + gap_noise + free
-            shocks = _contributions(own, states[..., :m])
+            shocks = _contributions(own, states[..., :m], rng if name == "contributions" else None)
             others = [np.where(np.isnan(data), filled, data) - signal] * has_noise + [
                 signal - shocks.sum(-1)
             ]
@@ -77,7 +82,7 @@ def historical_decomposition(
 
     shocks = shock_labels(fitted.system, *["noise"] * has_noise, "baseline")
     numbers = 2 * fitted.data.steps * fitted.system.n_outputs * len(shocks)
-    working = m * len(shocks)
+    working = 3 * m * len(shocks)
     arrays = over_draws(
         fitted, task, numbers, "Splitting the past", random_seed, progressbar, working
     )

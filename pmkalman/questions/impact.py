@@ -11,9 +11,10 @@ from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed, Transform
 from pmkalman._support.notes import note, progress
-from pmkalman.binding.alignment import require_support
-from pmkalman.binding.horizon import Horizon
-from pmkalman.binding.placing import forecast_horizon, observed_horizon, steps_before
+from pmkalman.binding.continuation import require_inputs
+from pmkalman.binding.horizon import Asked, Horizon
+from pmkalman.binding.later_rows import observed_horizon
+from pmkalman.binding.placing import forecast_horizon, steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
 from pmkalman.posterior.draws import as_generator
@@ -29,7 +30,7 @@ from pmkalman.system import System
 _NEAR_ZERO = 0.02
 
 
-def _effects(counterfactual: xr.DataArray, actual: xr.DataArray) -> xr.Dataset:
+def effects(counterfactual: xr.DataArray, actual: xr.DataArray) -> xr.Dataset:
     """Steps without an actual value add nothing to either total."""
     sample, seen = sample_dims(counterfactual), actual.notnull()
     effect = (actual - counterfactual).transpose(*counterfactual.dims)
@@ -53,6 +54,14 @@ def _effects(counterfactual: xr.DataArray, actual: xr.DataArray) -> xr.Dataset:
     )
 
 
+def in_window(result: xr.Dataset) -> xr.Dataset:
+    """With the totals of the times and draws that it has now, which may be a selection."""
+    result = result if "time" in result.dims else result.expand_dims("time")
+    if not result.sizes["time"]:
+        raise ValueError("The result has no times left. Select some that it has.")
+    return effects(result["counterfactual"], result["actual"])
+
+
 def _against_forecast(
     fitted: Fitted,
     horizon: Horizon,
@@ -63,19 +72,19 @@ def _against_forecast(
 ) -> xr.Dataset:
     """The horizon holds the actual values."""
     ahead = horizon.data
+    assert ahead.rows is not None
     if np.isnan(ahead.values).all():
         raise ValueError("There is no actual value to compare with the forecast.")
     blind = replace(horizon, data=replace(ahead, values=np.nan * ahead.values))
-    longer = carried_on(fitted, blind)
+    longer, rows = carried_on(fitted, blind), np.flatnonzero(ahead.rows >= 0)
     past = fitted.data.values[..., : horizon.keep, :]
-    require_support(
-        longer.system, replace(longer.data, values=np.concatenate([past, ahead.values], -2))
-    )
-    paths = forecast_over(longer, blind, draws, random_seed, progressbar, with_states=False)[
-        "observed"
-    ]
+    whole = replace(longer.data, values=np.concatenate([past, ahead.values], -2))
+    require_inputs(longer.system, whole, horizon.given_cells)
+    asked = Asked.at(ahead.time[rows], horizon.keep + rows, fitted.system.n_outputs)
+    future = forecast_over(longer, blind, asked, draws, random_seed, progressbar, with_states=False)
+    paths = future["observed"]
     one = paths.isel(dict.fromkeys(SAMPLE_DIMS, 0), missing_dims="ignore", drop=True)
-    actual = one.copy(data=np.broadcast_to(ahead.values[..., horizon.asked_steps, :], one.shape))
+    actual = one.copy(data=np.broadcast_to(ahead.values[..., rows, :], one.shape))
     if (paths.isnull() & actual.notnull()).any():
         note(
             "The counterfactual is unknown at some steps, and is NaN there: the data before the "
@@ -84,7 +93,7 @@ def _against_forecast(
         )
     if transform is not None:
         paths, actual = (x.copy(data=transform(x.to_numpy())) for x in (paths, actual))
-    return _effects(paths, actual)
+    return effects(paths, actual)
 
 
 def impact(
@@ -129,7 +138,7 @@ def impact(
     """
     require_transform(transform)
     require_observed(fitted := load(idata, model, var_name, y, family))
-    horizon = observed_horizon(fitted.system, fitted.data, actual, "actual")
+    horizon = observed_horizon(fitted.system, fitted.data, actual, "actual", may_fill=False)
     horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
     result = _against_forecast(fitted, horizon, transform, draws, random_seed, progressbar)
     if (
@@ -177,7 +186,7 @@ def placebo(
     fit, rng = load_as_sampled(idata, model, var_name, "placebo"), as_generator(random_seed)
     data, steps = fit.data, as_count(steps, "steps", 1)
     listed: Any = origins if is_list_like(origins) else [origins]
-    ends = sorted({steps_before(data, origin) for origin in listed})
+    ends = sorted({steps_before(fit.system, data, origin) for origin in listed})
     if not ends or ends[-1] + steps > data.steps:
         raise ValueError(
             f"Expected origins with at least {steps} fitted steps after them. Start earlier."
@@ -187,12 +196,13 @@ def placebo(
     for known, source, weights, _, refit in at_each_origin(
         fit, shown, Reweighting, sample_kwargs, rng
     ):
-        horizon = forecast_horizon(fit.system, data, steps, data.time[known - 1])
+        horizon = forecast_horizon(fit.system, data, steps, data.time[known - 1])[0]
         horizon = replace(
             horizon, data=replace(horizon.data, values=data.values[..., known : known + steps, :])
         )
         earlier = replace(fit, posterior=resampled(source.fitted.posterior, weights, rng))
         found = _against_forecast(earlier, horizon, transform, count, rng, False)
         totals = found[["cumulative_effect", "relative_effect", "tail_probability"]]
-        results.append(totals.isel(time=-1, drop=True).assign(refit=refit))
+        totals = totals.drop_vars("output_period", errors="ignore").isel(time=-1, drop=True)
+        results.append(totals.assign(refit=refit))
     return xr.concat(results, data.time[np.subtract(ends, 1)].rename("origin"))

@@ -10,65 +10,42 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed
-from pmkalman.binding.alignment import require_known_where_observed
-from pmkalman.binding.placing import countable, forecast_horizon, some_values
+from pmkalman._support.notes import note
+from pmkalman.binding.containers import find_outputs
+from pmkalman.binding.continuation import require_inputs
+from pmkalman.binding.later_rows import read_later
+from pmkalman.binding.output_periods import output_frequencies, period_labels
+from pmkalman.binding.placing import countable, step_of_output
 from pmkalman.core.axes import listed
 from pmkalman.data.observations import Observations
-from pmkalman.data.stamps import find_rows, like, require_unique
-from pmkalman.data.tables import Table
+from pmkalman.data.stamps import find_rows
 from pmkalman.families.part import Families, require_gaussian
+from pmkalman.latent_scales.scaling import scalings_of
 from pmkalman.numeric.labels import as_labels
 from pmkalman.numeric.passes import VAR, run_smoother
 from pmkalman.numeric.problem import Problem
 from pmkalman.posterior.draws import Results, labelled, over_draws
-from pmkalman.posterior.fitted import Fitted, carried_on, load, require_observed
+from pmkalman.posterior.fitted import carried_on, load, require_observed
+from pmkalman.posterior.later_scales import with_scales_given
+from pmkalman.priors.sizes import DataSizes
 from pmkalman.system import System
 
 _BY_RELEASE = ("share", "weight", "surprise")
+_CELLS = (-2, -1)
 Cell = tuple[int, int]  # a step and an output
 
 
-def _read_target(target: Any, data: Observations) -> tuple[pd.Index, int]:
-    labels = list(data.output_labels)
-    time, output = target if isinstance(target, tuple) and len(target) == 2 else (target, None)
-    if (output is not None or len(labels) > 1) and output not in labels:
+def _read_target(target: Any, system: System, data: Observations) -> tuple[pd.Index, int]:
+    time, label = (
+        target if isinstance(target, tuple | list) and len(target) == 2 else (target, None)
+    )
+    is_plain = label is None and system.n_outputs == 1
+    if (output := 0 if is_plain else find_outputs([label], system, data)[0]) < 0:
         raise ValueError(
-            f"target must be a pair (time, output), with one of the outputs {listed(labels)}; got "
-            f"{target!r}."
+            "target must be a pair (time, output), with one of the outputs "
+            f"{listed(data.output_labels)}; got {target!r}."
         )
-    return like([time], data.time, "target"), 0 if output is None else labels.index(output)
-
-
-def _times_of(table: Table, fitted: Fitted) -> pd.Index:
-    """Rows without times follow the data, unless there are enough for a whole new vintage."""
-    data, count = fitted.data, table.values.shape[-2]
-    if table.index is not None:
-        require_unique(times := like(table.index, data.time, "new_data"), "new_data")
-        return times
-    past = data.time if count >= data.steps else data.time[:0]
-    if count == len(past):
-        return past
-    return past.append(forecast_horizon(fitted.system, data, count - len(past), None).data.time)
-
-
-def _reaching(fitted: Fitted, times: pd.Index, **inputs: Any) -> Fitted:
-    """Carried on, without values, to the last of the times."""
-    data = fitted.data
-    later = times[
-        (find_rows(data.time, times, data.calendar) < 0) & (times > data.time[-1])
-    ].unique()
-    if not len(later):
-        return fitted
-    return carried_on(fitted, replace(forecast_horizon(fitted.system, data, later, None), **inputs))
-
-
-def _steps_at(data: Observations, times: pd.Index, name: str) -> np.ndarray:
-    if (steps := find_rows(data.time, times, data.calendar)).min(initial=0) < 0:
-        raise ValueError(
-            f"{name} has the time {times[steps.argmin()]}, which is before the data or off their "
-            "calendar. Use the data's own times, or later ones."
-        )
-    return steps
+    return step_of_output(system, data, time, output, "target"), int(output)
 
 
 def _estimates(problem: Problem, y: np.ndarray, target: Cell) -> tuple[np.ndarray, np.ndarray]:
@@ -98,6 +75,15 @@ def _weights(problem: Problem, y: np.ndarray, target: Cell) -> np.ndarray:
     return np.where(np.isnan(y[..., *target, None, None]), weights, unit)
 
 
+def _names(system: System, data: Observations, steps: Any, outputs: Any) -> list[str]:
+    """Of some values: the output, and its period or else its time."""
+    periods = period_labels(output_frequencies(system, data), data)[steps, outputs]
+    return [
+        f"{output}, {period or str(time).removesuffix(' 00:00:00')}"
+        for output, period, time in zip(data.output_labels[outputs], periods, data.time[steps])
+    ]
+
+
 class _Vintages:
     """The data before and after, each shaped (batch..., n, p)."""
 
@@ -110,16 +96,42 @@ class _Vintages:
     def _in_any_series(cells: np.ndarray) -> np.ndarray:
         return cells.reshape(-1, *cells.shape[-2:]).any(axis=0)
 
-    def split(self, problem: Problem, target: Cell) -> Results:
+    def _expected(self, problem: Problem, known: np.ndarray, target: Cell) -> np.ndarray:
+        """A value that nothing predicts, as the first one of its own level, is no surprise."""
+        while True:
+            expected = _estimates(problem, known, target)[0]
+            if not (is_free := np.isnan(expected) & self.is_new).any():
+                return expected
+            is_first = (
+                is_free.reshape(*is_free.shape[:-2], -1).cumsum(-1).reshape(is_free.shape) == 1
+            )
+            known = np.where(is_free & is_first, self.new, known)
+
+    def split(
+        self, system: System, problem: Problem, target: Cell, keep: int, rng: np.random.Generator
+    ) -> Results:
         old, new, is_new = self.old, self.new, self.is_new
         before, old_var = _estimates(problem, old, target)
+        if has_scales := bool(scalings_of(system)):
+            sizes = np.where(
+                is_new, np.inf, np.nan_to_num(abs(new - old) / DataSizes(old).step[..., None, :])
+            )
+            y = np.broadcast_to(new[..., None], problem.y.shape)
+            problem = with_scales_given(system, replace(problem, y=y), sizes, keep, rng)
         after, new_var = _estimates(problem, new, target)
         expected, weight = before, np.where(is_new, _weights(problem, new, target), 0.0)
-        if self.is_revised.any():
+        if has_scales or self.is_revised.any() or (np.isnan(before) & is_new).any():
             only_revised = np.where(np.isnan(old), np.nan, new)
-            expected = np.where(is_new, _estimates(problem, only_revised, target)[0], old)
+            expected = np.where(is_new, self._expected(problem, only_revised, target), old)
+        if self.is_revised.any():
             weight = np.where(self.is_revised, _weights(problem, old, target), weight)
         surprise = np.where(is_new | self.is_revised, new - expected, 0.0)
+        if has_scales:  # a changed scale also changes the weights of the old values
+            rest = (after - before)[..., *target, None, None] - (weight * surprise).sum(
+                _CELLS, keepdims=True
+            )
+            squares = (surprise**2).sum(_CELLS, keepdims=True)
+            weight = weight + rest * surprise / np.where(squares > 0, squares, np.inf)
         each = np.broadcast_arrays(weight * surprise, weight, surprise, problem.y[..., 0])
         whole = {
             "revision": (after - before)[..., *target],
@@ -131,7 +143,7 @@ class _Vintages:
         found = {name: values[..., *self.releases] for name, values in zip(_BY_RELEASE, each)}
         return found | {name: np.broadcast_to(x, problem.batch) for name, x in whole.items()}
 
-    def labels(self, data: Observations) -> tuple[pd.Index, dict[str, Any]]:
+    def labels(self, system: System, data: Observations) -> tuple[pd.Index, dict[str, Any]]:
         """A name for each release, and its other coordinates."""
         steps, outputs = self.releases
         coords = {
@@ -140,8 +152,8 @@ class _Vintages:
             "is_revised": self._in_any_series(self.is_revised)[steps, outputs],
         }
         names = [
-            f"{output}, {str(time).removesuffix(' 00:00:00')}{' (revised)' if revised else ''}"
-            for time, output, revised in zip(*coords.values())
+            name + " (revised)" * bool(revised)
+            for name, revised in zip(_names(system, data, steps, outputs), coords["is_revised"])
         ]
         return as_labels(names), {name: ("release", values) for name, values in coords.items()}
 
@@ -168,12 +180,13 @@ def news(
     Parameters
     ----------
     idata : InferenceData or DataTree
-    new_data : array, pandas or xarray object
+    new_data : array, pandas or xarray object, or a dict of them by output
         The new vintage, or only its changed rows and columns. A value that is NaN or absent stays
         as it was. Rows without times follow the data. If there are as many as the data have, or
         more, they start at the first step instead.
     target : time, or (time, output)
-        What is estimated. The time may lie within the data or after them.
+        What is estimated. The time may lie within the data or after them. For an output with a
+        longer period, it is that period, as ``"2022Q4"``, or any date in it.
 
     Returns
     -------
@@ -189,26 +202,35 @@ def news(
         "news",
         "Its estimates are not linear in the data. Compare pk.forecast before and after pk.update.",
     )
-    table = some_values(fitted.system, fitted.data, new_data, "new_data")
-    fitted = replace(fitted, data=countable(fitted.data))
-    times = _times_of(table, fitted)[table.has_values]
-    (when, output) = _read_target(target, fitted.data)
-    fitted = _reaching(fitted, times.append(when), regressors=regressors, matrices=matrices)
-    data, cell = fitted.data, (int(_steps_at(fitted.data, when, "target")[0]), output)
-
-    given = np.full(data.values.shape, np.nan)
-    given[..., _steps_at(data, times, "new_data"), :] = table.values[..., table.has_values, :]
-    vintages = _Vintages(data.values, np.where(np.isnan(given), data.values, given))
+    when, output = _read_target(target, fitted.system, countable(fitted.data))
+    horizon = read_later(fitted.system, fitted.data, new_data, "new_data", target=when)
+    horizon, keep = replace(horizon, regressors=regressors, matrices=matrices), horizon.keep
+    longer = carried_on(fitted, horizon)
+    system, data = longer.system, longer.data
+    cell = int(find_rows(data.time, when, data.calendar)[0]), output
+    require_inputs(
+        system,
+        data,
+        np.outer(np.arange(data.steps) == cell[0], np.arange(system.n_outputs) == output),
+    )
+    vintages = _Vintages(
+        np.concatenate([fitted.data.values, np.nan * horizon.data.values], -2), data.values
+    )
     if not (count := len(vintages.releases[0])):
         raise ValueError(
             "new_data has no value that differs from the fitted data: there is no news."
         )
-    require_known_where_observed(fitted.system, replace(data, values=vintages.new))
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-        return vintages.split(problem, cell)
+        return vintages.split(system, problem, cell, keep, rng)
 
-    arrays = over_draws(fitted, task, 3 * count + 5, "Weighing the news", random_seed, progressbar)
+    arrays = over_draws(longer, task, 3 * count + 5, "Weighing the news", random_seed, progressbar)
+    if np.isnan(arrays["revision"]).any():
+        note(
+            "The revision is NaN, since the fitted data say nothing of the target: its state is "
+            "still diffuse. Give that a proper start with Initial.known."
+        )
     dims = {name: ("release",) * (name in _BY_RELEASE) for name in arrays}
-    names, coords = vintages.labels(data)
-    return labelled(fitted, arrays, dims, release=names).assign_coords(coords)
+    names, coords = vintages.labels(system, data)
+    result = labelled(longer, arrays, dims, release=names).assign_coords(coords)
+    return result.assign_attrs(target=_names(system, data, [cell[0]], [output])[0])

@@ -5,6 +5,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Label
+from pmkalman._support.machine import require_memory
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families, require_gaussian
@@ -15,13 +16,18 @@ from pmkalman.posterior.fitted import Fitted
 from pmkalman.questions.shocks import Matrices, is_noisy, load_with_shocks, shock_labels
 from pmkalman.system import System, parts_of
 
+_WORDS_OF_A_LAG = 100  # each has small arrays of its own
+
 
 def _step_of_origin(
     fitted: Fitted, steps: int, origin: Label, letters: str, earliest: int = 0
 ) -> int:
     """By default the latest with so many steps after it. It only matters if some matrix varies."""
+    require_memory(_WORDS_OF_A_LAG * steps, f"A horizon of {steps:,} steps", "Ask for fewer steps.")
     n, parts = fitted.data.steps, parts_of(fitted.system)
-    first = n - 1 - steps if origin is None else steps_before(fitted.data, origin) - 1
+    first = (
+        n - 1 - steps if origin is None else steps_before(fitted.system, fitted.data, origin) - 1
+    )
     fields = (getattr(part, letter) for part in parts for letter in letters)
     varies = fitted.scalings or any(field and field.varying for field in fields)
     if varies and not earliest <= first < n - steps:

@@ -13,7 +13,7 @@ from pmkalman._support.aliases import Fit, Label, Seed
 from pmkalman._support.notes import progress
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
-from pmkalman.numeric.labels import OUTPUT, dataset
+from pmkalman.numeric.labels import OUTPUT, dataset, with_periods
 from pmkalman.posterior.draws import as_generator
 from pmkalman.reweighting.hindcasts import GaussianHindcasts, ParticleHindcasts
 from pmkalman.reweighting.refitting import at_each_origin, load_as_sampled
@@ -65,7 +65,7 @@ def backtest(
     fit = load_as_sampled(idata, model, var_name, "backtest")
     steps, rng = as_count(steps, "steps", 1), as_generator(random_seed)
     data = fit.data
-    origins = np.arange(steps_before(data, origin), data.steps - steps + 1)
+    origins = np.arange(steps_before(fit.system, data, origin), data.steps - steps + 1)
     if not len(origins):
         raise ValueError(
             f"There are fewer than {steps} steps after the origin {origin!r}. Start earlier."
@@ -94,6 +94,7 @@ def backtest(
         "refit": (("time",), refits),
     }
     result = dataset(variables, fit.system, data, time=data.time[origins + steps - 1])
+    result = with_periods(result, fit.system, data, origins + steps - 1)
     result = result.assign(elpd=score.sum(), coverage=result["covered"].mean())
     return result.assign_coords(origin=("time", data.time[origins - 1])).assign_attrs(
         prob=prob, steps=steps

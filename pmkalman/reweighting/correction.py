@@ -7,12 +7,10 @@ import pymc as pm
 import xarray as xr
 from pymc import Model
 
-from pmkalman._support import compat
 from pmkalman._support.aliases import Fit, Seed
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import as_count
 from pmkalman.distribution.variable import is_state_space
-from pmkalman.posterior import new_data
 from pmkalman.posterior.draws import as_generator
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.samples import entry_names, flat_columns
@@ -62,12 +60,11 @@ def correct(
     -------
     InferenceData or DataTree
         ``posterior`` holds the resampled draws, and ``fitted_posterior`` the original ones.
-        ``reweighting`` holds their ``log_weight``, the Pareto ``k_hat``, the ``effective_draws``
-        and ``is_reliable``. For each ``parameter`` it has the ``approximate_mean``, the
-        ``exact_mean``, and the ``shift`` between them in posterior standard deviations.
+        ``reweighting`` holds their ``log_weight``, the Pareto ``k_hat``, ``is_reliable``, and the
+        ``effective_draws``, which allow for the weights and for the chains' autocorrelation. For
+        each ``parameter`` it has the ``approximate_mean``, the ``exact_mean``, and the ``shift``
+        between them in posterior standard deviations.
     """
-    if compat.group(idata, new_data.GROUP) is not None:
-        raise ValueError("This idata comes from pk.update, which has corrected it already.")
     particles = None if particles is None else as_count(particles, "particles", 1)
     model, rng = model or pm.Model.get_context(error_if_none=False), as_generator(random_seed)
     names = (
@@ -77,12 +74,14 @@ def correct(
         or [rv.name for rv in model.root.basic_RVs if is_state_space(rv)][:1]
     )
     fits = [load(idata, model, name) for name in names or [None]]
+    if fits[0].new_data is not None:
+        raise ValueError("This idata comes from pk.update, which has corrected it already.")
     fits = [replace(fitted, posterior=as_sampled(idata, fitted)) for fitted in fits]
     each = [correction(x, rng, particles, progressbar) for x in fits]
     weights = Weights.smoothed(np.sum(each, axis=0))
     original = fits[0].posterior
-    report = report_of(weights, original).merge(_shifts(fits[0], weights))
-    effective = float(report["effective_draws"])
+    report = report_of(weights, fits[0]).merge(_shifts(fits[0], weights))
+    effective = weights.effective_draws
     is_reliable = weights.k_hat <= weights.threshold and effective >= _FEWEST_EFFECTIVE * len(
         weights.log
     )

@@ -15,18 +15,17 @@ from pymc import Model
 from pmkalman._support import compat
 from pmkalman._support.aliases import Fit
 from pmkalman._support.internals import with_other_data
-from pmkalman.posterior import new_data
 from pmkalman.posterior.fitted import Fitted, load, require_observed
 from pmkalman.posterior.samples import SAMPLE_DIMS
 from pmkalman.reweighting.weights import Weights, as_sampled
 
 
 def load_as_sampled(idata: Fit, model: Model, var_name: str | None, caller: str) -> Fitted:
-    if compat.group(idata, new_data.GROUP) is not None:
+    require_observed(fitted := load(idata, model, var_name))
+    if fitted.new_data is not None:
         raise ValueError(
             f"{caller} needs a fit to the model's own data, not the result of pk.update."
         )
-    require_observed(fitted := load(idata, model, var_name))
     return replace(fitted, posterior=as_sampled(idata, fitted))
 
 

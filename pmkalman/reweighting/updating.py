@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Parameter, Seed
 from pmkalman._support.notes import note
 from pmkalman.binding.continuation import extend, future_inputs
-from pmkalman.binding.placing import observed_horizon
+from pmkalman.binding.later_rows import observed_horizon
 from pmkalman.latent_scales.scaling import scalings_of
 from pmkalman.numeric.passes import run_filter
 from pmkalman.numeric.problem import Problem
@@ -31,19 +31,24 @@ from pmkalman.system import System
 
 
 def _weigh(
-    longer: Fitted, seen: int, rng: np.random.Generator, progressbar: bool
+    longer: Fitted, record: xr.Dataset, rng: np.random.Generator, progressbar: bool
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """The log-weights without and with the new steps, and the latent scales drawn for those."""
+    """The log-weights without and with the new data, and the latent scales drawn for new steps."""
+    seen = record.attrs["fitted_steps"]
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-        if problem.family:
-            sampled, before = sampled_and_exact(problem, seen, rng)
+        if problem.family or "filled" in record:
+            old = problem.steps(0, seen)
+            if "filled" in record:
+                is_old = np.isnan(record["filled"].to_numpy())[..., None]
+                old = replace(old, y=np.where(is_old, old.y, np.nan))
+            sampled, before = sampled_and_exact(old, seen, rng)
             after = sampled_and_exact(problem, problem.sizes[0], rng)[1]
         else:
-            sampled, before, after = running_loglik(run_filter(problem).terms[None]).T[
-                [seen, seen, -1]
-            ]
+            so_far = running_loglik(run_filter(problem).terms[None])
+            sampled, before, after = so_far.T[[seen, seen, -1]]
         later = {later_name(s): s.multipliers.value[..., seen:, :, 0] for s in scalings_of(system)}
+        later = {name: values for name, values in later.items() if values.size}
         return later | {"before": before - sampled, "after": after - sampled}
 
     numbers = 2 + (longer.data.steps - seen) * sum(scaling.paths for scaling in longer.scalings)
@@ -78,8 +83,8 @@ def update(
     Parameters
     ----------
     idata : InferenceData or DataTree
-    new_data : array, pandas or xarray object
-        The observations that follow the fitted ones, given as those were.
+    new_data : array, pandas or xarray object, or a dict of them by output
+        The observations that follow the fitted ones, or that were still missing among them.
 
     Returns
     -------
@@ -90,14 +95,14 @@ def update(
     """
     fitted = load(idata, model, var_name)
     require_observed(fitted)
-    horizon = observed_horizon(fitted.system, fitted.data, new_data)
+    horizon = observed_horizon(fitted.system, fitted.data, new_data, "new_data", may_fill=True)
     horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
     inputs = future_inputs(fitted.system, fitted.data, horizon)
-    record = stored.append(idata, fitted.rv.name, fitted.data.steps, horizon, inputs)
+    record = stored.append(fitted.new_data, fitted.rv.name, horizon, inputs)
     original, rng = as_sampled(idata, fitted), as_generator(random_seed)
     system, data = extend(fitted.system, fitted.data, horizon, inputs)
     longer = replace(fitted, system=system, data=data, posterior=original)
-    before, after, later = _weigh(longer, record.attrs["fitted_steps"], rng, progressbar)
+    before, after, later = _weigh(longer, record, rng, progressbar)
     for name in sorted(set(with_families(fitted.model)) - {fitted.rv.name}):
         other = replace(load(idata, model, name), posterior=original)
         ratios = correction(other, rng)
@@ -113,6 +118,6 @@ def update(
         idata,
         posterior=resampled(original.assign(later), weights, rng),
         fitted_posterior=original,
-        reweighting=report_of(weights, original).assign(refit_due=due, log_score=log_score),
+        reweighting=report_of(weights, longer).assign(refit_due=due, log_score=log_score),
         **{stored.GROUP: record},
     )

@@ -11,7 +11,9 @@ from scipy.special import logsumexp
 from pmkalman._support import compat
 from pmkalman._support.aliases import Fit
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.posterior.samples import SAMPLE_DIMS, pick_draws
+from pmkalman.posterior.history import MARK, marked
+from pmkalman.posterior.new_data import GROUP
+from pmkalman.posterior.samples import SAMPLE_DIMS, diagnostic, pick_draws, read_posterior
 
 _FEWEST_DRAWS = 50
 
@@ -42,6 +44,11 @@ class Weights:
         )
 
     @property
+    def effective_draws(self) -> float:
+        """If the draws were independent."""
+        return float(1 / np.exp(2 * self.log).sum())
+
+    @property
     def threshold(self) -> float:
         """The largest k-hat that this many draws can bear (Vehtari and others, 2024)."""
         return min(1 - 1 / math.log10(len(self.log)), 0.7)
@@ -59,20 +66,38 @@ def resampled(posterior: xr.Dataset, weights: Weights, rng: np.random.Generator)
 
 def as_sampled(idata: Fit, fitted: Fitted) -> xr.Dataset:
     """The sampler's own draws, which an earlier reweighting has set aside."""
-    return compat.group(idata, "fitted_posterior") or fitted.posterior
+    if (original := compat.group(idata, "fitted_posterior")) is not None:
+        return read_posterior(original, fitted.model)
+    if MARK in fitted.posterior.coords:
+        raise ValueError(
+            f"These draws were reweighted by pk.{fitted.posterior[MARK].values.flat[0]} already, "
+            "and weights must not apply twice. Pass its whole result, which has the sampler's own "
+            "draws too. To thin that, use .sel(draw=slice(None, None, 10))."
+        )
+    return fitted.posterior
 
 
-def report_of(weights: Weights, original: xr.Dataset) -> xr.Dataset:
+def _efficiency(fitted: Fitted) -> float:
+    """The chains' smallest effective sample size, as a share of their draws."""
+    draws = [fitted.posterior[name] for name in fitted.parameter_names if name in fitted.posterior]
+    sizes = np.concatenate([np.empty(0), *(diagnostic(own, "ess") for own in draws)])
+    count = fitted.posterior.sizes["chain"] * fitted.posterior.sizes["draw"]
+    return float(np.fmin.reduce(sizes / count, initial=1.0))
+
+
+def report_of(weights: Weights, sampled: Fitted) -> xr.Dataset:
+    original = sampled.posterior
     report = {
         "log_weight": (SAMPLE_DIMS, weights.log.reshape(original.sizes["chain"], -1)),
         "k_hat": weights.k_hat,
-        "effective_draws": 1 / np.exp(2 * weights.log).sum(),
+        "effective_draws": weights.effective_draws * _efficiency(sampled),
     }
     return xr.Dataset(report, {dim: original[dim] for dim in SAMPLE_DIMS})
 
 
 def reweighted(idata: Fit, **groups: xr.Dataset) -> Any:
     """A new `idata` with these groups, and with the data of the old one."""
+    groups["posterior"] = marked(groups["posterior"], groups.get(GROUP))
     for name in ("observed_data", "constant_data"):
         if (kept := compat.group(idata, name)) is not None:
             groups[name] = kept

@@ -1,5 +1,7 @@
 """`check_residuals`: tests of what the model assumes of its one-step residuals."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,14 +14,20 @@ _CHECKS = ("ljung_box", "normality", "heteroskedasticity")
 _FEWEST_RESIDUALS = 8
 
 
-def _check(residuals: np.ndarray, lags: int | None) -> list[tuple[float, float]]:
+def usual_lags(count: int, season: float) -> int:
+    """Two seasons, or 10, but at most a fifth of the residuals unless that misses the season."""
+    season = math.ceil(season)
+    return min(max(2 * season, 10), max(count // 5, season if count >= 3 * season else 0))
+
+
+def _check(residuals: np.ndarray, lags: int | None, season: float) -> list[tuple[float, float]]:
     """A statistic and a p-value for each check. Gaps keep their places, so a lag stays a lag."""
     from statsmodels.tsa import stattools
 
     seen = residuals[~np.isnan(residuals)]
     if len(seen) < _FEWEST_RESIDUALS or not np.ptp(seen):
         return [(np.nan, np.nan)] * len(_CHECKS)
-    lags = min(10, len(seen) // 5) if lags is None else lags
+    lags = usual_lags(len(seen), season) if lags is None else lags
     if lags >= len(seen):
         raise ValueError(f"lags is {lags}; expected fewer than the {len(seen)} residuals.")
     correlations = stattools.acf(residuals, nlags=lags, missing="conservative")[1:]
@@ -40,8 +48,8 @@ def check_residuals(result: xr.Dataset, lags: int | None = None) -> pd.DataFrame
     result : xarray.Dataset
         From `residuals`.
     lags : int, optional
-        For Ljung-Box. By default 10, or a fifth of the residuals if that is less. For seasonal
-        data, take twice the period.
+        For Ljung-Box. By default twice the season of the model, or else of the calendar, and at
+        least 10. With few residuals it is a fifth of them, or one season if they span three.
 
     Returns
     -------
@@ -58,5 +66,6 @@ def check_residuals(result: xr.Dataset, lags: int | None = None) -> pd.DataFrame
     labels = [values.get_index(dim).rename(dim) for dim in values.dims if dim != "time"]
     checks = pd.Index(_CHECKS, name="check")
     index = pd.MultiIndex.from_product([*labels, checks]) if labels else checks
-    rows = [row for residuals in each for row in _check(residuals, lags)]
+    season = result.attrs.get("season", 0)
+    rows = [row for residuals in each for row in _check(residuals, lags, season)]
     return pd.DataFrame(rows, index, ["statistic", "p_value"])

@@ -3,11 +3,13 @@
 import pandas as pd
 import xarray as xr
 
+from pmkalman.questions.impact import in_window
 from pmkalman.tables.intervals import intervals
 
 
 def effect_summary(result: xr.Dataset, levels: list[float]) -> pd.DataFrame:
     """Only steps with an actual value count."""
+    result = in_window(result).drop_vars("output_period", errors="ignore")
     seen = result["actual"].notnull()
     totals = {
         name: result[name].where(seen, 0.0).sum("time", skipna=False)

@@ -36,7 +36,7 @@ def read_levels(levels: float | Sequence[float]) -> list[float]:
     return listed.tolist()
 
 
-def _exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
+def exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
     stem = _STEMS.get(name)
     if not result.attrs.get("gaussian", True) and name in result and "draw" in result[name].dims:
         return None  # with a family, the draws are not normal around their moments
@@ -51,23 +51,19 @@ def _exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.Data
 def _variables(result: xr.Dataset) -> list[str]:
     """Those that have a distribution."""
     drawn = [str(name) for name, values in result.items() if "draw" in values.dims]
-    exact = [name for name in _STEMS if name in drawn or _exact_moments(result, name)]
+    exact = [name for name in _STEMS if name in drawn or exact_moments(result, name)]
     return exact + [name for name in drawn if name not in exact]
 
 
-def _require_untouched(draws: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray) -> None:
+def is_untouched(draws: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray) -> bool:
     """Arithmetic on a whole result, such as ``np.exp(result)``, makes nonsense of its moments."""
     if draws.sizes.get("draw", 0) < _DRAWS_TO_COMPARE:
-        return
+        return True
     few = {"draw": slice(_DRAWS_TO_COMPARE)}
     draws, mean, sd = (x.isel(few, missing_dims="ignore") for x in (draws, mean, sd))
     distances = (abs(draws - mean) / sd.where(sd > 1e-6 * abs(mean))).to_numpy()
     distances = distances[np.isfinite(distances)]
-    if len(distances) >= _DRAWS_TO_COMPARE and not 0.2 < np.median(distances) < 1.5:
-        raise ValueError(
-            f"The draws of {draws.name!r} do not match their means and sds, as happens after "
-            "arithmetic on a whole result. Pass the result as it came, with transform=."
-        )
+    return len(distances) < _DRAWS_TO_COMPARE or 0.2 < np.median(distances) < 1.5
 
 
 def _labels(values: xr.DataArray) -> pd.Index:
@@ -121,12 +117,31 @@ def intervals(
     return pd.DataFrame(columns, _labels(mean))[["mean", *tails]]
 
 
+def _by_period(rows: pd.DataFrame, values: xr.DataArray) -> pd.DataFrame:
+    """The rows at which a coarser output ends a period, under its name in place of the time."""
+    if "output_period" not in values.coords:
+        raise ValueError("by_period needs an output with periods longer than a step. Leave it out.")
+    one = values.isel(dict.fromkeys(SAMPLE_DIMS, 0), missing_dims="ignore")
+    periods = one["output_period"].broadcast_like(one).transpose(*one.dims).to_numpy().ravel()
+    labels = rows.index.to_frame().assign(time=periods).rename(columns={"time": "period"})
+    return rows.set_axis(labels.set_index(list(labels)).index)[periods != ""]
+
+
+def _scores(result: xr.Dataset) -> pd.DataFrame:
+    """Of `backtest` or `loo_pit`, which have no draws."""
+    pit = result["pit"]
+    names = [name for name in (*result.data_vars, "origin") if name in result and result[name].ndim]
+    columns = {name: result[name].variable.set_dims(pit.sizes).values.ravel() for name in names}
+    return pd.DataFrame(columns, _labels(pit))
+
+
 def table(
     result: xr.Dataset | xr.DataArray,
     levels: float | Sequence[float] = (0.8, 0.95),
     transform: Transform | None = None,
     *,
     variable: str | None = None,
+    by_period: bool = False,
 ) -> pd.DataFrame:
     """Means, medians and equal-tailed intervals, with a row for each of the result's labels.
 
@@ -137,7 +152,7 @@ def table(
     ----------
     result : xarray.Dataset or xarray.DataArray
         As from `forecast`, `sample_states`, `decompose`, `impact`, `news`, `smooth` and the like,
-        or any array with a ``draw`` dim.
+        or any array with a ``draw`` dim. That of `backtest` or `loo_pit` gives its own columns.
     levels : float or sequence of float
         The probabilities of the intervals.
     transform : function, optional
@@ -145,12 +160,17 @@ def table(
         The mean is that of the transformed variable.
     variable : str, optional
         By default the result's main one. Others are such as ``"states"`` or ``"signal"``.
+    by_period : bool
+        Show only the outputs with longer periods, such as a quarterly one on monthly steps, with a
+        row for each ``period``.
 
     Returns
     -------
     pandas.DataFrame
         With the columns ``mean``, ``median``, ``lower_80``, ``upper_80`` and so on.
     """
+    if isinstance(result, xr.Dataset) and "pit" in result:
+        return _by_period(_scores(result), result["pit"]) if by_period else _scores(result)
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="value" if result.name is None else str(result.name))
     if isinstance(result, xr.Dataset) and "draw" not in result.dims and _POINTS & set(result):
@@ -164,9 +184,13 @@ def table(
         raise ValueError(f"variable must be one of {known}; got {variable!r}.")
     require_transform(transform)
     name = variable or known[0]
-    mean, sd = _exact_moments(result, name) or (result[name], None)
+    mean, sd = exact_moments(result, name) or (result[name], None)
     if not mean.size:
         raise ValueError(f"{name!r} is empty, with the sizes {dict(mean.sizes)}.")
-    if sd is not None and name in result:
-        _require_untouched(result[name], mean, sd)
-    return intervals(mean, sd, read_levels(levels), transform)
+    if sd is not None and name in result and not is_untouched(result[name], mean, sd):
+        raise ValueError(
+            f"The draws of {name!r} do not match their means and sds, as happens after arithmetic "
+            "on a whole result. Pass the result as it came, with transform=."
+        )
+    found = intervals(mean, sd, read_levels(levels), transform)
+    return _by_period(found, mean) if by_period else found

@@ -15,12 +15,10 @@ from pmkalman.numeric.passes import VAR, run_smoother
 from pmkalman.numeric.problem import Problem
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
-from pmkalman.posterior.samples import SAMPLE_DIMS, entry_names
+from pmkalman.posterior.samples import SAMPLE_DIMS, diagnostic, entry_names
 from pmkalman.system import System, parts_of
 from pmkalman.tables.effects import effect_summary
 from pmkalman.tables.intervals import intervals, read_levels
-
-_FEWEST_DRAWS = 4  # in a chain, for ArviZ's diagnostics
 
 
 def _is_fixed_coefficient(part: Part) -> np.ndarray:
@@ -50,21 +48,6 @@ def _fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) ->
     )
 
 
-def _diagnostics(draws: xr.DataArray) -> dict[str, np.ndarray]:
-    """NaN where the draws are too few, or do not vary."""
-    import arviz as az
-
-    columns = draws.transpose(..., *SAMPLE_DIMS).to_numpy().astype(float)
-    columns = columns.reshape(-1, *columns.shape[-2:])
-    ess, r_hat = np.full((2, len(columns)), np.nan)
-    for i, chains in enumerate(columns):
-        if chains.shape[1] >= _FEWEST_DRAWS and np.ptp(chains) > 1e-12 * abs(chains).max():
-            one = xr.Dataset({"x": (SAMPLE_DIMS, chains)})
-            ess[i] = az.ess(one)["x"]
-            r_hat[i] = az.rhat(one)["x"] if len(chains) > 1 else np.nan
-    return {"ess_bulk": ess, "r_hat": r_hat}
-
-
 def _rows(
     name: str, mean: xr.DataArray, var: xr.DataArray | None, levels: list[float]
 ) -> pd.DataFrame:
@@ -73,7 +56,9 @@ def _rows(
     between = mean.var(SAMPLE_DIMS, skipna=False)
     total = between if var is None else between + var.mean(SAMPLE_DIMS, skipna=False)
     rows.insert(1, "sd", np.sqrt(total.to_numpy().ravel()))
-    return rows.assign(**_diagnostics(mean)).set_axis(entry_names(mean, name))
+    return rows.assign(ess_bulk=diagnostic(mean, "ess"), r_hat=diagnostic(mean, "rhat")).set_axis(
+        entry_names(mean, name)
+    )
 
 
 def summary(

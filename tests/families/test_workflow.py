@@ -149,3 +149,14 @@ def test_future_exposures_and_alphas_find_their_outputs():
     close(
         *(pk.smooth(system, CASES, family=families.NegativeBinomial(x)).signal_var for x in alphas)
     )
+
+
+@pytest.mark.parametrize("kind", ["Poisson", "NegativeBinomial", "Binomial"])
+def test_a_day_that_is_always_closed_has_a_forecast_of_zero(kind, rng):
+    hours = 40 * (np.arange(35) % 7 < 6)
+    family = getattr(pk.families, kind)(*[9.0] * (kind == "NegativeBinomial"), hours[:28])
+    options = {"y": rng.binomial(hours[:28], 0.3), "family": family, "random_seed": 1}
+    found = pk.forecast(pk.Level(0.01) + pk.Seasonal(7, 0), 7, exposure=hours[28:], **options)
+    for name in ("observed", "observed_mean", "observed_sd", "fitted"):
+        assert (found[name].isel(time=6) == 0).all()
+    assert (abs(found.observed_mean[:6] - 12) < 5).all()

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import signal, stats
 
 import pmkalman as pk
 from tests.reference import Joint, close, posterior, random_spec
@@ -87,3 +88,48 @@ def test_a_forecast_given_some_future_values(dense):
         assert (abs(paths.mean(0) - mean) < 1e-9 + 0.03 * abs(cov.diagonal()) ** 0.5).all()
     with pytest.raises(ValueError, match="given has a value for 2010"):
         pk.forecast(spec.system(), 2, y=frame[:8], given=frame[8:])
+
+
+@pytest.mark.parametrize("size", [5.0, 100.0])
+def test_an_outlier_under_heavy_tails_is_hardly_news(size):
+    """The oracle integrates over the new value's noise scale, for past scales of 1."""
+    with pm.Model():
+        pk.StateSpace("y", pk.Level(0.2) + pk.Noise(pk.HeavyTailed(0.5, 3)), observed=np.zeros(30))
+        fit, options = posterior(noise_sigma_precision=np.ones((1500, 30))), {"progressbar": False}
+        found = pk.news(fit, [size], 31, random_seed=1, **options)
+        scenario = pk.forecast(fit, 2, given=[size], random_seed=1, **options)
+    P = pk.forecast(pk.Level(0.2) + pk.Noise(0.5), 1, y=np.zeros(30)).state_sd.item() ** 2
+    precision = np.exp(np.linspace(-20, 5, 4000))
+    F = P + 0.25 / precision
+    weights = (
+        precision * stats.gamma.pdf(precision, 1.5, scale=1 / 1.5) * stats.norm.pdf(size, 0, F**0.5)
+    )
+    wanted = size * P * (weights / F).sum() / weights.sum()
+    for own in (found.revision, found.share, scenario.observed_mean.isel(time=1)):
+        assert abs(own.mean() / wanted - 1) < 0.1
+
+
+def test_a_burst_raises_a_volatile_scale_in_a_scenario():
+    """The oracle weighs paths from the prior by the density of the given values."""
+    given, rng = np.array([3.0, -4.0]), np.random.default_rng(0)
+    with pm.Model():
+        pk.StateSpace("y", pk.Noise(pk.Volatile(1.0, 0.4, 0.9)), observed=np.ones(5))
+        fit = posterior(noise_sigma_log_multiplier=np.zeros((2000, 5)))
+        found = pk.forecast(fit, 3, given=given, random_seed=1, progressbar=False)
+    logs = signal.lfilter([0.4], [1, -0.9], rng.normal(size=(400_000, 3)))
+    weights = stats.norm.pdf(given, 0, np.exp(logs[:, :2])).prod(1)
+    assert (
+        abs(np.log(found.observed_sd.isel(time=2)).mean() - weights @ logs[:, 2] / weights.sum())
+        < 0.05
+    )
+
+
+def test_the_first_value_of_an_output_with_its_own_level_is_no_news(rng):
+    outputs = {"outputs": ["a", "b"]}
+    system = pk.Level(1.0, corr=[[1, 0.8], [0.8, 1]], **outputs) + pk.Noise(0.5, **outputs)
+    y = np.c_[rng.normal(size=10), np.full(10, np.nan)]
+    new = np.array([[1.0, 50.0], [np.nan, 53.0]])
+    found = pk.news(system, new, (12, "a"), y=y)
+    close(found.share[1], 0.0)
+    close(found.share.sum(), found.revision)
+    close(found.updated, pk.forecast(system, 1, y=np.r_[y, new]).observed_mean[0, 0])

@@ -78,3 +78,17 @@ def test_a_family_is_refused_where_nothing_adds_up():
     ):
         with pytest.raises(ValueError, match="needs Gaussian outputs"):
             call(pk.Level(1), **options)
+
+
+def test_shocks_that_move_one_state_keep_the_prior_of_their_difference(rng):
+    """Given their sum, each of two standard normal shocks has the variance 1/2."""
+    with pm.Model():
+        Q = pm.HalfNormal("q") * np.eye(2)
+        system = pk.System(transition=0, design=1, selection=[[1, 1]], state_cov=Q)
+        pk.StateSpace("y", system, observed=(y := rng.normal(size=6)))
+        found = pk.historical_decomposition(
+            posterior(q=np.ones(4000)), random_seed=1, progressbar=False
+        )
+    first = found.contributions.isel(chain=0, output=0, shock=0, time=slice(1, None))
+    close(first.std("draw"), np.full(5, 0.5**0.5), 0.04)
+    close(found.contributions.sum("shock")[0, 7, :, 0], y)

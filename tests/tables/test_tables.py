@@ -150,3 +150,28 @@ def test_a_result_that_was_transformed_whole_is_refused():
     future = pk.forecast(pk.Level(0.1) + pk.Noise(0.1), 1, y=np.log(NILE), random_seed=1)
     with pytest.raises(ValueError, match="with transform="):
         pk.table(np.exp(future))
+
+
+def test_the_table_of_a_backtest(nile):
+    scores = pk.backtest(origin=1965, random_seed=1, **nile)
+    found = pk.table(scores)
+    assert list(found.index) == list(found["origin"] + 1) == list(range(1966, 1971))
+    close(found["log_score"].sum(), scores.elpd)
+    close(found["forecast_mean"], scores.forecast_mean[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("system", "every", "lags"),
+    [
+        (pk.Level(1) + pk.Seasonal(12, 0.1), None, 24),
+        (pk.Level(1) + pk.Seasonal(3, 0.1, duration=4), None, 24),
+        (pk.ARIMA(sigma=1, seasonal_ma=[0.5], period=7), None, 14),
+        (pk.Level(1) + pk.Seasonal(40, 0.1, 2), None, 40),
+        (pk.Level(1), "MS", 24),
+        (pk.Level(1), None, 10),
+    ],
+)
+def test_the_lags_of_ljung_box_follow_the_season(system, every, lags, rng):
+    y = pd.Series(rng.normal(size=144), every and pd.date_range("1949", periods=144, freq=every))
+    found = pk.residuals(system, y=y)
+    pd.testing.assert_frame_equal(pk.check_residuals(found), pk.check_residuals(found, lags))
