@@ -137,8 +137,9 @@ def fit_many(
     executor : int, dask.distributed.Client or concurrent.futures.Executor, optional
         By default a local process for each core, or as many as the int says.
     regressors : dict, frame, DataArray or array, optional
-        Each series' own X, by the labels of `data`. Its rows are matched to the series as in
-        `Regression`. `build_model` gets it as a second argument, shaped (steps, columns).
+        One X for all series, or each one's own, by the labels of `data`. Its rows are matched to
+        the series as in `Regression`. `build_model` gets it as a second argument, shaped (steps,
+        columns).
     output : path, optional
         A folder that gets each fit as it finishes. A rerun skips the fits that it finds there for
         the same label, data, model and settings.

@@ -11,8 +11,9 @@ from pmkalman._support.aliases import FutureRegressors
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align
 from pmkalman.components.regression import Regression
+from pmkalman.data.categories import with_levels_of_all
 from pmkalman.data.observations import Observations, read_observations
-from pmkalman.data.splitting import split_series
+from pmkalman.data.splitting import split_regressors
 from pmkalman.data.stamps import storable
 from pmkalman.fleet.building import Values
 from pmkalman.system import parts_of
@@ -81,7 +82,9 @@ def read_members(
     everything: dict[Any, Any], regressors: FutureRegressors | None
 ) -> tuple[dict[Any, Member], dict[Any, str]]:
     """Those that can be read, and for each of the others the reason why not."""
-    by_series = None if regressors is None else split_series(regressors)
+    by_series = None
+    if regressors is not None:
+        by_series = with_levels_of_all(split_regressors(regressors, list(everything)))
     members, failures = {}, {}
     for label, series in everything.items():
         try:

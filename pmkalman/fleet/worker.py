@@ -29,7 +29,8 @@ class _Sampler:
     """One model, compiled once for each size that its variables take."""
 
     def __init__(self, job: Job) -> None:
-        self._built = build(cloudpickle.loads(job.build_model), placeholder(job.values))
+        self._build_model = cloudpickle.loads(job.build_model)
+        self._built = build(self._build_model, placeholder(job.values))
         model = self._built.model
         saved = (*model.free_RVs, *model.deterministics)
         self.names = [variable.name for variable in saved]
@@ -51,8 +52,10 @@ class _Sampler:
                     "The shape of a variable depends on the values of the series. Compute such a "
                     "Deterministic after the fit."
                 )
-            self._built.hold(next(filter(self._can_start, fillers), fillers[0]))
-            self._compiled[size] = nutpie.compile_pymc_model(self._built.model)
+            # A model of its own, since its starting values keep reading the series that it holds.
+            own = build(self._build_model, placeholder(values))
+            own.hold(next(filter(self._can_start, fillers), fillers[0]))
+            self._compiled[size] = nutpie.compile_pymc_model(own.model)
         return self._compiled[size].with_data(
             **{name: x for name, x in zip(NAMES, values) if name in self._used}
         )
