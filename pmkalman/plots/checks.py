@@ -10,7 +10,9 @@ from scipy.stats import kstwo
 from pmkalman._support.aliases import Label, Labels, Panels
 from pmkalman.plots.drawing import (
     GUIDE,
+    Distribution,
     Style,
+    as_text,
     axes_for,
     draw_band,
     finish,
@@ -22,12 +24,13 @@ from pmkalman.plots.drawing import (
     times,
 )
 from pmkalman.posterior.samples import mean_over_draws
+from pmkalman.tables.checks import usual_lags
 
 
-def _autocorrelation(ax: Any, values: np.ndarray) -> None:
+def _autocorrelation(ax: Any, values: np.ndarray, season: float) -> None:
     known = ~np.isnan(values)
     centred = np.where(known, values - values[known].mean(), 0.0)
-    lags = np.arange(1, min(len(values) // 4, 30) + 1)
+    lags = np.arange(1, max(min(len(values) // 4, 30), usual_lags(known.sum(), season)) + 1)
     ax.bar(lags, [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags], width=0.6)
     for sign in (1, -1):
         ax.axhline(sign * 1.96 / known.sum() ** 0.5, **GUIDE)
@@ -46,7 +49,7 @@ def plot_residuals(
     """
     require(result, ("one_step",), "pk.residuals")
     result = one_series(result, series).sel(output=pick(result, "output", output)[0])
-    result = mean_over_draws(result)
+    result, season = mean_over_draws(result), result.attrs.get("season", 0)
     index, values = result["time"].to_index(), result["one_step"].to_numpy()
     if np.isnan(values).all():
         raise ValueError("There is no residual to plot: every step is missing or diffuse.")
@@ -65,7 +68,7 @@ def plot_residuals(
             [drawn] = axes[1].plot(x, line, linewidth=0.9, label=label)
             peak = int(np.nanargmax(abs(line)))
             if abs(line[peak]) > 2.5:
-                text = str(index[peak]).removesuffix(" 00:00:00")
+                text = as_text(index[peak])
                 axes[1].annotate(
                     text,
                     (x[peak], line[peak]),
@@ -81,7 +84,7 @@ def plot_residuals(
     axes[1].sharex(axes[0])
     finish(axes[:2], index)
     legend(axes[1])
-    _autocorrelation(axes[2], values)
+    _autocorrelation(axes[2], values, season)
     ordered = np.sort(values[~np.isnan(values)])
     axes[3].plot(ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, "o", markersize=3)
     axes[3].axline((0, 0), slope=1, color="0.4", linewidth=0.8)
@@ -139,7 +142,7 @@ def plot_recursive(
     for axis, name in zip(axes, chosen):
         coef = result["coef"].sel(regressor=name)
         sd = (result["coef_cov"].sel(regressor=name, other_regressor=name) * scale) ** 0.5
-        draw_band(axis, coef, sd, Style.read(prob), "estimate")
+        draw_band(axis, Distribution(None, coef, sd), Style.read(prob), "estimate")
         axis.set_ylabel(literal(name) if isinstance(name, str) else f"coefficient {name}")
         ends = np.array([coef - 2.2 * sd, coef + 2.2 * sd])[:, np.isfinite(sd)]
         if (ends := ends[:, ends.shape[1] // 10 :]).size and np.ptp(ends) > 0:

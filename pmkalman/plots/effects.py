@@ -7,6 +7,7 @@ import xarray as xr
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
 from pmkalman.plots.drawing import (
     GUIDE,
+    Distribution,
     Style,
     axes_for,
     draw_band,
@@ -23,6 +24,7 @@ from pmkalman.plots.drawing import (
     require,
     times,
 )
+from pmkalman.questions.impact import in_window
 
 _MOST_RELEASES = 20
 
@@ -47,20 +49,20 @@ def plot_impact(
     require(result, ("counterfactual",), "pk.impact")
     outputs, name = pick(result, "output", None), pick(result, "output", output)[0]
     style, labels, index = Style.read(prob), listed_series(series), result["time"].to_index()
-    each = [one_series(result, label).sel(output=name) for label in labels]
+    each = [in_window(one_series(result, label)).sel(output=name) for label in labels]
     history = max(3 * len(index), 50) if history is None else history
     panels = panels_for(ax, labels, 3)
     for axes, one, label in zip(panels, each, labels):
         x, data = index, one["actual"].to_numpy()
         if observed is not None:
             past, values = recent(*observed_values(observed, outputs, label), index, history)
-            before = Style.read(prob, transform).transform(
-                values[past < index[0], outputs.index(name)]
-            )
+            first = style.centre(one["counterfactual"].isel(time=0))
+            before = values[past < index[0], outputs.index(name)]
+            before = Style.read(prob, transform).of_data(before, first)
             x, data = pd.Index(past[past < index[0]]).append(index), np.r_[before, data]
         draw_data(axes[0], x, data, joined=True)
         for axis, variable in zip(axes, ("counterfactual", "effect", "cumulative_effect")):
-            draw_band(axis, one[variable], None, style, variable)
+            draw_band(axis, Distribution.of_draws(one[variable]), style, variable)
             axis.axvline(times(index)[0], **GUIDE)
             axis.set_ylabel(variable.replace("_", " "))
         for axis in axes[1:]:
@@ -87,8 +89,7 @@ def plot_placebo(
     axes = axes_for(ax, 1)
     draw_forest(
         axes[0],
-        one["cumulative_effect"],
-        None,
+        Distribution.of_draws(one["cumulative_effect"]),
         Style.read(prob),
         "origin",
         "total effect of a placebo",
@@ -122,5 +123,7 @@ def plot_news(
     rows = [x.expand_dims(release=np.array([name], object)) for name, x in sums.items()]
     shown = xr.concat([shares.isel(release=slice(_MOST_RELEASES)), *rows], "release")
     axes = axes_for(ax, 1, 1 + 0.28 * shown.sizes["release"])
-    draw_forest(axes[0], shown, None, Style.read(prob), "release", "share in the revision")
+    draw_forest(
+        axes[0], Distribution.of_draws(shown), Style.read(prob), "release", "share in the revision"
+    )
     return axes

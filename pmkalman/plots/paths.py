@@ -8,12 +8,14 @@ import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
 from pmkalman.plots.drawing import (
-    MOST_PANELS,
+    Distribution,
     Style,
+    as_text,
     draw_band,
     draw_data,
     draw_forest,
     finish,
+    first_few,
     listed_series,
     literal,
     observed_values,
@@ -27,18 +29,13 @@ from pmkalman.plots.drawing import (
 )
 
 _MOST_CYCLES = 30  # more would merge into a solid block
-_STATES = ("states", "state_mean", "state_sd")
 _BOOKKEEPING = r"_(?:lag|lead|carry|past|shock|cos|sin|derivative)\d|_quadrature"
-
-
-def _band_of(result: xr.Dataset, draws: str, mean: str, sd: str) -> tuple[xr.DataArray, Any]:
-    return (result[draws], None) if "draw" in result.dims else (result[mean], result[sd])
 
 
 def _main_states(result: xr.Dataset, without: list[Any]) -> list[Any]:
     names = result["state"].to_index().drop(without)
     main = names[~names.astype(str).str.contains(_BOOKKEEPING)]
-    return (main if len(main) else names)[:MOST_PANELS].tolist()
+    return first_few((main if len(main) else names).tolist(), "state", "states")
 
 
 def _fixed_states(each: list[xr.Dataset]) -> list[Any]:
@@ -120,17 +117,20 @@ def plot_states(
         ax = _axes_above_others(len(labels), len(chosen), [0.4 + 0.25 * len(fixed)])
     panels = panels_for(ax, labels, len(chosen) + bool(fixed))
     for axes, one, label in zip(panels, each, labels):
-        if observed is not None:
-            own, values = observed_values(observed, [0], label)
-            data = (
-                style.transform(values[:, 0]) if result.attrs.get("gaussian", 1) else values[:, 0]
-            )
-            draw_data(axes[0], index if own is None else own, data)
         for axis, state in zip(axes, chosen):
-            draw_band(axis, *_band_of(one.sel(state=state), *_STATES), style)
+            own_state = one.sel(state=state)
+            if observed is not None and state == chosen[0]:
+                own, values = observed_values(observed, [0], label)
+                data = values[:, 0]
+                if result.attrs.get("gaussian", 1):
+                    data = style.of_data(data, style.centre(own_state["state_mean"].isel(time=-1)))
+                draw_data(axis, index if own is None else own, data)
+            draw_band(axis, Distribution.of(own_state, "states"), style)
             axis.set_ylabel(literal(state))
         if fixed:
-            draw_forest(axes[-1], *_band_of(one.sel(state=fixed).isel(time=-1), *_STATES), style)
+            draw_forest(
+                axes[-1], Distribution.of(one.sel(state=fixed).isel(time=-1), "states"), style
+            )
         finish(axes[: len(chosen)], index)
     return panels.ravel()
 
@@ -144,13 +144,14 @@ def _short_seasons(result: xr.Dataset) -> dict[Any, int]:
 def _last_period(component: xr.Dataset, period: int, axis: Any) -> xr.Dataset:
     """Its steps are counted, and the ticks say which they are."""
     last = component.isel(time=slice(-period, None))
-    stamps = times(last["time"].to_index())
+    index = last["time"].to_index()
+    stamps = index if isinstance(index, pd.TimedeltaIndex) else times(index)
     if isinstance(stamps, pd.DatetimeIndex):
         days = (stamps[-1] - stamps[0]) / pd.Timedelta(days=1)
         form = "%H:%M" if days < 1 else "%a" if days < 7 else "%b" if period <= 12 else "%d %b"
         stamps = stamps.strftime(form)
     every = -(-period // 12)
-    axis.set_xticks(range(period)[::every], map(literal, stamps[::every]))
+    axis.set_xticks(range(period)[::every], [literal(as_text(x)) for x in stamps[::every]])
     axis.set_xlabel("the last period")
     return last.assign_coords(time=np.arange(period))
 
@@ -159,13 +160,13 @@ def _draw_fit(axis: Any, one: xr.Dataset, style: Style) -> None:
     """With a family, this panel is on the scale of the data, and no transform applies."""
     first, word = one.isel(chain=0, draw=0, missing_dims="ignore"), "signal"
     data = first["observed"].where(first["observed_sd"] == 0).to_numpy()
-    band = _band_of(one, "signal", "signal_mean", "signal_sd")
+    band = Distribution.of(one, "signal")
     if "fitted" in one:
-        style, band, word = Style(style.masses), (one["fitted"], None), "mean"
+        style, band, word = Style(style.masses), Distribution.of_draws(one["fitted"]), "mean"
         data, word = (abs(data), "size and sd") if one["is_volatility"] else (data, word)
     if not one.attrs.get("latent"):
         draw_data(axis, one["time"].to_index(), style.transform(data))
-    draw_band(axis, *band, style)
+    draw_band(axis, band, style)
     axis.set_ylabel(output_label(one["output"].item(), word))
 
 
@@ -200,7 +201,7 @@ def plot_components(
             own = one.sel(component=name)
             if name in short:
                 own = _last_period(own, short[name], axis)
-            draw_band(axis, *_band_of(own, "components", "component_mean", "component_sd"), style)
+            draw_band(axis, Distribution.of(own, "components"), style)
             axis.set_ylabel(literal(name))
         finish(axes[: 1 + len(names)], index)
     return panels.ravel()
@@ -237,16 +238,20 @@ def plot_forecast(
     style, labels = Style.read(prob, transform), listed_series(series)
     each, index = [one_series(result, label) for label in labels], result["time"].to_index()
     outputs = pick(result, "output", None)
-    chosen = outputs[:MOST_PANELS] if output is None else pick(result, "output", output)
+    chosen = (
+        first_few(outputs, "output", "output") if output is None else pick(result, "output", output)
+    )
     history = max(5 * len(index), 50) if history is None else history
     panels = panels_for(ax, labels, len(chosen))
     for axes, one, label in zip(panels, each, labels):
         if observed is not None:
             past, values = recent(*observed_values(observed, outputs, label), index, history)
             for axis, name in zip(axes, chosen):
-                draw_data(axis, past, style.transform(values[:, outputs.index(name)]), joined=True)
+                first = style.centre(one["observed"].sel(output=name).isel(time=0))
+                data = style.of_data(values[:, outputs.index(name)], first)
+                draw_data(axis, past, data, joined=True)
         for axis, name in zip(axes, chosen):
-            draw_band(axis, one["observed"].sel(output=name), None, style, "forecast")
+            draw_band(axis, Distribution.of(one.sel(output=name), "observed"), style, "forecast")
             axis.set_ylabel(output_label(name, "output"))
         finish(axes, index)
     return panels.ravel()

@@ -7,12 +7,14 @@ import xarray as xr
 
 from pmkalman._support.aliases import Label, Labels, Panels, Probabilities
 from pmkalman.plots.drawing import (
-    MOST_PANELS,
+    Distribution,
     Style,
     axes_for,
     draw_band,
     finish,
+    first_few,
     legend,
+    legend_label,
     literal,
     one_series,
     output_label,
@@ -22,11 +24,12 @@ from pmkalman.plots.drawing import (
 )
 from pmkalman.posterior.samples import mean_over_draws
 
-_MOST_SHOCKS = 9
+_MOST_SHOCKS, _MOST_SERIES = 9, 12
 
 
 def _some(result: xr.Dataset, dim: str, wanted: Labels) -> list[Any]:
-    return pick(result, dim, wanted)[: MOST_PANELS if wanted is None else None]
+    labels = pick(result, dim, wanted)
+    return first_few(labels, dim, dim, _MOST_SERIES) if wanted is None else labels
 
 
 def _layers(values: xr.DataArray, along: str) -> dict[str, np.ndarray]:
@@ -35,7 +38,9 @@ def _layers(values: xr.DataArray, along: str) -> dict[str, np.ndarray]:
     sizes = abs(values).mean([dim for dim in values.dims if dim != "shock"]).to_numpy()
     order = np.argsort(-sizes)[: (sizes > 1e-12 * sizes.max()).sum()]
     rows = values.transpose("shock", "output", along).to_numpy()
-    found = {literal(values["shock"].values[at]): rows[at] for at in sorted(order[:_MOST_SHOCKS])}
+    found = {
+        legend_label(values["shock"].values[at]): rows[at] for at in sorted(order[:_MOST_SHOCKS])
+    }
     return found | (
         {"others": rows[order[_MOST_SHOCKS:]].sum(0)} if len(order) > _MOST_SHOCKS else {}
     )
@@ -50,7 +55,7 @@ def plot_impulse_response(
     prob: Probabilities = 0.94,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """A row for each output, and a column for each shock: by default the first six of each.
+    """A row for each output, and a column for each shock: by default up to 12 of each.
 
     `result` comes from `impulse_response`. The other arguments are as for `plot_states`.
     """
@@ -67,7 +72,8 @@ def plot_impulse_response(
     grid = axes_for(ax, len(outputs) * len(shocks)).reshape(len(outputs), -1)
     for row, name in zip(grid, outputs):
         for axis, cause in zip(row, shocks):
-            draw_band(axis, responses.sel(output=name, shock=cause), None, Style.read(prob))
+            own = Distribution.of_draws(responses.sel(output=name, shock=cause))
+            draw_band(axis, own, Style.read(prob))
             axis.axhline(0, color="0.4", linewidth=0.8)
             axis.locator_params(axis="x", integer=True)
         row[0].set_ylabel(output_label(name, "output"))

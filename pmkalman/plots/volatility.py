@@ -5,6 +5,7 @@ import xarray as xr
 
 from pmkalman._support.aliases import Labels, Panels, Probabilities
 from pmkalman.plots.drawing import (
+    Distribution,
     Style,
     draw_band,
     finish,
@@ -38,7 +39,7 @@ def plot_scales(
         for axis, shock in zip(axes, chosen):
             own = one.sel(shock=shock)
             if own["outlier_probability"].isnull().all():
-                draw_band(axis, own["scale"], None, style)
+                draw_band(axis, Distribution.of_draws(own["scale"]), style)
                 axis.set_ylim(bottom=0)
             else:
                 axis.vlines(

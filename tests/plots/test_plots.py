@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -46,12 +47,12 @@ def test_states_have_dates_labels_and_bands(fit):
     states = pk.sample_states(**given)
     axes, level = (
         pk.plot_states(states, observed=y, series="b", prob=0.8),
-        states.states.sel(series="b", state="level"),
+        pk.table(states.sel(series="b", state="level")),
     )
     assert [ax.get_ylabel() for ax in axes] == ["level", "slope", "seasonal_4"]
     close(axes[0].lines[0].get_ydata(), y["b"])
-    close(axes[0].lines[1].get_ydata(), level.mean(["chain", "draw"]))
-    close(band(axes[0]).max(), level.quantile(0.9, ["chain", "draw"]).max())
+    close(axes[0].lines[1].get_ydata(), level["mean"])
+    close(band(axes[0]).max(), level["upper_80"].max())
     assert dates.num2date(axes[0].lines[1].get_xydata()[0, 0]).year == 2020
     with pytest.raises(ValueError, match="Pass series='a'"):
         pk.plot_states(states)
@@ -78,7 +79,9 @@ def test_components_forecast_and_residuals(fit):
     future = pk.forecast(steps=5, **given)
     [ax] = pk.plot_forecast(future, y, series="a", history=10)
     close(ax.lines[0].get_ydata(), y["a"][-10:])
-    close(ax.lines[1].get_ydata(), future.observed.sel(series="a").mean(["chain", "draw"])[:, 0])
+    close(
+        ax.lines[1].get_ydata(), future.observed_mean.sel(series="a").mean(["chain", "draw"])[:, 0]
+    )
     residuals = pk.residuals(**given)
     axes, values = (
         pk.plot_residuals(residuals, series="a"),
@@ -117,7 +120,7 @@ def test_several_series_and_bands_on_the_original_scale(fit):
     axes = pk.plot_forecast(future, y, series=["b", "a"], prob=[0.5, 0.9, 0.8], transform=np.exp)
     assert [ax.get_title() for ax in axes] == ["b", "a"] and len(axes[1].collections) == 3
     close(axes[1].lines[0].get_ydata(), np.exp(y["a"]))
-    wanted = np.exp(future.observed.sel(series="a")).quantile(0.95, ["chain", "draw"])
+    wanted = pk.table(future.sel(series="a"), 0.9, np.exp)["upper_90"]
     close(band(axes[1]).max(), wanted.max())
     axes = pk.plot_components(pk.decompose(**given), series=["a", "b"])
     assert [ax.get_ylabel() for ax in axes[[1, 4]]] == ["trend", "trend"]
@@ -142,3 +145,70 @@ def test_a_short_season_is_drawn_by_its_last_period():
     season = pk.plot_components(pk.decompose(system, y=y))[-1]
     assert [tick.get_text() for tick in season.get_xticklabels()][::6] == ["Mon", "Sun"]
     np.testing.assert_allclose(season.lines[0].get_ydata(), y[-7:], atol=1e-8)
+
+
+LOCAL = pk.Level(0.1) + pk.Noise(0.1)
+
+
+@pytest.mark.parametrize("count", [7, 13])
+def test_no_series_is_dropped_in_silence(count, rng):
+    system = pk.VARMA(0.5 * np.eye(count), sigma=np.ones(count))
+    y, shown = rng.normal(size=(9, count)), min(count, 12)
+    with pytest.warns(UserWarning, match="first 12 of 13") if count > 12 else nullcontext():
+        assert (
+            len(pk.plot_impulse_response(pk.impulse_response(system, 2), shock="varma[0]")) == shown
+        )
+        assert len(pk.plot_variance_decomposition(pk.variance_decomposition(system, 2))) == shown
+        history = pk.historical_decomposition(system, y=y)
+        assert len(pk.plot_historical_decomposition(history)) == shown
+    with pytest.warns(UserWarning, match=f"first 6 of {count} outputs"):
+        pk.plot_forecast(pk.forecast(system, 2, y=y))
+
+
+@pytest.mark.parametrize("transform", [None, np.exp])
+def test_a_forecast_shows_the_numbers_of_its_table(transform, rng):
+    future = pk.forecast(LOCAL, 5, y=rng.normal(size=9), random_seed=1)
+    [axis], table = pk.plot_forecast(future, transform=transform), pk.table(future, 0.94, transform)
+    close(axis.lines[-1].get_ydata(), table["mean"])
+    close(axis.collections[0].get_paths()[0].vertices[:, 1].max(), table["upper_94"].max())
+
+
+def tick_texts(axis):
+    axis.figure.canvas.draw()
+    return [x.get_text() for x in (*axis.get_xticklabels(), axis.xaxis.get_offset_text())]
+
+
+@pytest.mark.parametrize("months", [3, 400])
+def test_decimal_years_get_plain_ticks(months, rng):
+    y = pd.Series(rng.normal(size=months), 2016 + np.arange(months) / 12)
+    axes = [*pk.plot_forecast(pk.forecast(LOCAL, 2, y=y), y)]
+    if months > 12:
+        axes += [*pk.plot_components(pk.decompose(LOCAL + pk.Seasonal(12, 0), y=y))]
+    assert all(len(text) < 9 and "e" not in text for axis in axes for text in tick_texts(axis))
+
+
+def test_data_that_need_no_transform_are_pointed_out(rng):
+    y = pd.Series(600 + rng.normal(size=20))
+    logs = np.log(y)
+    future, states = pk.forecast(LOCAL, 3, y=logs), pk.smooth(LOCAL, logs)
+    effect = pk.impact(LOCAL, logs[15:], y=logs[:15], transform=np.exp)
+    for plot, result in (
+        (pk.plot_forecast, future),
+        (pk.plot_states, states),
+        (pk.plot_impact, effect),
+    ):
+        with pytest.warns(UserWarning, match="original scale already"):
+            plot(result, observed=y, transform=np.exp)
+        assert plot(result, observed=logs, transform=np.exp)[0].get_ylim()[1] < 2000
+
+
+def test_an_effect_over_durations(rng):
+    y = pd.Series(9 + rng.normal(size=30), pd.to_timedelta(np.arange(30), "h"))
+    axes = pk.plot_impact(pk.impact(LOCAL, y[20:], y=y[:20]), y)
+    assert axes[-1].get_xlabel() == "time, in hours" and "20" in tick_texts(axes[-1])
+
+
+def test_a_label_that_begins_with_an_underscore_is_in_the_legend():
+    shares = pk.variance_decomposition(pk.Level(1, name="_own") + pk.Noise(1), 3)
+    [axis] = pk.plot_variance_decomposition(shares)
+    assert [x.get_text() for x in axis.get_legend().get_texts()] == ["_own", "noise"]
