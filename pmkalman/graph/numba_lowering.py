@@ -30,6 +30,7 @@ from pmkalman.kernels.native.jit import digest_of
 
 # PyTensor caches the functions below, which hold the kernels' symbols and a layout's constants.
 _VERSION = int(digest_of(__name__), 16)
+_MOST_CACHED_BYTES = 10**6  # Numba cannot cache a function that holds a larger array, and warns
 
 
 def _caller(op: KalmanLoglik) -> str:
@@ -60,7 +61,8 @@ def _loglik(op: KalmanLoglik, **_: Any) -> Any:
         source, "kalman", names | {"program": program, "constants": constants}
     )
     pieces = (source.encode(), program.tobytes(), constants.tobytes(), str(_VERSION).encode())
-    return numba_njit(function), hashlib.sha256(b"".join(pieces)).hexdigest()
+    is_cached = max(program.nbytes, constants.nbytes) <= _MOST_CACHED_BYTES
+    return numba_njit(function), hashlib.sha256(b"".join(pieces)).hexdigest() if is_cached else None
 
 
 @register_funcify_default_op_cache_key(Stationary)

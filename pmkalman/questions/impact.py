@@ -38,7 +38,7 @@ def effects(counterfactual: xr.DataArray, actual: xr.DataArray) -> xr.Dataset:
     baseline = counterfactual.where(seen, 0.0).cumsum("time", skipna=False)
     middle = baseline.median(sample, skipna=False)
     is_clear = (baseline * np.sign(middle)).min(sample) > _NEAR_ZERO * abs(middle)
-    total = cumulative.isel(time=-1, drop=True)
+    total = cumulative.isel(time=-1).reset_coords(drop=True)
     count = np.prod([effect.sizes[dim] for dim in sample])
     smaller_tail = np.minimum((total >= 0).sum(sample), (total <= 0).sum(sample))
     is_known = total.notnull().all(sample) & seen.any("time")

@@ -1,5 +1,7 @@
 """Each reach into another library. A failure here means that the library has changed."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -9,9 +11,14 @@ import xarray as xr
 from scipy import stats
 
 import pmkalman as pk
-from pmkalman._support.internals import checked_dataset, with_other_data
+from pmkalman._support.internals import (
+    checked_dataset,
+    mark_data_size,
+    undone_on_error,
+    with_other_data,
+)
 from tests.processes import python
-from tests.reference import close, interpret
+from tests.reference import close, interpret, posterior
 
 IMPORT = """
 import inspect, sys
@@ -62,6 +69,32 @@ def test_register_rv_still_observes_through_make_obs_var():
         y = model.register_rv(dist, "y", observed=FAR[:, None])
         other = pm.Normal("other", observed=FAR)
     assert abs(first_values(y).mean() - FAR[0]) < 10 and abs(first_values(other).mean()) < 1
+
+
+def test_a_model_still_lists_all_that_it_has_in_lists_and_dicts():
+    with pm.Model() as model:
+        with pytest.raises(KeyError), undone_on_error(model):
+            model.add_coord("day", [1, 2])
+            pm.Deterministic("twice", 2 * pm.HalfNormal("x", dims="day", initval=[1, 1]))
+            raise KeyError
+        model.add_coord("day", [1, 2, 3])
+        pm.Deterministic("twice", 2 * pm.Normal("x", dims="day"))
+    assert [x.name for x in (*model.value_vars, *model.deterministics)] == ["x", "twice"]
+
+
+def test_predictive_sampling_still_overlooks_only_what_is_marked():
+    drawn = {}
+    for is_marked in (True, False):
+        with pm.Model(), warnings.catch_warnings(record=True, action="always") as caught:
+            size = pytensor.shared(np.array([1.0, 2.0]), "data").sum()
+            if is_marked:
+                mark_data_size(size)
+            pm.Normal("y", pm.Normal("mean", 0, size), observed=0.0)
+            options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+            found = pm.sample_posterior_predictive(posterior(mean=[1e3] * 5), **options)
+        is_quiet = not any("implicitly frozen" in str(x.message) for x in caught)
+        drawn[is_marked] = is_quiet and found.posterior_predictive["y"].min() > 900
+    assert drawn[True] and not drawn[False]
 
 
 def test_a_shallow_copy_of_a_model_still_takes_other_data():

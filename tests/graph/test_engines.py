@@ -1,5 +1,7 @@
 """Both engines against each other, and against the dense Gaussian and its differences."""
 
+import warnings
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -290,3 +292,21 @@ def test_the_scan_waits_through_leading_gaps(varying):
     found, slope = interpret([phi], [terms, pt.grad(terms[2] - terms[0], phi)])(0.5)
     close(found, found[0] - gaps * np.log(0.5))
     close(slope, -40 / 0.5)
+
+
+@pytest.mark.slow
+def test_a_large_system_compiles_without_a_warning(rng):
+    s, y, A = pt.dscalar(), rng.normal(size=10), 0.1 * rng.normal(size=(40, 40))
+    system = pk.System(
+        transition=s * A,
+        design=A[0],
+        state_cov=s * np.eye(10),
+        selection=s * A[:, :10].copy(),
+        obs_cov=1,
+    )
+    loglik = pk.loglik(system, y)
+    assert loglik.owner.inputs[0].owner.op.constants[0].nbytes > 10**6
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = pytensor.function([s], loglik, mode="NUMBA")(0.5)
+    assert not [x for x in caught if "Cannot cache" in str(x.message)]
+    close(found, interpret([s], loglik)(0.5))
