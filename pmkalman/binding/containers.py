@@ -1,5 +1,6 @@
 """Values that are given after a fit, taken out of any container and matched by their labels."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from pmkalman.core.arrays import is_symbolic
 from pmkalman.core.axes import listed, locate_labels, only_count
 from pmkalman.core.origins import present_value
 from pmkalman.data.observations import Observations, require_outputs, take_steps
-from pmkalman.data.tables import Table, from_polars, holds_dates, read_table, series_in_order
+from pmkalman.data.tables import Table, from_polars, read_table, series_in_order
 from pmkalman.system import System, output_labels
 
 
@@ -42,7 +43,7 @@ def _as_rows(values: Any) -> Any:
     """A number is one row, and a dict has a row for each time."""
     values = from_polars(values)
     if isinstance(values, Mapping) and not isinstance(values, xr.Dataset):
-        return pd.Series(values)
+        return pd.Series(values).rename_axis("time")
     return values if is_list_like(values) or np.ndim(values) else [values]
 
 
@@ -58,6 +59,8 @@ def _pieces(given: Any, system: System, data: Observations) -> list[tuple[Any, l
     if isinstance(given, list | tuple) and any(
         isinstance(x, pd.Series | pd.DataFrame) for x in given
     ):
+        if _names_series(names := [getattr(own, "name", None) for own in given], data):
+            return _pieces(dict(zip(names, given)), system, data)
         return [piece for own in given for piece in _pieces(own, system, data)]
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         if _names_series(given, data) and not _names_outputs(given, system, data):
@@ -72,9 +75,7 @@ def _pieces(given: Any, system: System, data: Observations) -> list[tuple[Any, l
                 )
             ]
         is_by_output = (find_outputs(list(given), system, data) >= 0).any()
-        are_names = all(isinstance(key, str) for key in given) and not holds_dates(
-            pd.Index(list(given))
-        )
+        are_names = not any(re.search(r"\d", str(key)) for key in given)
         if is_by_output or are_names or any(map(is_list_like, given.values())):
             return [(_as_rows(values), [label]) for label, values in given.items()]
     given = _as_rows(given)

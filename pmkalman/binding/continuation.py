@@ -81,7 +81,10 @@ def _require_owners(system: System, data: Observations, exposure: FutureRegresso
         )
     owners = [data.output_labels[at] for group in groups for at in group]
     if isinstance(exposure, Mapping):
-        is_clear = set(exposure) <= set(owners)
+        is_by_series = len(groups) == 1 and any(
+            own.isin(list(exposure)).any() for own in data.series.values()
+        )
+        is_clear = is_by_series or set(exposure) <= set(owners)
     else:
         labels = exposure.index if isinstance(exposure, pd.Series) else ()
         is_clear = len(groups) == 1 or set(owners) <= set(getattr(exposure, "columns", labels))
@@ -190,7 +193,8 @@ def require_inputs(system: System, data: Observations, cells: np.ndarray) -> Non
                 times = data.time[np.unique(np.nonzero(is_lacking)[-2])]
                 raise ValueError(
                     f"{part.name!r} lacks its {'regressors' if rows else 'time-varying arrays'} "
-                    f"for {listed(times.astype(str))}, which are needed. Give those rows too."
+                    f"for {listed(times.astype(str))}, which are needed. Give the later ones with "
+                    "the others, and those within the data when you build the system."
                 )
         if (is_lacking := _is_unknown(part.d) & cells).any():
             raise ValueError(

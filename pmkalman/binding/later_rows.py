@@ -8,14 +8,22 @@ import numpy as np
 import pandas as pd
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.notes import note
 from pmkalman.binding.containers import read_values
 from pmkalman.binding.horizon import Asked, Horizon
-from pmkalman.binding.output_periods import output_frequencies
-from pmkalman.binding.placing import blank_horizon, countable, next_times, place, stamps_of
+from pmkalman.binding.output_periods import output_frequencies, spacing_of
+from pmkalman.binding.placing import (
+    blank_horizon,
+    countable,
+    has_own_times,
+    next_times,
+    place,
+    stamps_of,
+)
 from pmkalman.data.matching import joined, period_ends
 from pmkalman.data.observations import Observations, in_time_order
-from pmkalman.data.periods import word_for
-from pmkalman.data.stamps import find_rows, holds_times, is_dated, require_unique
+from pmkalman.data.periods import is_on_dates, word_for
+from pmkalman.data.stamps import find_rows, is_dated, require_unique
 from pmkalman.data.tables import Table, locate_cell
 from pmkalman.system import System
 
@@ -28,7 +36,7 @@ class _Rows(NamedTuple):
 
 
 def _are_same(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    return np.isclose(old, new, _ROUNDING, 0)
+    return abs(new - old) <= _ROUNDING * np.nan_to_num(abs(old)).max(axis=-2, keepdims=True)
 
 
 def _repeated_rows(values: np.ndarray, past: np.ndarray) -> int:
@@ -44,15 +52,6 @@ def _repeated_rows(values: np.ndarray, past: np.ndarray) -> int:
             if is_whole or ((distinct % 1 != 0).sum() > 2 and 2 * is_same.sum() > known.sum()):
                 return n - start
     return 0
-
-
-def _has_own_times(table: Table, data: Observations) -> bool:
-    """False if its labels cannot be compared with those of the data, or only count its rows."""
-    index = table.index
-    if index is None or not holds_times(index) or index.equals(pd.RangeIndex(len(index))):
-        return False
-    is_unordered = data.index is not None and countable(data).index is None
-    return not (is_unordered or (data.index is None and is_dated(index)))
 
 
 def _by_position(
@@ -113,6 +112,25 @@ def _by_time(
     yield from coarse
 
 
+def _warn_of_shifted_values(
+    values: np.ndarray, data: Observations, frequencies: dict[int, str], name: str
+) -> None:
+    """For an output with a value every few steps, but no period that would place a new one."""
+    for output in range(values.shape[-1] if is_on_dates(data.index) else 0):
+        if output not in frequencies and (seen := spacing_of(data, output)) is not None:
+            steps, every = (
+                np.flatnonzero(Table(values[..., [output]]).has_values),
+                seen[1] - seen[0],
+            )
+            if ((steps - seen[0]) % every).any():
+                note(
+                    f"The output {data.output_labels[output]!r} has a value every {every} steps, "
+                    f"as at {data.time[seen[-1]]}, and {name} has some between those. If they "
+                    "stand for such periods, pass them through pk.mix_frequencies with the finest "
+                    "series first."
+                )
+
+
 def read_later(
     system: System,
     data: Observations,
@@ -131,7 +149,7 @@ def read_later(
     keep, steps, pieces = data.steps if keep is None else keep, countable(data), list[_Rows]()
     frequencies = output_frequencies(system, steps)
     for table in read_values(given, system, data, name):
-        if _has_own_times(table, data):
+        if has_own_times(table.index, data):
             pieces += _by_time(table, system, steps, frequencies, name)
             continue
         pieces.append(rows := _by_position(table, steps, keep, slots, target is not None, name))
@@ -155,7 +173,9 @@ def read_later(
     is_one_table = target is not None or np.isin(places, places[: len(named[0])]).all()
     horizon = blank_horizon(steps, keep, later, places if is_one_table else np.sort(places))
     earlier, ahead = np.split(values, [keep], axis=-2)
-    needed = ~np.isnan(ahead).all(-1)
+    past, needed = data.values[..., :keep, :], ~np.isnan(ahead).all(-1)
+    earlier = np.where(_are_same(past, earlier), past, earlier)
+    _warn_of_shifted_values(values, steps, frequencies, name)
     if target is not None:
         needed |= np.arange(keep, keep + len(later)) == places[-1]
     return replace(
@@ -167,7 +187,7 @@ def _without_repeats(horizon: Horizon, data: Observations, name: str) -> np.ndar
     """The earlier values that fill gaps of the data. Any other must be the fitted one."""
     assert horizon.earlier is not None
     past, earlier = data.values[..., : horizon.keep, :], horizon.earlier
-    if (differs := ~np.isnan(past + earlier) & ~_are_same(past, earlier)).any():
+    if (differs := abs(earlier - past) > 0).any():
         raise ValueError(
             f"{name} overlaps the data, and has {earlier[differs][0]:g} "
             f"{locate_cell(data, differs)}, where they have {past[differs][0]:g}. Its times must "

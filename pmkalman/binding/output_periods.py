@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pmkalman.core.arrays import is_symbolic
+from pmkalman.data.matching import joined
 from pmkalman.data.observations import Observations
-from pmkalman.data.periods import as_periods, ends_of_periods, has_periods, shown_frequency
+from pmkalman.data.periods import (
+    as_periods,
+    ends_of_periods,
+    has_periods,
+    shown_frequency,
+    steps_within,
+)
+from pmkalman.data.tables import Table
 from pmkalman.system import System, parts_of
 
 # So many values show a period. For an output that sums its lags, one does.
@@ -40,10 +48,22 @@ def period_labels(frequencies: dict[int, str], data: Observations) -> np.ndarray
     return labels
 
 
-def outputs_with(periods: pd.PeriodIndex, frequencies: dict[int, str]) -> list[int]:
-    """Those whose own periods these are."""
+def outputs_with(
+    periods: pd.PeriodIndex, frequencies: dict[int, str], data: Observations
+) -> list[int]:
+    """Those whose own periods have the same steps as these."""
+    if not all(map(len, steps := steps_within(periods, data))):
+        return []
 
-    def are_same(own: pd.PeriodIndex) -> bool:
-        return own.start_time.equals(periods.start_time) and own.end_time.equals(periods.end_time)
+    def are_same(frequency: str) -> bool:
+        own = steps_within(as_periods(joined([x[-1:] for x in steps]), frequency), data)
+        return all(map(pd.Index.equals, own, steps))
 
-    return [output for output, own in frequencies.items() if are_same(as_periods(periods, own))]
+    return [output for output, frequency in frequencies.items() if are_same(frequency)]
+
+
+def spacing_of(data: Observations, output: int) -> np.ndarray | None:
+    """The steps of an output's values, if those are all equally far apart, but not adjacent."""
+    seen = np.flatnonzero(Table(data.values[..., output : output + 1]).has_values)
+    is_even = len(seen) >= _FEWEST_VALUES and np.ptp(np.diff(seen)) == 0 and seen[1] - seen[0] > 1
+    return seen if is_even else None

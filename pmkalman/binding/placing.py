@@ -16,7 +16,15 @@ from pmkalman.data.calendar import COUNTING, NOWHERE
 from pmkalman.data.matching import joined, named_periods, on_calendar, period_ends, steps_of_periods
 from pmkalman.data.observations import Observations
 from pmkalman.data.periods import as_periods, is_on_dates, steps_within
-from pmkalman.data.stamps import find_rows, is_ordered, like, read_stamps, require_unique
+from pmkalman.data.stamps import (
+    are_row_numbers,
+    find_rows,
+    is_dated,
+    is_ordered,
+    like,
+    read_stamps,
+    require_unique,
+)
 from pmkalman.system import System
 
 
@@ -24,6 +32,24 @@ def countable(data: Observations) -> Observations:
     """Labels that are neither dates nor numbers cannot be carried on, so steps are counted."""
     ordered = is_ordered(data.time) and data.time.is_monotonic_increasing
     return data if ordered else replace(data, index=None, calendar=COUNTING)
+
+
+def are_leftover(index: pd.Index | None, data: Observations) -> bool:
+    """Whether unsorted whole numbers are only row numbers. They are not if the data's are times."""
+    if index is None or not are_row_numbers(index):
+        return False
+    if data.index is None:
+        return bool(index.min() < data.steps)
+    return data.index.dtype.kind not in "iu" or not data.index.is_monotonic_increasing
+
+
+def has_own_times(index: pd.Index | None, data: Observations) -> bool:
+    """False if these labels cannot be compared with those of the data, or only count rows."""
+    if index is None or not is_ordered(index) or are_leftover(index, data):
+        return False
+    if index.equals(pd.RangeIndex(len(index))):
+        return False
+    return not is_dated(index) if data.index is None else countable(data).index is not None
 
 
 def stamps_of(labels: Times, system: System, data: Observations, name: str) -> pd.Index:
@@ -35,7 +61,8 @@ def steps_before(system: System, data: Observations, origin: Label) -> int:
     """The number of steps up to and including `origin`, which may be a longer period."""
     if origin is None:
         return data.steps
-    time, steps = data.time, steps_of_periods([origin], data, "origin")
+    frequencies = output_frequencies(system, data).values()
+    time, steps = data.time, steps_of_periods([origin], data, "origin", frequencies)
     if steps is not None:
         stamp = steps[0][-1:]
     elif countable(data).index is data.index:
@@ -126,8 +153,8 @@ def _asked_periods(
     """The periods of some output, by their names, or by first days that are no steps."""
     if not frequencies:
         return None
-    if (named := named_periods(labels, "steps")) is not None:
-        return named if outputs_with(named, frequencies) else None
+    if (named := named_periods(labels, data, "steps", frequencies.values())) is not None:
+        return named if outputs_with(named, frequencies, data) else None
     stamps = read_stamps(labels, "steps", dated=True)
     for frequency in frequencies.values() if is_on_dates(stamps) else ():
         periods = as_periods(stamps, frequency)
@@ -143,9 +170,9 @@ def _asked_stamps(
     """Their periods, if some output has those; their steps; an output's own steps; the outputs."""
     frequencies = output_frequencies(system, data)
     if (periods := _asked_periods(labels, frequencies, data)) is not None:
-        outputs = outputs_with(periods, frequencies)
+        outputs = outputs_with(periods, frequencies, data)
         return periods, period_ends(periods, frequencies[outputs[0]], data, "steps"), {}, outputs
-    within = steps_of_periods(labels, data, "steps")
+    within = steps_of_periods(labels, data, "steps", frequencies.values())
     stamps = stamps_of(labels, system, data, "steps") if within is None else joined(within)
     ends = {}
     for output, frequency in frequencies.items():  # as a coarser series is often stamped

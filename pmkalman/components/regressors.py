@@ -13,7 +13,7 @@ from pandas.api.types import is_list_like
 from pmkalman._support.aliases import Label
 from pmkalman.binding.alignment import in_steps
 from pmkalman.binding.horizon import Horizon
-from pmkalman.binding.placing import countable
+from pmkalman.binding.placing import are_leftover, countable
 from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
@@ -24,7 +24,7 @@ from pmkalman.core.part import Part
 from pmkalman.data.categories import Levels, dummy_names, with_dummies
 from pmkalman.data.matching import later_rows_at
 from pmkalman.data.observations import Observations, take_steps
-from pmkalman.data.stamps import are_row_numbers, is_dated, read_stamps, rows_at
+from pmkalman.data.stamps import is_dated, read_stamps, rows_at
 from pmkalman.data.tables import Table, from_polars, locate_cell, read_table, series_in_order
 
 
@@ -44,10 +44,6 @@ def with_model_labels(table: Table, rows: Field, columns: pd.Index | None) -> Ta
     index = None if times is None else read_stamps(times, "X")
     labels = {} if series is None else {"series": series}
     return replace(table, index=index, series=labels, columns=columns)
-
-
-def _is_leftover(table: Table) -> bool:
-    return table.index is not None and are_row_numbers(table.index)
 
 
 def _keeps_all(found: np.ndarray, table: Table) -> bool:
@@ -206,7 +202,7 @@ class Regressors(Source):
             name, table = part.label(self.words.past), self.table
         found = None
         is_dated_alone = data.index is None and table.index is not None and is_dated(table.index)
-        is_leftover = given is not None and _is_leftover(table)
+        is_leftover = given is not None and are_leftover(table.index, data)
         if countable(data).index is data.index and not is_leftover and not is_dated_alone:
             found = later_rows_at(table.index, data, ahead, name)
         lacks_rows = found is None or data.index is None or (found < 0).any()

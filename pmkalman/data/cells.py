@@ -34,6 +34,10 @@ def _refuse(cell: Any, name: str, where: str) -> ValueError:
         )
     elif isinstance(cell, str) and "," in cell:
         remedy = "Read the file with decimal=',' or thousands=',', whichever the comma means."
+    elif isinstance(cell, str) and any(map(str.isdigit, cell)):
+        remedy = (
+            "Strip any unit or sign of currency, as by .str.strip('$%'), and use pd.to_numeric."
+        )
     elif isinstance(cell, list | tuple | np.ndarray):
         remedy = "Give every row the same length, with NaN for what is missing."
     else:

@@ -76,6 +76,11 @@ def _own_periods(index: pd.Index, name: Any) -> pd.PeriodIndex:
     return as_periods(index, unit)
 
 
+def _begins(column: pd.Series, unit: str) -> bool:
+    """Whether each value stands in the first row of its period."""
+    return not as_periods(column.index, unit).duplicated()[column.notna().to_numpy()].any()
+
+
 def _columns(data: Observations) -> Iterator[pd.Series]:
     """A column that has values only once a week, month, quarter or year has just those rows."""
     for label, values in zip(data.output_labels, data.values.T):
@@ -87,7 +92,7 @@ def _columns(data: Observations) -> Iterator[pd.Series]:
         unit = unit_of(gaps.min()) if len(gaps) else None
         is_regular = unit and 2 * sum(unit_of(gap) == unit for gap in gaps) > len(gaps)
         is_coarser = is_regular and gaps.min() > 1.9 * shortest_step(data.time)
-        if is_coarser and unit != "D" and (len(gaps) > 1 or len(column) < 4 * len(known)):
+        if unit and is_coarser and unit != "D" and (len(gaps) > 1 or _begins(column, unit)):
             if isinstance(data.time, pd.PeriodIndex):  # a month says nothing of a fiscal year
                 known = column.dropna().to_timestamp()
             column = known.set_axis(pd.DatetimeIndex(known.index, freq=None))

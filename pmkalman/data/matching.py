@@ -1,5 +1,7 @@
 """Times that are given after a fit, as stamps of the data's own calendar."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from pmkalman.data.periods import (
     carried_over,
     has_periods,
     is_on_dates,
+    period_of_offset,
     shortest_step,
     steps_within,
     unit_of,
@@ -28,22 +31,45 @@ def joined(pieces: list[pd.Index]) -> pd.Index:
     return used[0].append(used[1:])
 
 
-def named_periods(labels: Times, name: str) -> pd.PeriodIndex | None:
-    """The periods that labels such as "2022Q4" or 2024 name. None if they name points in time."""
-    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+def _read_periods(index: pd.Index, own: list[str], name: str) -> pd.PeriodIndex | None:
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index if isinstance(index, pd.PeriodIndex) and not index.hasnans else None
     if len(units := set(map(unit_in, index))) != 1 or (unit := units.pop()) is None:
         return None
+    fiscal = next((frequency for frequency in own if frequency[0] == unit), unit)
     if unit == "Y":
-        return pd.PeriodIndex([str(label).strip() for label in index], freq=unit)
-    stamps = read_stamps(index, name, dated=True)
-    return as_periods(stamps, unit) if is_on_dates(stamps) else None
+        return pd.PeriodIndex([str(label).strip() for label in index], freq=fiscal)
+    if not is_on_dates(stamps := read_stamps(index, name, dated=True)):
+        return None
+    return (
+        pd.PeriodIndex(stamps.astype(str), freq=fiscal) if unit == "Q" else as_periods(stamps, unit)
+    )
 
 
-def steps_of_periods(labels: Times, data: Observations, name: str) -> list[pd.Index] | None:
+def named_periods(
+    labels: Times, data: Observations, name: str, frequencies: Iterable[str] = ()
+) -> pd.PeriodIndex | None:
+    """The periods that labels such as "2022Q4" or 2024 name. None if they name points in time.
+
+    Text names a fiscal quarter or year if the data, or one of these `frequencies`, have those.
+    """
+    own = [*([data.time.freqstr] if isinstance(data.time, pd.PeriodIndex) else []), *frequencies]
+    periods = _read_periods(labels if isinstance(labels, pd.Index) else pd.Index(labels), own, name)
+    quarters = [pd.Period("2000", frequency).freqstr for frequency in own if frequency[0] == "Q"]
+    if periods is not None and periods.freqstr == "Q-DEC" and quarters and "Q-DEC" not in quarters:
+        raise ValueError(
+            f"{name} has the calendar quarter {periods[0]}, and the data have fiscal ones. If it "
+            f"means one of those, use pd.PeriodIndex(labels, freq={quarters[0]!r}). If not, give "
+            "dates."
+        )
+    return periods
+
+
+def steps_of_periods(
+    labels: Times, data: Observations, name: str, frequencies: Iterable[str] = ()
+) -> list[pd.Index] | None:
     """The steps in each period that the labels name. None unless each has some."""
-    if not has_periods(data) or (periods := named_periods(labels, name)) is None:
+    if not has_periods(data) or (periods := named_periods(labels, data, name, frequencies)) is None:
         return None
     steps = steps_within(periods, data)
     return steps if all(map(len, steps)) else None
@@ -76,7 +102,8 @@ def _in_same_months(stamps: pd.Index, data: Observations, unit: str) -> pd.Index
     A step's period may be that of the calendar, or may begin or end with the month of its stamp.
     """
     assert data.calendar is not None
-    periods = as_periods(stamps, unit)
+    stated = period_of_offset(getattr(data.calendar, "freq", None))
+    periods = as_periods(stamps, unit := stated or unit)
     steps = carried_over(
         data.time, data.calendar, (periods.min() - 1).start_time, (periods.max() + 1).end_time
     )
@@ -84,7 +111,8 @@ def _in_same_months(stamps: pd.Index, data: Observations, unit: str) -> pd.Index
     months, own = as_periods(steps, "M").asi8, as_periods(stamps, "M").asi8
     is_start = data.time[-1].day < 15
     by_stamp = months.searchsorted(own, "right") - 1 if is_start else months.searchsorted(own)
-    return steps[places] if periods.is_unique and np.array_equal(places, by_stamp) else stamps
+    is_clear = stated or np.array_equal(places, by_stamp)
+    return steps[places] if periods.is_unique and is_clear else stamps
 
 
 def on_calendar(labels: Times, data: Observations, name: str, snap: bool = True) -> pd.Index:
@@ -116,20 +144,36 @@ def on_calendar(labels: Times, data: Observations, name: str, snap: bool = True)
     return stamps
 
 
+def _periods_of_dates(
+    labels: pd.Index, frequency: str, data: Observations, name: str
+) -> pd.PeriodIndex:
+    stamps = read_stamps(labels, name, dated=True)
+    zone = getattr(stamps, "tz", None)
+    is_local = is_on_dates(stamps) and (zone is None or stamps.equals(stamps.normalize()))
+    stamps = stamps if is_local else on_calendar(stamps, data, name)
+    periods = as_periods(stamps, frequency)
+    if frequency[0] != "W":
+        return periods
+    # A weekly stamp ends its week, so on business days a Saturday goes with the Friday before.
+    firsts = joined([steps[:1] for steps in steps_within(periods, data)])
+    is_late = len(firsts) == len(stamps) and as_periods(firsts, "D") > as_periods(stamps, "D")
+    return periods - np.broadcast_to(is_late, len(periods)).astype(int)
+
+
 def period_ends(labels: pd.Index, frequency: str, data: Observations, name: str) -> pd.Index:
     """The last step of the period that each label falls in."""
-    if (named := named_periods(labels, name)) is None:
-        stamps = read_stamps(labels, name, dated=True)
-        is_local = is_on_dates(stamps) and (
-            getattr(stamps, "tz", None) is None or stamps.equals(stamps.normalize())
+    if (inside := steps_of_periods(labels, data, name, [frequency])) is None:
+        periods = _periods_of_dates(labels, frequency, data, name)
+    else:
+        firsts, periods = (
+            as_periods(joined([steps[[at]] for steps in inside]), frequency) for at in (0, -1)
         )
-        periods = as_periods(stamps if is_local else on_calendar(stamps, data, name), frequency)
-    elif not (periods := as_periods(named, frequency)).equals(named.asfreq(frequency, "start")):
-        raise ValueError(
-            f"{name} has the period {named[0]}, which lies in no single period of its output. "
-            f"Those are like {periods[0]!r}, from {periods[0].start_time.date()} to "
-            f"{periods[0].end_time.date()}. Give one of them, or a date in it."
-        )
+        if not firsts.equals(periods):
+            raise ValueError(
+                f"{name} has the period {labels[0]}, which lies in no single period of its output. "
+                f"Those are like {periods[0]!r}, from {periods[0].start_time.date()} to "
+                f"{periods[0].end_time.date()}. Give one of them, or a date in it."
+            )
     steps = steps_within(periods, data)
     if not all(map(len, steps)):
         raise ValueError(f"{name} has a period without a step of the data. Leave it out.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmkalman._support.aliases import Data, Length
 from pmkalman._support.notes import note
@@ -14,7 +15,7 @@ from pmkalman.data.calendar import COUNTING, Calendar
 from pmkalman.data.diagnosis import describe_holes, describe_irregular, describe_strays
 from pmkalman.data.recognition import find_calendar
 from pmkalman.data.stamps import are_row_numbers, is_ordered, require_unique
-from pmkalman.data.tables import Table, read_table
+from pmkalman.data.tables import Table, from_polars, read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,9 @@ def read_observations(data: Data, outputs: int | None, name: str, regular: bool)
 
     Without `outputs`, the data are one series, with as many outputs as it has columns.
     """
-    outputs = (*np.shape(data), 1, 1)[1] if outputs is None else outputs
+    if outputs is None:
+        data = from_polars(data)
+        outputs = len(data) if isinstance(data, xr.Dataset) else (*np.shape(data), 1, 1)[1]
     table = read_table(data, name, outputs)
     found = Observations(**vars(replace(table, values=require_outputs(table, outputs, name))))
     return found if table.index is None else in_time_order(found, name, regular)

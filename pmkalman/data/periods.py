@@ -14,7 +14,15 @@ from pmkalman.data.observations import Observations
 DAY = pd.Timedelta(days=1)
 # The periods that a stamp can stand for, by the most days between two of them.
 _UNITS = {1: "D", 7: "W", 31: "M", 92: "Q", 366: "Y"}
-_WORDS = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
+_WORDS = {
+    "min": "minute",
+    "h": "hour",
+    "D": "day",
+    "W": "week",
+    "M": "month",
+    "Q": "quarter",
+    "Y": "year",
+}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
@@ -156,15 +164,23 @@ def shown_frequency(data: Observations, output: int, fewest: int) -> str | None:
     seen = np.flatnonzero(~is_missing)
     if len(seen) < fewest or (np.diff(seen) == 1).any() or data.steps < 2:
         return None
-    last = data.time[seen[-1:]]
+    last, times = data.time[seen[-1:]], with_neighbours(data)
     candidates = ["M", "Q-DEC", "Y-DEC"]
     if len(seen) > 1:
         own = as_periods(last, unit_of(shortest_step(data.time)) or "D")
         month = (own.end_time if own.freqstr[0] in "QY" else _wall_clock(last))[0].month
         week = week_ending(_wall_clock(last)[0])
-        candidates = ["D", week, *candidates, ending_in("Q", month), ending_in("Y", month)]
+        candidates = [
+            "min",
+            "h",
+            "D",
+            week,
+            *candidates,
+            ending_in("Q", month),
+            ending_in("Y", month),
+        ]
     for frequency in candidates:
-        numbers = period_numbers(data, frequency)
+        numbers = as_periods(times, frequency).asi8
         is_last, gaps = np.diff(numbers)[1:] != 0, np.diff(numbers[1:][seen])
         if is_last[seen].all() and not is_last.all() and 2 * (gaps == 1).sum() >= len(gaps):
             return frequency

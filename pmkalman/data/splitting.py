@@ -18,11 +18,11 @@ def _holds_times(column: pd.Series) -> bool:
     return is_time_name(column.name) or holds_dates(pd.Index(column))
 
 
-def _refuse_long_format(frame: pd.DataFrame) -> None:
+def _refuse_long_format(frame: pd.DataFrame, name: str) -> None:
     """Its series lie one below the other, with a column that says which is which."""
-    has_index = is_dated(frame.index) and not frame.index.is_unique
-    table = frame.reset_index() if has_index else frame
-    if not table.columns.is_unique:
+    has_index = is_dated(frame.index)
+    table = frame.reset_index(allow_duplicates=True) if has_index else frame
+    if not table.columns.is_unique or (has_index and frame.index.is_unique):
         return
     times = [label for label, column in table.items() if _holds_times(column)]
     for label, column in table.items():
@@ -33,17 +33,17 @@ def _refuse_long_format(frame: pd.DataFrame) -> None:
         if (is_key or is_repeated) and not table.duplicated([label, times[0]]).any():
             values = [other for other in table if other not in (label, times[0])]
             if len(values) and (is_key or column.dtype.kind in "iu"):
+                line = f"{name}{'.reset_index()' * has_index}.set_index({[label, times[0]]})"
                 raise ValueError(
-                    f"data seems to list its series one below the other, by the column {label!r}. "
-                    f"Pass data{'.reset_index()' * has_index}.set_index({[label, times[0]]})"
-                    f"[{'y' if 'y' in values else values[-1]!r}]."
+                    f"{name} seems to list its series one below the other, by the column "
+                    f"{label!r}. Pass {line}[{'y' if 'y' in values else values[-1]!r}]."
                 )
 
 
 def _pairs(data: Any) -> list[tuple[Any, Any]]:
     data = from_polars(data)
     if isinstance(data, pd.DataFrame) and data.index.nlevels == 1:
-        _refuse_long_format(data)
+        _refuse_long_format(data, "data")
     if isinstance(data, pd.Series | pd.DataFrame):
         data = data.set_axis(join_date_levels(data.index, "data"))
     if isinstance(data, pd.Series | pd.DataFrame) and data.index.nlevels > 1:
@@ -94,5 +94,5 @@ def split_regressors(regressors: Any, labels: list[Label]) -> dict[Label, Data]:
             set(labels) <= set(table.get_index(dim)) for dim in table.dims if not is_time_name(dim)
         )
     if is_shared and isinstance(table, pd.DataFrame):
-        _refuse_long_format(table)
+        _refuse_long_format(table, "regressors")
     return dict.fromkeys(labels, table) if is_shared else split_series(table)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_list_like
 
 from pmkalman._support.aliases import Data
 from pmkalman.binding.alignment import in_series_order, series_labels
@@ -109,7 +110,12 @@ class Exposures(Regressors):
         if not self.exposed:
             return None
         served = ahead.output_labels[list(self.exposed)]
-        if isinstance(given, Mapping):
+        if isinstance(given, Mapping) and not set(given) <= set(ahead.output_labels):
+            is_constant = not any(map(is_list_like, given.values()))  # and it is by series
+            given = (
+                pd.Series(given) if is_constant else frame_of(given, horizon, "exposure").unstack()
+            )
+        elif isinstance(given, Mapping):
             given = (
                 given.get(served[0]) if len(served) == 1 else frame_of(given, horizon, "exposure")
             )

@@ -58,6 +58,8 @@ MOST_SCHUR_SENSITIVITY = 1e6
 FLATTEST = 1e-7
 # The search for a mode ends one step after a step this short. It fails after so many steps, or
 # once θ has this variance.
-LAST_NEWTON_STEP, MOST_NEWTON_STEPS, RUNAWAY_VARIANCE = 1e-5, 200, 1e7
+LAST_NEWTON_STEP, MOST_NEWTON_STEPS, ENDLESS_VARIANCE = 1e-5, 200, 1e11
+# A θ with this variance counts as diffuse. One over it is the least leverage that counts.
+RUNAWAY_VARIANCE = 1e7
 # Beside a family, particles give a noiseless Gaussian output this share of its range as noise.
 NOISELESS = 1e-7

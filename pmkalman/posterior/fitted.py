@@ -55,6 +55,10 @@ class Fitted:
         return [x.name for x in variables if x is not self.rv and x.name not in latent]
 
     @property
+    def draws(self) -> int:
+        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+
+    @property
     def updated_steps(self) -> int:
         is_own = self.new_data is not None and self.new_data.attrs["var_name"] == self.rv.name
         return self.new_data.sizes["step"] if self.new_data and is_own else 0

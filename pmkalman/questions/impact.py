@@ -191,7 +191,6 @@ def placebo(
         raise ValueError(
             f"Expected origins with at least {steps} fitted steps after them. Start earlier."
         )
-    count = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     shown, results = progress(ends, len(ends), "Placebos", progressbar), []
     for known, source, weights, _, refit in at_each_origin(
         fit, shown, Reweighting, sample_kwargs, rng
@@ -201,7 +200,7 @@ def placebo(
             horizon, data=replace(horizon.data, values=data.values[..., known : known + steps, :])
         )
         earlier = replace(fit, posterior=resampled(source.fitted.posterior, weights, rng))
-        found = _against_forecast(earlier, horizon, transform, count, rng, False)
+        found = _against_forecast(earlier, horizon, transform, fit.draws, rng, False)
         totals = found[["cumulative_effect", "relative_effect", "tail_probability"]]
         totals = totals.drop_vars("output_period", errors="ignore").isel(time=-1, drop=True)
         results.append(totals.assign(refit=refit))

@@ -81,8 +81,7 @@ def _efficiency(fitted: Fitted) -> float:
     """The chains' smallest effective sample size, as a share of their draws."""
     draws = [fitted.posterior[name] for name in fitted.parameter_names if name in fitted.posterior]
     sizes = np.concatenate([np.empty(0), *(diagnostic(own, "ess") for own in draws)])
-    count = fitted.posterior.sizes["chain"] * fitted.posterior.sizes["draw"]
-    return float(np.fmin.reduce(sizes / count, initial=1.0))
+    return float(np.fmin.reduce(sizes / fitted.draws, initial=1.0))
 
 
 def report_of(weights: Weights, sampled: Fitted) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """`table`: a result as a tidy frame of means and intervals."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Transform
+from pmkalman._support.notes import note
 from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, require_transform
 from pmkalman.tables.mixtures import quantile, transformed_mean
 
-_DRAWS_TO_COMPARE = 100
+_FEWEST_TO_COMPARE, _IMPOSSIBLE = 100, 6.5  # draws, and standard errors
 # For a system of numbers these are exact, and count as one draw.
 _POINTS = {"response", "share", "contribution_mean"}
 # For each variable, what the names of its exact moments start with. The first that a result has is
@@ -56,14 +58,21 @@ def _variables(result: xr.Dataset) -> list[str]:
 
 
 def is_untouched(draws: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray) -> bool:
-    """Arithmetic on a whole result, such as ``np.exp(result)``, makes nonsense of its moments."""
-    if draws.sizes.get("draw", 0) < _DRAWS_TO_COMPARE:
+    """Arithmetic on a whole result, such as ``np.exp(result)``, makes nonsense of its moments.
+
+    Left alone, the draws of each entry are independent, and normal around their moments.
+    """
+    if draws.sizes.get("draw", 0) < _FEWEST_TO_COMPARE:
         return True
-    few = {"draw": slice(_DRAWS_TO_COMPARE)}
+    few = {dim: slice(None, None, -(-size // 30)) for dim, size in draws.sizes.items()}
+    few = {dim: step for dim, step in few.items() if dim not in SAMPLE_DIMS}
     draws, mean, sd = (x.isel(few, missing_dims="ignore") for x in (draws, mean, sd))
-    distances = (abs(draws - mean) / sd.where(sd > 1e-6 * abs(mean))).to_numpy()
-    distances = distances[np.isfinite(distances)]
-    return len(distances) < _DRAWS_TO_COMPARE or 0.2 < np.median(distances) < 1.5
+    z = flat_columns((draws - mean) / sd.where(sd > 1e-6 * (abs(mean) + sd).max()))
+    if not len(z := z[np.isfinite(z).all(axis=1)]):
+        return True
+    with np.errstate(all="ignore"):  # each would be standard normal
+        of_mean, of_sd = z.mean(1) * z.shape[1] ** 0.5, np.log(z.var(1)) * (z.shape[1] / 2) ** 0.5
+    return bool(np.mean(np.hypot(of_mean, of_sd) > _IMPOSSIBLE) < 0.1)
 
 
 def _labels(values: xr.DataArray) -> pd.Index:
@@ -190,7 +199,11 @@ def table(
     if sd is not None and name in result and not is_untouched(result[name], mean, sd):
         raise ValueError(
             f"The draws of {name!r} do not match their means and sds, as happens after arithmetic "
-            "on a whole result. Pass the result as it came, with transform=."
+            "on a whole result, or a sum. Pass the result as it came, with transform=, or only "
+            f"its draws, as result[{name!r}]."
         )
+    is_one_draw = math.prod(mean.sizes.get(dim, 1) for dim in SAMPLE_DIMS) == 1
+    if is_one_draw and sd is None and name in _STEMS:
+        note(f"There is one draw of {name!r}, so the table shows that draw, and no uncertainty.")
     found = intervals(mean, sd, read_levels(levels), transform)
     return _by_period(found, mean) if by_period else found

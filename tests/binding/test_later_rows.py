@@ -109,8 +109,11 @@ def test_text_with_offsets_across_a_clock_change(every):
 
 def test_a_stamp_between_two_readings_of_a_fiscal_year_is_refused():
     y = pd.Series(Y["a"].values[:5], pd.date_range("2015", periods=5, freq="YE-JUN"))
+    later = pd.Series([50.0], pd.to_datetime(["2019-07-01"]))
+    assert pk.impact(LOCAL, later, y=y).time == pd.Timestamp("2020-06-30")
+    y.index.freq = None
     with pytest.raises(ValueError, match="off the data's calendar"):
-        pk.impact(LOCAL, pd.Series([1.0], pd.to_datetime(["2020-07-01"])), y=y)
+        pk.impact(LOCAL, later, y=y)
 
 
 X = pd.DataFrame({"price": RNG.normal(size=36), "day": ["x", "y", "z"] * 12}, MONTHS)
@@ -176,7 +179,8 @@ def test_one_exposure_for_each_series_or_output(regions, is_panel):
         return pk.forecast(system, 2, y=y, family=family, exposure=later, **QUIET).observed_mean
 
     close(forecast(people[::-1], None), forecast(whole, plain))
-    close(forecast(whole, 2 * people[::-1]), forecast(people, 2 * plain))
+    for later in (2 * people[::-1], dict(2 * people[::-1])):
+        close(forecast(whole, later), forecast(people, 2 * plain))
 
 
 def test_a_window_of_an_effect_has_its_own_totals():
@@ -190,3 +194,44 @@ def test_a_window_of_an_effect_has_its_own_totals():
     close(found.loc["total effect", "tail_probability"], (smaller + 1) / 1001)
     close(pk.plot_impact(window)[2].lines[0].get_ydata()[-1], total.mean())
     assert pk.summary(window.isel(time=0)).loc["total actual", "mean"] == y.iloc[33]
+
+
+@pytest.mark.parametrize("key", ["1974", 1974, " 1974"])
+@pytest.mark.parametrize("is_dated", [True, False])
+def test_a_key_that_is_a_year_names_that_year(key, is_dated):
+    y = pk.datasets.nile()
+    y = y.set_axis(pd.to_datetime(y.index.astype(str))) if is_dated else y
+    assert (
+        list(pk.forecast(LOCAL, 5, y=y, given={key: 500}).observed_sd[:, 0] == 0).index(True) == 3
+    )
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(30), pd.RangeIndex(1, 31, name="day"), None])
+def test_falling_whole_numbers_after_rising_ones_are_times(index):
+    y = Y["a"].values[:30] if index is None else Y["a"][:30].set_axis(index)
+    first = 30 if index is None else index[-1] + 1
+    later = pd.Series([53.0, 52.0, 51.0], [first + 2, first + 1, first])
+    assert list(pk.impact(LOCAL, later, y=y).actual[:, 0]) == [51, 52, 53]
+    system = LOCAL + pk.Regression(X["price"].values[:30])
+    found, wanted = (pk.forecast(system, 3, x, y=y) for x in (later, [51, 52, 53]))
+    close(found.observed_mean, wanted.observed_mean)
+
+
+@pytest.mark.parametrize(
+    "form", [dict, lambda x: x, lambda x: [x["b"], x["a"]], lambda x: x.unstack()]
+)
+def test_a_panel_takes_its_series_by_name(form):
+    found = pk.impact(LOCAL, form(LATER[["b", "a"]]), y=Y[:30].unstack())
+    close(found.actual[..., 0], LATER.T)
+
+
+def test_rounding_is_no_revision():
+    y = Y["a"].round(1).diff()
+    assert pk.news(LOCAL, y.round(3), MONTHS[-1], y=y[:34]).sizes["release"] == 2
+
+
+def test_a_point_estimate_gets_many_paths():
+    with pm.Model():
+        pk.StateSpace("y", pk.Level(pm.HalfNormal("sigma")) + pk.Noise(1), observed=Y["a"][:30])
+        found = pk.impact({"sigma": 1.0}, Y["a"][30:] - 30, **QUIET)
+    close(found.tail_probability, [1 / 1001])

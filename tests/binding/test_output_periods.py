@@ -149,3 +149,47 @@ def test_monthly_totals_of_daily_steps():
     found = pk.news(system, sales[-1:].rename("sales"), ("2024-05", "sales"), y=data)
     later = pk.mix_frequencies({"visits": visits, "sales": sales})
     close(found.updated, pk.forecast(system, 31, y=later).observed_mean[-1, 1])
+
+
+@pytest.mark.parametrize(
+    ("fine", "coarse", "count"),
+    [("B", "W-SAT", 5), ("B", "W", 5), ("D", "W-WED", 7), ("15min", "h", 4), ("h", "D", 24)],
+)
+@pytest.mark.parametrize("as_periods", [False, True])
+def test_a_series_is_read_after_the_fit_as_it_was_mixed(fine, coarse, count, as_periods, rng):
+    ip = pd.Series(
+        rng.normal(size=8 * count), pd.date_range("2021-03-01", periods=8 * count, freq=fine)
+    )
+    gdp = ip.resample(coarse).sum()[:7]
+    gdp = gdp.to_period() if as_periods else gdp
+    old, new = (pk.mix_frequencies({"ip": ip, "gdp": x}) for x in (gdp[:-1], gdp))
+    system = pk.Lagged(pk.Level(1, outputs=NAMES, shared=True), {"gdp": np.ones(count)})
+    found = pk.news(system + pk.Noise(1, outputs=NAMES), {"gdp": gdp}, (ip.index[-1], "ip"), y=old)
+    assert list(found.time.values) == [new["gdp"].last_valid_index()]
+
+
+def test_values_between_those_of_an_output_without_a_period_are_pointed_out(rng):
+    ip = pd.Series(rng.normal(size=36), pd.date_range("2021", periods=36, freq="h"))
+    gdp = ip.resample("6h").sum()
+    with pytest.warns(UserWarning, match="a value every 6 steps.*mix_frequencies"):
+        pk.news(
+            summed(),
+            {"gdp": gdp[-1:]},
+            (ip.index[-1], "ip"),
+            y=pk.mix_frequencies({"ip": ip, "gdp": gdp[:-1]}),
+        )
+
+
+def test_text_names_the_fiscal_quarters_of_the_data():
+    local = pk.Level(1.0) + pk.Noise(1.0)
+    y = (50 + GDP).set_axis(pd.period_range("2017Q1", periods=12, freq="Q-MAR"))
+    assert str(pk.forecast(local, ["2020Q2"], y=y).indexes["time"][0]) == "2020Q2"
+    assert str(pk.forecast(local, 1, origin="2018Q1", y=y).indexes["time"][0]) == "2018Q2"
+    with pytest.raises(ValueError, match="fiscal ones.*Q-MAR"):
+        pk.impact(local, {"2020Q1": 50}, y=y)
+    later = pd.Series([50], pd.PeriodIndex(["2020Q1"], freq="Q-MAR"))
+    assert pk.impact(local, later, y=y).indexes["time"].equals(later.index)
+    system = pk.Aggregated(pk.Level(1, outputs=NAMES, shared=True), {"gdp": "Q-MAR"})
+    options = {"idata": system + pk.Noise(1, outputs=NAMES), "y": WHOLE}
+    by_steps = pk.table(pk.forecast(steps=6, **options), by_period=True)
+    close(pk.table(pk.forecast(steps="2024Q1", **options)).iloc[0], by_steps.loc["2024Q1", "gdp"])

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import pmkalman as pk
@@ -79,4 +80,10 @@ def test_hours_with_and_without_a_zone_are_refused():
 def test_a_spreadsheets_numbers_of_months_are_months(days):
     dates = MONTHS + pd.Timedelta(days=days)
     y = IP.set_axis((dates - pd.Timestamp("1899-12-30")).days)[:40]
-    assert pk.forecast(pk.Level(1), 8, y=y).indexes["time"].equals(dates[40:])
+    assert list(pk.forecast(pk.Level(1), 8, y=y).indexes["time"]) == list(dates[40:])
+
+
+def test_a_short_file_and_polars_frames():
+    assert months_with(pk.mix_frequencies(pd.DataFrame({"ip": IP, "x": IP[:13:12]}))["x"]) == {12}
+    frames = [x.rename_axis("date").reset_index() for x in (IP, IP[::3].rename("gdp"))]
+    assert months_with(pk.mix_frequencies(*map(pl.from_pandas, frames))["gdp"]) == {3, 6, 9, 12}

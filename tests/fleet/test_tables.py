@@ -46,7 +46,9 @@ def test_a_wide_table_of_counts_is_no_long_one():
 X = pd.DataFrame({"price": RNG.normal(size=20), "deal": ["no", "yes"] * 10}, DAYS)
 
 
-@pytest.mark.parametrize("shared", [X[::-1], X["price"], X[["price"]].to_numpy()])
+@pytest.mark.parametrize(
+    "shared", [X[::-1].assign(t=range(20)), X["price"], X[["price"]].to_numpy()]
+)
 def test_one_x_serves_all_series(shared):
     members, failures = read_members(split_series(WIDE), shared)
     assert not failures

@@ -175,3 +175,24 @@ def test_the_lags_of_ljung_box_follow_the_season(system, every, lags, rng):
     y = pd.Series(rng.normal(size=144), every and pd.date_range("1949", periods=144, freq=every))
     found = pk.residuals(system, y=y)
     pd.testing.assert_frame_equal(pk.check_residuals(found), pk.check_residuals(found, lags))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        np.exp,
+        lambda f: f.sum("time"),
+        lambda f: f.cumsum("time"),
+        lambda f: f.coarsen(time=4).mean(),
+    ],
+)
+def test_the_moments_of_a_changed_result_are_never_used(change, rng):
+    future = pk.forecast(
+        pk.Level(0.05) + pk.Noise(0.15), 8, y=rng.normal(1.3, 0.15, 30), random_seed=1
+    )
+    with pytest.raises(ValueError, match="only its draws"):
+        pk.table(change(future))
+    close(
+        pk.table(change(future)["observed"])["mean"],
+        change(future.observed).mean("draw").values.ravel(),
+    )

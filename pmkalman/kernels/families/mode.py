@@ -27,6 +27,7 @@ from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, as_integers, window
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.tolerances import (
+    ENDLESS_VARIANCE,
     FLATTEST,
     LAST_NEWTON_STEP,
     MOST_NEWTON_STEPS,
@@ -142,7 +143,7 @@ def _smooth(model: ModelView, family: SiteArrays, s: Search, reach: float) -> bo
         for at in range(output, size, p):
             if s.pseudo_var[at] > 0.0:
                 first, second, _ = derivatives(site_at(model, family, at, output), s.theta[at])
-                least = max(FLATTEST * min(abs(first), 1.0), abs(first) / reach, 1e-100)
+                least = max(abs(first) / reach, 1e-100)
                 s.pseudo_var[at] = 1.0 / max(-second, least)
                 s.pseudo_y[at] = s.theta[at] + s.pseudo_var[at] * first
                 s.noise[at] = s.pseudo_var[at] + H[place_in(H, p, at, output)]
@@ -172,7 +173,7 @@ def _read_step(s: Search, may_run_away: bool) -> float:
             leverage = 1.0 - H * (u * u - 2.0 * s.of_noise[at])
             s.step[at], s.variance[at] = s.pseudo_y[at] - H * u - s.theta[at], H * leverage
             is_flat |= (
-                s.variance[at] > RUNAWAY_VARIANCE
+                s.variance[at] > ENDLESS_VARIANCE
                 and leverage > 1.0 / RUNAWAY_VARIANCE
                 and s.step[at] ** 2 < s.variance[at]
             )
@@ -223,7 +224,7 @@ def _laplace_value(model: ModelView, family: SiteArrays, s: Search) -> float:
             if H > 0.0:
                 site, miss = site_at(model, family, at, output), s.pseudo_y[at] - theta
                 value += log_density(site, theta) + 0.5 * (LOG_2PI + math.log(H) + miss * miss / H)
-                if H * FLATTEST > 0.1:  # take back, to first order, the curvature that was added
+                if abs(miss) * FLATTEST > 0.1:  # take back the added curvature, to first order
                     value += 0.5 * s.variance[at] * (1.0 / H + derivatives(site, theta)[1])
     return value
 
@@ -238,7 +239,7 @@ def find_mode(model: ModelView, family: SiteArrays, s: Search) -> int:
         return outcome
     previous = math.inf
     for iteration in range(MOST_NEWTON_STEPS):
-        if not _smooth(model, family, s, math.inf if iteration else _FIRST_REACH):
+        if not _smooth(model, family, s, 1.0 / FLATTEST if iteration else _FIRST_REACH):
             return NO_MODE if iteration else IMPOSSIBLE_SYSTEM
         longest = _read_step(s, model.diffuse.cols > 0)
         if not longest < math.inf:

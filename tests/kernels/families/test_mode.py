@@ -145,3 +145,14 @@ def test_a_rare_dummy_beside_a_moving_level_keeps_its_tail(rng):
     runs = [pk.sample_states(system, y=y, family=F.Poisson(), random_seed=s) for s in range(10)]
     sd = np.mean([run.state_sd[0, 1] for run in runs])
     assert abs(sd / special.polygamma(1, 1) ** 0.5 - 1) < 0.03
+
+
+@pytest.mark.parametrize("size", [2, 1e3, 1e9])
+def test_a_season_that_sees_only_zeros_has_no_mode(size, rng):
+    y = rng.poisson(size, 70) * (np.arange(70) % 7 > 0)
+    assert value(pk.loglik(pk.Level(0.1) + pk.Seasonal(7, 0.01), y, family=F.Poisson())) == -np.inf
+
+
+def test_a_trend_far_into_a_run_of_zeros_has_a_mode():
+    y = np.r_[np.full(10, 50), np.zeros(990)]
+    assert np.isfinite(value(pk.loglik(pk.Trend(10, 2), y, family=F.Poisson())))
