@@ -18,6 +18,9 @@ from pmkalman.data.observations import Observations, require_outputs, take_steps
 from pmkalman.data.tables import Table, from_polars, read_table, series_in_order
 from pmkalman.system import System, output_labels
 
+# Values with rows of their own, and the label of their output if a dict gave one.
+_Piece = tuple[Any, Label | None]
+
 
 def find_outputs(labels: list[Label], system: System, data: Observations) -> np.ndarray:
     """The output that each label names, in the data or else in the system, or -1."""
@@ -53,41 +56,41 @@ def _one_row(row: pd.Series) -> pd.DataFrame:
     return row.to_frame(row.name if is_time else 0).T
 
 
-def _pieces(given: Any, system: System, data: Observations) -> list[tuple[Any, list[Label] | None]]:
-    """Each has rows of its own. It comes with the labels of its outputs, if a dict gave those."""
-    given = present_value(given) if is_symbolic(given) else from_polars(given)
-    if isinstance(given, list | tuple) and any(
-        isinstance(x, pd.Series | pd.DataFrame) for x in given
-    ):
-        if _names_series(names := [getattr(own, "name", None) for own in given], data):
-            return _pieces(dict(zip(names, given)), system, data)
-        return [piece for own in given for piece in _pieces(own, system, data)]
-    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
-        if _names_series(given, data) and not _names_outputs(given, system, data):
-            frames = {label: pd.DataFrame(_as_rows(own)) for label, own in given.items()}
-            is_single = system.n_outputs == 1
-            return [
-                (
-                    pd.concat(
-                        {k: x.set_axis([0], axis=1) if is_single else x for k, x in frames.items()}
-                    ),
-                    None,
-                )
-            ]
-        is_by_output = (find_outputs(list(given), system, data) >= 0).any()
-        are_names = not any(re.search(r"\d", str(key)) for key in given)
-        if is_by_output or are_names or any(map(is_list_like, given.values())):
-            return [(_as_rows(values), [label]) for label, values in given.items()]
-    given = _as_rows(given)
-    labels = given.index if isinstance(given, pd.Series) and given.index.nlevels == 1 else ()
-    if _names_outputs(labels, system, data) or _names_series(labels, data):
-        given = _one_row(given)
+def _from_dict(given: Mapping[Any, Any], system: System, data: Observations) -> list[_Piece]:
+    """Its keys are series, outputs or times."""
+    if _names_series(given, data) and not _names_outputs(given, system, data):
+        frames = {label: pd.DataFrame(_as_rows(own)) for label, own in given.items()}
+        if system.n_outputs == 1:  # a Series may be named after its series
+            frames = {label: own.T.reset_index(drop=True).T for label, own in frames.items()}
+        return [(pd.concat(frames), None)]
+    is_by_output = (find_outputs(list(given), system, data) >= 0).any()
+    are_names = not any(re.search(r"\d", str(key)) for key in given)
+    if is_by_output or are_names or any(map(is_list_like, given.values())):
+        return [(_as_rows(values), label) for label, values in given.items()]
+    return [(_as_rows(given), None)]
+
+
+def _as_table(given: Any, system: System, data: Observations) -> Any:
+    """One row gets an axis for time, and a frame with a column for each series becomes a panel."""
+    if isinstance(given, pd.Series) and given.index.nlevels == 1:
+        is_row = _names_outputs(given.index, system, data) or _names_series(given.index, data)
+        given = _one_row(given) if is_row else given
     if isinstance(given, pd.DataFrame) and system.n_outputs == 1 and given.index.nlevels == 1:
-        given = given.unstack() if _names_series(given.columns, data) else given
-    is_plain = isinstance(given, list | tuple | np.ndarray) and system.n_outputs > 1
-    if is_plain and len(given) == system.n_outputs and not is_list_like(given[0]):
-        given = [given]
-    return [(given, None)]
+        return given.unstack() if _names_series(given.columns, data) else given
+    is_plain = isinstance(given, list | tuple | np.ndarray) and len(given) == system.n_outputs
+    return [given] if is_plain and not is_list_like(given[0]) else given
+
+
+def _pieces(given: Any, system: System, data: Observations) -> list[_Piece]:
+    given = present_value(given) if is_symbolic(given) else from_polars(given)
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        return _from_dict(given, system, data)
+    entries = given if isinstance(given, list | tuple) else ()
+    if not any(isinstance(own, pd.Series | pd.DataFrame) for own in entries):
+        return [(_as_table(_as_rows(given), system, data), None)]
+    if _names_series(names := [getattr(own, "name", None) for own in entries], data):
+        return _from_dict(dict(zip(names, entries)), system, data)
+    return [piece for own in entries for piece in _pieces(own, system, data)]
 
 
 def _with_all_outputs(table: Table, system: System, data: Observations, name: str) -> Table:
@@ -136,11 +139,11 @@ def _with_all_series(table: Table, data: Observations, name: str) -> Table:
 def read_values(given: Data, system: System, data: Observations, name: str) -> list[Table]:
     """Tables that each have the series and the outputs of the data, and rows of their own."""
     tables = []
-    for values, labels in _pieces(given, system, data):
-        table = read_table(values, name, system.n_outputs if labels is None else 1)
-        if labels is not None:
-            require_outputs(table, 1, f"{name}[{labels[0]!r}]")
-            table = replace(table, columns=pd.Index(labels, tupleize_cols=False))
+    for values, label in _pieces(given, system, data):
+        table = read_table(values, name, system.n_outputs if label is None else 1)
+        if label is not None:
+            require_outputs(table, 1, f"{name}[{label!r}]")
+            table = replace(table, columns=pd.Index([label], tupleize_cols=False))
         tables.append(_with_all_series(_with_all_outputs(table, system, data, name), data, name))
     if not tables:
         raise ValueError(f"{name} is empty; expected some values.")

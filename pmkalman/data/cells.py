@@ -34,7 +34,7 @@ def _refuse(cell: Any, name: str, where: str) -> ValueError:
         )
     elif isinstance(cell, str) and "," in cell:
         remedy = "Read the file with decimal=',' or thousands=',', whichever the comma means."
-    elif isinstance(cell, str) and any(map(str.isdigit, cell)):
+    elif isinstance(cell, str) and any(map(str.isdigit, cell)) and cell[0] != "#":
         remedy = (
             "Strip any unit or sign of currency, as by .str.strip('$%'), and use pd.to_numeric."
         )

@@ -28,12 +28,12 @@ def _read(given: Any, name: Any) -> Observations:
     index = given.index if isinstance(given, pd.Series | pd.DataFrame) else pd.Index([])
     if index.dtype.kind in "iu" and index.isin(range(1700, 2200)).all():
         given = given.set_axis(pd.PeriodIndex(index.astype(str), freq="Y"))
-    what = "A series" if name is None else f"The series {name!r}"
+    what = "a series" if name is None else f"the series {name!r}"
     with warnings.catch_warnings(action="ignore"):  # gaps are usual here
         data = read_observations(given, None, what, regular=True)
     has_dates = is_on_dates(data.index) and data.values.ndim == 2
     if not has_dates or (data.steps < 2 and not isinstance(data.index, pd.PeriodIndex)):
-        raise ValueError(f"{what} must be a Series or a frame with two dates or more.")
+        raise ValueError(f"Expected {what} to be a Series or a frame with two dates or more.")
     if name is not None and data.values.shape[1] == 1:
         return replace(data, columns=pd.Index([name]))
     if data.columns is None:

@@ -38,31 +38,20 @@ from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import is_dated, is_ordered
-from pmkalman.data.tables import Table, from_polars, read_table
+from pmkalman.data.tables import Table, from_polars, is_time_name, read_table
 from pmkalman.system import system_of
-
-
-def _own_labels(given: Any) -> pd.Index | None:
-    """Those of one labelled row of numbers."""
-    is_row = isinstance(given, pd.Series | xr.DataArray) and given.ndim == 1
-    index = (
-        (given.index if isinstance(given, pd.Series) else given.get_index(given.dims[0]))
-        if is_row
-        else None
-    )
-    return None if index is None or is_dated(index) or index.nlevels > 1 else index
 
 
 def _lists(given: Any, labels: pd.Index | None) -> bool:
     """Whether it has one number for each of these series or outputs, and not for each time."""
-    if labels is None or (own := _own_labels(given)) is None:
+    if labels is None or not isinstance(given, pd.Series | xr.DataArray) or given.ndim != 1:
+        return False
+    own = given.index if isinstance(given, pd.Series) else given.to_series().index
+    if is_dated(own) or is_time_name(own.name) or locate_labels(own, labels).max() < 0:
         return False
     is_named_alike = own.name is not None and own.name in (labels.name, "series")
-    return bool(locate_labels(own, labels).max() >= 0) and (
-        is_named_alike
-        or not is_ordered(own)
-        or (len(own) == len(labels) and own.isin(labels).all() and not only_count(own))
-    )
+    has_the_same = len(own) == len(labels) and own.isin(labels).all() and not only_count(own)
+    return own.nlevels == 1 and (is_named_alike or has_the_same or not is_ordered(own))
 
 
 def constant_rows(exposure: Any, outputs: pd.Index, series: pd.Index | None) -> Field | None:
@@ -80,6 +69,15 @@ def constant_rows(exposure: Any, outputs: pd.Index, series: pd.Index | None) -> 
     else:
         return None
     return rows * np.ones((1, len(outputs)))
+
+
+def _from_dict(given: Mapping[Any, Any], served: pd.Index, horizon: Horizon) -> Any:
+    """Its keys are outputs, or else series."""
+    if set(given) <= set(horizon.data.output_labels):
+        return given.get(served[0]) if len(served) == 1 else frame_of(given, horizon, "exposure")
+    if any(map(is_list_like, given.values())):
+        return frame_of(given, horizon, "exposure").unstack()
+    return pd.Series(given)
 
 
 def _with_columns(given: Any, width: int) -> Any:
@@ -110,15 +108,8 @@ class Exposures(Regressors):
         if not self.exposed:
             return None
         served = ahead.output_labels[list(self.exposed)]
-        if isinstance(given, Mapping) and not set(given) <= set(ahead.output_labels):
-            is_constant = not any(map(is_list_like, given.values()))  # and it is by series
-            given = (
-                pd.Series(given) if is_constant else frame_of(given, horizon, "exposure").unstack()
-            )
-        elif isinstance(given, Mapping):
-            given = (
-                given.get(served[0]) if len(served) == 1 else frame_of(given, horizon, "exposure")
-            )
+        if isinstance(given, Mapping):
+            given = _from_dict(given, served, horizon)
         if isinstance(given, pd.DataFrame) and served.isin(given.columns).all():
             given = given[served]
         if len(served) == 1 and ahead.columns is not None and _lists(given, ahead.columns):

@@ -8,13 +8,11 @@ from scipy.special import ndtri
 from scipy.stats import kstwo
 
 from pmkalman._support.aliases import Label, Labels, Panels
+from pmkalman.plots.bands import Distribution, Style, draw_band
 from pmkalman.plots.drawing import (
     GUIDE,
-    Distribution,
-    Style,
     as_text,
     axes_for,
-    draw_band,
     finish,
     legend,
     literal,

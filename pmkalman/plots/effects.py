@@ -5,14 +5,10 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
+from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest
 from pmkalman.plots.drawing import (
     GUIDE,
-    Distribution,
-    Style,
     axes_for,
-    draw_band,
-    draw_data,
-    draw_forest,
     finish,
     listed_series,
     literal,

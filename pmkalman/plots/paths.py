@@ -7,13 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
+from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest
 from pmkalman.plots.drawing import (
-    Distribution,
-    Style,
     as_text,
-    draw_band,
-    draw_data,
-    draw_forest,
     finish,
     first_few,
     listed_series,

@@ -6,11 +6,9 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Label, Labels, Panels, Probabilities
+from pmkalman.plots.bands import Distribution, Style, draw_band
 from pmkalman.plots.drawing import (
-    Distribution,
-    Style,
     axes_for,
-    draw_band,
     finish,
     first_few,
     legend,

@@ -4,10 +4,8 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Labels, Panels, Probabilities
+from pmkalman.plots.bands import Distribution, Style, draw_band
 from pmkalman.plots.drawing import (
-    Distribution,
-    Style,
-    draw_band,
     finish,
     listed_series,
     literal,

@@ -102,9 +102,8 @@ class _Vintages:
             expected = _estimates(problem, known, target)[0]
             if not (is_free := np.isnan(expected) & self.is_new).any():
                 return expected
-            is_first = (
-                is_free.reshape(*is_free.shape[:-2], -1).cumsum(-1).reshape(is_free.shape) == 1
-            )
+            counts = is_free.reshape(*is_free.shape[:-2], -1).cumsum(-1)
+            is_first = counts.reshape(is_free.shape) == 1
             known = np.where(is_free & is_first, self.new, known)
 
     def split(
@@ -113,9 +112,8 @@ class _Vintages:
         old, new, is_new = self.old, self.new, self.is_new
         before, old_var = _estimates(problem, old, target)
         if has_scales := bool(scalings_of(system)):
-            sizes = np.where(
-                is_new, np.inf, np.nan_to_num(abs(new - old) / DataSizes(old).step[..., None, :])
-            )
+            changes = np.nan_to_num(abs(new - old) / DataSizes(old).step[..., None, :])
+            sizes = np.where(is_new, np.inf, changes)
             y = np.broadcast_to(new[..., None], problem.y.shape)
             problem = with_scales_given(system, replace(problem, y=y), sizes, keep, rng)
         after, new_var = _estimates(problem, new, target)
@@ -127,9 +125,8 @@ class _Vintages:
             weight = np.where(self.is_revised, _weights(problem, old, target), weight)
         surprise = np.where(is_new | self.is_revised, new - expected, 0.0)
         if has_scales:  # a changed scale also changes the weights of the old values
-            rest = (after - before)[..., *target, None, None] - (weight * surprise).sum(
-                _CELLS, keepdims=True
-            )
+            explained = (weight * surprise).sum(_CELLS, keepdims=True)
+            rest = (after - before)[..., *target, None, None] - explained
             squares = (surprise**2).sum(_CELLS, keepdims=True)
             weight = weight + rest * surprise / np.where(squares > 0, squares, np.inf)
         each = np.broadcast_arrays(weight * surprise, weight, surprise, problem.y[..., 0])

@@ -1,0 +1,138 @@
+"""Means with their credible bands, and the data beside them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pmkalman._support.aliases import Probabilities, Transform
+from pmkalman._support.notes import note
+from pmkalman.plots.drawing import GUIDE, as_text, literal, times
+from pmkalman.posterior.samples import flat_columns, require_transform
+from pmkalman.tables.intervals import exact_moments, intervals, is_untouched
+
+_INNER = 0.5
+_MOST_DOTS = 150
+_MOST_EXACT = 300_000  # draws times steps, beyond which exact bands would take seconds
+
+
+def unchanged(values: np.ndarray) -> np.ndarray:
+    return values
+
+
+class Distribution(NamedTuple):
+    draws: xr.DataArray | None
+    mean: xr.DataArray  # for each draw, or without an `sd` the draws themselves
+    sd: xr.DataArray | None
+
+    @classmethod
+    def of(cls, result: xr.Dataset, name: str) -> "Distribution":
+        """By its exact moments, where the result has those."""
+        draws = result[name] if name in result and "draw" in result[name].dims else None
+        moments = exact_moments(result, name)
+        if moments is None or (draws is not None and not is_untouched(draws, *moments)):
+            return cls.of_draws(result[name])
+        return cls(draws, *moments)
+
+    @classmethod
+    def of_draws(cls, draws: xr.DataArray) -> "Distribution":
+        return cls(None, draws, None)
+
+
+@dataclass(frozen=True)
+class Style:
+    """Which intervals to draw, and on what scale."""
+
+    masses: tuple[float, ...]  # the widest first
+    transform: Transform = unchanged
+
+    @classmethod
+    def read(cls, prob: Probabilities, transform: Transform | None = None) -> "Style":
+        """A single probability gets an inner band too."""
+        masses = sorted(np.atleast_1d(prob).tolist(), reverse=True)
+        if not masses or not all(isinstance(mass, float) and 0 < mass < 1 for mass in masses):
+            raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
+        require_transform(transform)
+        inner = [_INNER] if np.ndim(prob) == 0 and masses[0] > _INNER else []
+        return cls((*masses, *inner), transform or unchanged)
+
+    def summarise(self, values: Distribution) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The mean and each interval's ends, as `table` has them."""
+        transform = None if self.transform is unchanged else self.transform
+        draws, mean, sd = values
+        is_large = draws is not None and mean.size > _MOST_EXACT
+        centres, sd = (draws, None) if draws is not None and is_large else (mean, sd)
+        rows = intervals(centres, sd, list(self.masses), transform)
+        ends = [
+            rows[[f"{end}_{100 * mass:g}" for end in ("lower", "upper")]] for mass in self.masses
+        ]
+        line = flat_columns(mean).mean(1) if is_large and not transform else rows["mean"].to_numpy()
+        return line, [pair.to_numpy().T for pair in ends]
+
+    def centre(self, values: xr.DataArray) -> float:
+        return float(self.transform(np.median(values.to_numpy(), keepdims=True)).item())
+
+    def of_data(self, values: np.ndarray, near: float) -> np.ndarray:
+        """Transformed data. `near` is about where the picture has its last ones."""
+        with np.errstate(all="ignore"):
+            moved = self.transform(values)
+        if (known := np.flatnonzero(~np.isnan(values))[-12:]).size:
+            raw, own = (abs(np.median(x[known]) - near) for x in (values, moved))
+            if np.isfinite(near) and not own <= max(10 * raw, abs(near)):
+                note(
+                    "The observed data seem to be on the original scale already, and transform= "
+                    "applies to them too. Pass them as they were fitted, such as their logarithms."
+                )
+        return moved
+
+
+def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None:
+    """Dots, or a line if there are so many that dots would hide a season."""
+    look: dict[str, Any] = {"markersize": 3.5, "linestyle": "none"}
+    if len(known := np.flatnonzero(~np.isnan(values))) > 2 and np.diff(known).min() > 1:
+        x, values = x[known], values[known]  # a coarser output
+    if joined or len(values) > _MOST_DOTS:  # a value between two gaps still needs its dot
+        beside = np.pad(~np.isnan(values), 1)
+        alone = np.flatnonzero(~beside[:-2] & ~beside[2:]).tolist()
+        look = {"markersize": 2.5, "linewidth": 0.9, "markevery": alone}
+    plain = {"color": "0.2", "alpha": 0.7, "marker": "o", "markeredgewidth": 0, "zorder": 1.5}
+    ax.plot(times(x), values, label="observed", **plain, **look)
+
+
+def draw_band(ax: Any, values: Distribution, style: Style, label: str = "mean") -> None:
+    """Equal-tailed bands. A coarser output is drawn where its periods end."""
+    x, (mean, bands) = times(values.mean["time"].to_index()), style.summarise(values)
+    if (
+        "output_period" in values.mean.coords
+        and (ends := values.mean["output_period"].values != "").any()
+    ):
+        x, mean, bands = x[ends], mean[ends], [band[:, ends] for band in bands]
+    for at, (mass, (low, high)) in enumerate(zip(style.masses, bands)):
+        look = {
+            "color": "C0",
+            "alpha": min(0.2 + 0.1 * at, 1),
+            "label": f"{100 * mass:g}% interval",
+        }
+        if len(x) == 1:
+            ax.vlines(x, low, high, linewidth=8, **look)
+        else:
+            ax.fill_between(x, low, high, linewidth=0, **look)
+    ax.plot(x, mean, color="C0", linewidth=1.4, marker="o" * (len(x) == 1), label=label)
+
+
+def draw_forest(
+    ax: Any,
+    values: Distribution,
+    style: Style,
+    dim: str = "state",
+    label: str = "states that do not change",
+) -> None:
+    """A row for each entry of `dim`, with its mean and its intervals."""
+    rows, (mean, bands) = np.arange(values.mean.sizes[dim]), style.summarise(values)
+    for at, (low, high) in enumerate(bands):
+        ax.hlines(rows, low, high, color="C0", linewidth=1 + 2 * at)
+    ax.plot(mean, rows, "o", color="C0", markerfacecolor="white")
+    ax.axvline(style.transform(np.zeros(1))[0], **GUIDE)
+    ax.set_yticks(rows, [literal(as_text(x)) for x in values.mean.get_index(dim)])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)
