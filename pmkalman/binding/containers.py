@@ -57,12 +57,7 @@ def _one_row(row: pd.Series) -> pd.DataFrame:
 
 
 def _from_dict(given: Mapping[Any, Any], system: System, data: Observations) -> list[_Piece]:
-    """Its keys are series, outputs or times."""
-    if _names_series(given, data) and not _names_outputs(given, system, data):
-        frames = {label: pd.DataFrame(_as_rows(own)) for label, own in given.items()}
-        if system.n_outputs == 1:  # a Series may be named after its series
-            frames = {label: own.T.reset_index(drop=True).T for label, own in frames.items()}
-        return [(pd.concat(frames), None)]
+    """Its keys are outputs or times."""
     is_by_output = (find_outputs(list(given), system, data) >= 0).any()
     are_names = not any(re.search(r"\d", str(key)) for key in given)
     if is_by_output or are_names or any(map(is_list_like, given.values())):
@@ -88,8 +83,6 @@ def _pieces(given: Any, system: System, data: Observations) -> list[_Piece]:
     entries = given if isinstance(given, list | tuple) else ()
     if not any(isinstance(own, pd.Series | pd.DataFrame) for own in entries):
         return [(_as_table(_as_rows(given), system, data), None)]
-    if _names_series(names := [getattr(own, "name", None) for own in entries], data):
-        return _from_dict(dict(zip(names, entries)), system, data)
     return [piece for own in entries for piece in _pieces(own, system, data)]
 
 
@@ -136,9 +129,27 @@ def _with_all_series(table: Table, data: Observations, name: str) -> Table:
     return replace(table, values=values)
 
 
+def _by_series(given: Any, system: System, data: Observations) -> Mapping[Any, Any] | None:
+    """A dict by series, also from a list of Series that are named after those."""
+    if isinstance(given, list | tuple) and all(isinstance(own, pd.Series) for own in given):
+        named = {own.name: own for own in given}
+        given = named if len(named) == len(given) else given
+    if not isinstance(given, Mapping) or isinstance(given, xr.Dataset):
+        return None
+    return given if _names_series(given, data) and not _names_outputs(given, system, data) else None
+
+
 def read_values(given: Data, system: System, data: Observations, name: str) -> list[Table]:
     """Tables that each have the series and the outputs of the data, and rows of their own."""
     tables = []
+    if (by_series := _by_series(given, system, data)) is not None:
+        alone = replace(data, values=data.values[0], series={})
+        for label, own in by_series.items():
+            for table in read_values(own, system, alone, f"{name}[{label!r}]"):
+                series = {"series": pd.Index([label], tupleize_cols=False)}
+                table = replace(table, values=table.values[None], series=series)
+                tables.append(_with_all_series(table, data, name))
+        return tables
     for values, label in _pieces(given, system, data):
         table = read_table(values, name, system.n_outputs if label is None else 1)
         if label is not None:

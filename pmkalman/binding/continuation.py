@@ -112,7 +112,12 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
         _require_owners(system, data, horizon.exposure)
     if horizon.regressors is not None:
         _require_regressions(system, horizon.regressors)
+    for part in (own.innermost for own in parts_of(system)) if horizon.revisited else ():
+        if part.source is not None:
+            part.source.require_same_past(part, data, horizon)
     if not horizon.data.steps:
+        if horizon.matrices:
+            raise ValueError("matrices are for later steps, and there are none. Leave them out.")
         return {}
     used: set[str] = set()
     inputs = {}

@@ -21,6 +21,7 @@ class Horizon:
     matrices: Mapping[str, Parameter] | None = None
     exposure: FutureRegressors | None = None
     earlier: np.ndarray | None = None  # values for the kept steps, NaN where those stay as they are
+    revisited: tuple[int, ...] = ()  # the kept steps that are asked for, or given again
 
     @property
     def given_values(self) -> np.ndarray:

@@ -23,7 +23,8 @@ from pmkalman.binding.placing import (
 from pmkalman.data.matching import joined, period_ends
 from pmkalman.data.observations import Observations, in_time_order
 from pmkalman.data.periods import is_on_dates, word_for
-from pmkalman.data.stamps import find_rows, is_dated, require_unique
+from pmkalman.data.spellings import counters
+from pmkalman.data.stamps import find_rows, is_dated, is_ordered, require_unique
 from pmkalman.data.tables import Table, locate_cell
 from pmkalman.system import System
 
@@ -52,6 +53,21 @@ def _repeated_rows(values: np.ndarray, past: np.ndarray) -> int:
             if is_whole or ((distinct % 1 != 0).sum() > 2 and 2 * is_same.sum() > known.sum()):
                 return n - start
     return 0
+
+
+def _with_counted_steps(table: Table, data: Observations) -> Table:
+    """After data labelled t1, t2 and so on, such labels say which steps they are."""
+    if (
+        table.index is None
+        or data.index is None
+        or is_ordered(table.index)
+        or is_ordered(data.index)
+    ):
+        return table
+    numbers, n = counters([str(label) for label in (*data.index, *table.index)]), data.steps
+    if numbers is None or (np.diff(numbers[:n]) != 1).any():
+        return table
+    return replace(table, index=pd.Index(np.subtract(numbers[n:], numbers[0]), name="step"))
 
 
 def _by_position(
@@ -149,8 +165,10 @@ def read_later(
     keep, steps, pieces = data.steps if keep is None else keep, countable(data), list[_Rows]()
     frequencies = output_frequencies(system, steps)
     for table in read_values(given, system, data, name):
-        if has_own_times(table.index, data):
-            pieces += _by_time(table, system, steps, frequencies, name)
+        if (counted := _with_counted_steps(table, data)) is not table or has_own_times(
+            table.index, data
+        ):
+            pieces += _by_time(counted, system, steps, frequencies, name)
             continue
         pieces.append(rows := _by_position(table, steps, keep, slots, target is not None, name))
         for output, frequency in frequencies.items():
@@ -240,4 +258,5 @@ def with_given(
         data=replace(ahead, values=values),
         needed=horizon.needed | np.isin(np.arange(ahead.steps), places),
         earlier=_without_repeats(known, data, "given"),
+        revisited=tuple(sorted({*horizon.revisited, *known.revisited})),
     )

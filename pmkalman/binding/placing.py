@@ -135,7 +135,8 @@ def blank_horizon(data: Observations, keep: int, later: pd.Index, steps: np.ndar
     rows = np.full(len(later), -1)
     rows[own] = np.arange(len(own))
     values = np.full((*data.values.shape[:-2], len(later), data.values.shape[-1]), np.nan)
-    return Horizon(keep, replace(data, values=values, index=later, rows=rows), rows >= 0)
+    ahead = replace(data, values=values, index=later, rows=rows)
+    return Horizon(keep, ahead, rows >= 0, revisited=tuple(np.unique(steps[steps < keep])))
 
 
 def step_of_output(
@@ -143,7 +144,12 @@ def step_of_output(
 ) -> pd.Index:
     """The step at which an output has its value for a time or a period."""
     if (frequency := output_frequencies(system, data).get(output)) is None:
-        return stamps_of([label], system, data, name)
+        if not is_ordered(stamp := stamps_of([label], system, data, name)):
+            raise ValueError(
+                f"{name} has {label!r}, which is no time. Give a time like those of the data, or "
+                "if they have plain labels the number of the step, counted from 0."
+            )
+        return stamp
     return period_ends(pd.Index([label]), frequency, data, name)
 
 

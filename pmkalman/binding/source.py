@@ -55,6 +55,10 @@ class Source(ABC):
         build = partial(self.build.func, *map(changed, self.build.args))
         return replace(cast(Any, self), build=build)
 
+    def require_same_past(self, part: Part, data: Observations, horizon: Horizon) -> None:
+        """Refuse other rows for steps of the data, since only later ones would be used."""
+        return
+
     def unaligned(self) -> Part:
         """The part before it meets the data."""
         return self.part(self.rows)

@@ -50,6 +50,17 @@ def _keeps_all(found: np.ndarray, table: Table) -> bool:
     return table.index is not None and np.array_equal(found, range(len(table.index)))
 
 
+def _rows_by_time(
+    table: Table, data: Observations, steps: Observations, name: str, is_given: bool = True
+) -> np.ndarray | None:
+    """None if the labels of the table cannot be compared with those of the data."""
+    is_dated_alone = data.index is None and table.index is not None and is_dated(table.index)
+    is_leftover = is_given and are_leftover(table.index, data)
+    if countable(data).index is not data.index or is_leftover or is_dated_alone:
+        return None
+    return later_rows_at(table.index, data, steps, name)
+
+
 def _in_time_order(table: Table, ahead: Observations) -> tuple[Table, Observations]:
     """Dated rows follow steps without dates in the order of time."""
     assert table.index is not None and ahead.rows is not None
@@ -191,6 +202,30 @@ class Regressors(Source):
         own = {key: given[key] for key in self.keys if key in given}
         return frame_of(own, horizon, self.words.future) if own else None
 
+    def require_same_past(self, part: Part, data: Observations, horizon: Horizon) -> None:
+        steps, name = list(horizon.revisited), self.words.future
+        times = countable(data).time[steps]
+        past = replace(data, values=data.values[..., steps, :], index=times, rows=None)
+        if (given := self._given(part, replace(horizon, data=past))) is None or self.rows.symbolic:
+            return
+        table = self._future_table(given, len(steps), name)
+        new, old = series_in_order(table, data, name), self.rows.repeated(data.steps).value
+        if (found := _rows_by_time(table, data, past, name)) is not None:
+            new = take_steps(new, found, -2)
+        elif horizon.data.steps and past.has_values.all():
+            return  # rows without times are those of the later steps
+        if is_symbolic(new) or new.shape[-2] != len(steps):
+            differs = np.ones((len(steps), 1), bool)
+        else:
+            differs = ~np.isnan(new) & ~np.isclose(new, old[..., steps, 0, :], 1e-12, 0)
+        if differs.any():
+            raise ValueError(
+                f"{name} is for later steps, and cannot change the {self.words.plural} of "
+                f"{times[np.nonzero(differs)[-2][0]]}, which is within the data. Build the system "
+                f"with that row in {self.words.past}. Where the data were missing, that needs no "
+                "refit."
+            )
+
     def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         given, ahead, width = self._given(part, horizon), horizon.data, self.rows.cols
         if given is not None:
@@ -200,11 +235,7 @@ class Regressors(Source):
             return horizon.within(self.rows)
         else:
             name, table = part.label(self.words.past), self.table
-        found = None
-        is_dated_alone = data.index is None and table.index is not None and is_dated(table.index)
-        is_leftover = given is not None and are_leftover(table.index, data)
-        if countable(data).index is data.index and not is_leftover and not is_dated_alone:
-            found = later_rows_at(table.index, data, ahead, name)
+        found = _rows_by_time(table, data, ahead, name, is_given=given is not None)
         lacks_rows = found is None or data.index is None or (found < 0).any()
         if given is None and (lacks_rows or is_symbolic(table.values)):
             columns = (

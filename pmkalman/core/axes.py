@@ -18,12 +18,13 @@ def labels_by_axis(given: Any, array: Array) -> list[pd.Index | None]:
     if isinstance(given, pd.Series | pd.DataFrame):
         found = list(given.axes)
     elif isinstance(given, xr.DataArray):
-        found = [given.get_index(dim) for dim in given.dims]
+        found = [given.indexes.get(dim, pd.RangeIndex(size)) for dim, size in given.sizes.items()]
     elif is_symbolic(array):
         return [model_labels(array, axis) for axis in range(array.ndim)]
     else:
         return [None] * array.ndim
-    return [None if isinstance(i, pd.RangeIndex) and only_count(i) else i for i in found]
+    is_default = [isinstance(i, pd.RangeIndex) and only_count(i) and i.name is None for i in found]
+    return [None if default else index for default, index in zip(is_default, found)]
 
 
 def only_count(labels: pd.Index) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmkalman._support.aliases import Data, Label
 from pmkalman._support.notes import note
@@ -26,6 +27,8 @@ _AMOUNT = re.compile(
 def _as_frame(X: Any) -> pd.DataFrame | None:
     """None for a container that holds numbers only."""
     X = from_polars(X)
+    if isinstance(X, xr.Dataset):
+        return X.to_dataframe()[list(X)] if any(x.dtype.kind in "OUT" for x in X.values()) else None
     if isinstance(X, pd.Categorical | pd.Index):
         X = pd.Series(X)
     elif isinstance(X, list | tuple | np.ndarray) and np.ndim(X[:1]) == 1 and len(X):
@@ -117,6 +120,7 @@ def with_dummies(X: Data, levels: Levels, name: str) -> Data:
     """X with dummies in place of the columns that have `levels`."""
     if not levels:
         return X
+    X = X.to_dataframe()[list(X)] if isinstance(X, xr.Dataset) else X
     if isinstance(X, pd.Series) and X.index.dtype.kind not in "iu" and set(levels) <= set(X.index):
         X = X.to_frame().T.reset_index(drop=True)  # one row, by column
     single = next(iter(levels)) if len(levels) == 1 and np.ndim(X) == 1 else None

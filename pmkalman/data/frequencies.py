@@ -184,7 +184,7 @@ def mix_frequencies(*series: Data | Mapping[Any, Data]) -> pd.DataFrame:
         else _at_period_ends(column, index)
         for column in columns
     )
-    result = pd.concat(placed, axis=1)
+    result = pd.concat(list(placed), axis=1)
     if len(repeated := result.columns[result.columns.duplicated()]):
         raise ValueError(f"Two series have the name {repeated[0]!r}. Give each its own.")
     return result

@@ -124,8 +124,8 @@ def on_calendar(labels: Times, data: Observations, name: str, snap: bool = True)
         if max(map(len, steps)) > 1:
             raise ValueError(
                 f"{name} has the period {pd.Index(labels)[0]}, which spans several steps of the "
-                f"data, such as {steps[0][0]}. Give it by step. Only an output with one value in "
-                "each period can be given by those periods."
+                f"data, such as {steps[0][0]}. Give it by step. pk.mix_frequencies puts the value "
+                "of a period at its last one."
             )
         return joined(steps)
     stamps = read_stamps(labels, name, dated=is_on_dates(data.index))

@@ -156,16 +156,20 @@ def _from_iso(text: list[str], name: str) -> pd.Index:
     return stamps
 
 
+def counters(text: list[str]) -> list[int] | None:
+    """The numbers in labels such as t1 and t2. None unless they are all alike but for those."""
+    found = [match for label in text if (match := re.fullmatch(r"(\D+)(\d+)(\D*)", label))]
+    are_alike = len(found) == len(text) and len({(match[1], match[3]) for match in found}) == 1
+    return [int(match[2]) for match in found] if are_alike else None
+
+
 def _follow_each_other(text: list[str]) -> bool | None:
     """Whether names of months or days, or labels with a counter, are in order. None for others."""
     for names in (_MONTH_NAMES, _DAY_NAMES):
         if all(ranks := [_rank(label, names) or 0 for label in text]):
             gaps = np.diff(ranks) % len(names.split())
             return bool(gaps.sum() < len(names.split()) and 2 * (gaps == 1).sum() >= len(gaps))
-    counted = [re.fullmatch(r"(\D+)(\d+)(\D*)", label) for label in text]
-    if all(counted) and len({(match[1], match[3]) for match in counted if match}) == 1:
-        return bool((np.diff([int(match[2]) for match in counted if match]) > 0).all())
-    return None
+    return None if (numbers := counters(text)) is None else bool((np.diff(numbers) > 0).all())
 
 
 def from_text(index: pd.Index, name: str) -> pd.Index:

@@ -43,6 +43,8 @@ def read_stamps(labels: Times, name: str, dated: bool | None = None) -> pd.Index
     `dated` says whether numbers such as 202001 are dates, where that is known.
     """
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if isinstance(index, pd.MultiIndex):
+        raise ValueError(f"{name} has the time {index[0]}. Write it as a date, or as '2024-03' is.")
     if index.hasnans:
         raise ValueError(
             f"The index of {name} has no time stamp at row {index.isna().argmax()}. "

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_dims, convert_shape, shape_from_dims
@@ -16,6 +17,7 @@ from pytensor.tensor import TensorVariable
 from pmkalman._support.aliases import Data, Dims, Length
 from pmkalman._support.internals import follow_register_rv, undone_on_error
 from pmkalman._support.machine import require_memory
+from pmkalman._support.notes import note
 from pmkalman.binding.alignment import (
     align,
     read_data,
@@ -43,7 +45,10 @@ from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.latent_scales.scaling import Scaling, scaled, scalings_of
 from pmkalman.latent_scales.variables import add_latent_scales
 from pmkalman.priors.completion import recipes_of, with_default_priors
+from pmkalman.priors.sizes import DataSizes
 from pmkalman.system import System, parts_of, require_system, system_of
+
+_MOST_ROUNDING = 1e-3  # of the data, as a share of their change in a step
 
 
 class _Latent(NamedTuple):
@@ -102,6 +107,17 @@ def _check_present_values(system: System, data: Observations) -> None:
         read_table(values, "observed")
         check = require_support if system.batch_shape else require_known_where_observed
         check(system, replace(data, values=values))
+
+
+def _warn_of_rounding(y: np.ndarray) -> None:
+    """PyMC rounds all observed data to the precision of ``floatX``."""
+    if (precision := pytensor.config.floatX) != "float64":
+        error = np.nan_to_num(abs(y - y.astype(precision))).max(axis=-2)
+        if (error > _MOST_ROUNDING * DataSizes(y).step).any():
+            note(
+                f"floatX is {precision}, so PyMC rounds the data by up to {error.max():.2g}, which "
+                "is large beside their changes. Subtract a constant from them, or use float64."
+            )
 
 
 def _has_unlabelled_series(system: System) -> bool:
@@ -208,6 +224,7 @@ class StateSpace(Continuous):
         own_dims = dims or (dims_of_tensor(data, model) if is_symbolic(data.values) else None)
         data = label_from_model(data, system, model, own_dims)
         if not is_symbolic(data.values):
+            _warn_of_rounding(data.values)
             # PyMC would impute the NaN in an array, but takes a constant as it is.
             observed = pt.constant(data.values[..., 0] if data.flat else data.values)
         dims = register_dims(data, model, model.name_for(name), dims)

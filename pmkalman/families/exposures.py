@@ -77,7 +77,7 @@ def _from_dict(given: Mapping[Any, Any], served: pd.Index, horizon: Horizon) -> 
         return given.get(served[0]) if len(served) == 1 else frame_of(given, horizon, "exposure")
     if any(map(is_list_like, given.values())):
         return frame_of(given, horizon, "exposure").unstack()
-    return pd.Series(given)
+    return pd.Series(given).rename_axis("series")
 
 
 def _with_columns(given: Any, width: int) -> Any:

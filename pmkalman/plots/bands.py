@@ -87,11 +87,17 @@ class Style:
         return moved
 
 
+def joinable(x: Any, values: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Without the gaps if most values stand alone, as those of a coarser output do."""
+    known = np.flatnonzero(~np.isnan(values))
+    is_sparse = len(known) > 2 and np.median(np.diff(known)) > 1
+    return (x[known], values[known]) if is_sparse else (x, values)
+
+
 def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None:
     """Dots, or a line if there are so many that dots would hide a season."""
     look: dict[str, Any] = {"markersize": 3.5, "linestyle": "none"}
-    if len(known := np.flatnonzero(~np.isnan(values))) > 2 and np.diff(known).min() > 1:
-        x, values = x[known], values[known]  # a coarser output
+    x, values = joinable(x, values)
     if joined or len(values) > _MOST_DOTS:  # a value between two gaps still needs its dot
         beside = np.pad(~np.isnan(values), 1)
         alone = np.flatnonzero(~beside[:-2] & ~beside[2:]).tolist()

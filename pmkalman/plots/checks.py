@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from scipy.stats import kstwo
 
 from pmkalman._support.aliases import Label, Labels, Panels
-from pmkalman.plots.bands import Distribution, Style, draw_band
+from pmkalman.plots.bands import Distribution, Style, draw_band, joinable
 from pmkalman.plots.drawing import (
     GUIDE,
     as_text,
@@ -22,7 +22,7 @@ from pmkalman.plots.drawing import (
     times,
 )
 from pmkalman.posterior.samples import mean_over_draws
-from pmkalman.tables.checks import usual_lags
+from pmkalman.tables.checks import usual_lags, without_regular_gaps
 
 
 def _autocorrelation(ax: Any, values: np.ndarray, season: float) -> None:
@@ -56,14 +56,14 @@ def plot_residuals(
 
         ax = list(plt.subplot_mosaic("aa;bb;cd", figsize=(9, 8), layout="constrained")[1].values())
     axes, x = axes_for(ax, 4), times(index)
-    axes[0].plot(x, values, linewidth=0.9, label="one-step residual")
+    axes[0].plot(*joinable(x, values), linewidth=0.9, label="one-step residual")
     shocks = result["state_auxiliary"].dropna("shock", how="all")
     lines = {"outlier": result["obs_auxiliary"].to_numpy()}
     for at in np.argsort(-abs(shocks).max("time").to_numpy())[:3] if shocks.size else ():
         lines[f"break in {literal(shocks['shock'][at].item())}"] = shocks.isel(shock=at).to_numpy()
     for label, line in lines.items():
         if not np.isnan(line).all():
-            [drawn] = axes[1].plot(x, line, linewidth=0.9, label=label)
+            [drawn] = axes[1].plot(*joinable(x, line), linewidth=0.9, label=label)
             peak = int(np.nanargmax(abs(line)))
             if abs(line[peak]) > 2.5:
                 text = as_text(index[peak])
@@ -82,7 +82,7 @@ def plot_residuals(
     axes[1].sharex(axes[0])
     finish(axes[:2], index)
     legend(axes[1])
-    _autocorrelation(axes[2], values, season)
+    _autocorrelation(axes[2], *without_regular_gaps(values, season))
     ordered = np.sort(values[~np.isnan(values)])
     axes[3].plot(ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, "o", markersize=3)
     axes[3].axline((0, 0), slope=1, color="0.4", linewidth=0.8)

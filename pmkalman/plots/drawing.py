@@ -154,11 +154,10 @@ def observed_values(
     return data.index, values[labels.get_loc(labels[0] if series is None else series)]
 
 
-def _count_durations(ax: Any) -> str:
-    """Tick an axis of seconds in the largest unit that suits it. Return its label."""
+def _count_durations(ax: Any, span: float) -> str:
+    """Tick an axis of seconds in the largest unit that suits a span. Return its label."""
     from matplotlib import ticker
 
-    span = np.ptp(ax.get_xlim())
     word = next((word for word, size in _SECONDS.items() if span > 4 * size), "seconds")
     step = np.diff(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(0, span / _SECONDS[word]))
     ax.xaxis.set_major_locator(ticker.MultipleLocator(step[0] * _SECONDS[word]))
@@ -182,7 +181,7 @@ def finish(axes: np.ndarray, index: pd.Index) -> None:
                 ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
             )
         elif isinstance(index, pd.TimedeltaIndex):
-            label = _count_durations(ax)
+            label = _count_durations(ax, max(np.ptp(own.get_xlim()) for own in axes))
         elif index.dtype.kind == "f":
             ax.ticklabel_format(axis="x", useOffset=False)
     axes[-1].set_xlabel(label)

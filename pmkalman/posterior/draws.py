@@ -18,7 +18,7 @@ from pmkalman.numeric.passes import ImpossibleData
 from pmkalman.numeric.problem import Problem, require_possible
 from pmkalman.numeric.threads import in_threads
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.posterior.history import MARK
+from pmkalman.posterior.history import reweighted_by
 from pmkalman.posterior.samples import flat_draws
 from pmkalman.system import System, parts_of
 
@@ -70,7 +70,7 @@ def _over_all_steps(
     if name in fitted.posterior:
         later = flat_draws(fitted.posterior, name, fitted.model, (None,) * (known.ndim - 2))
         known = np.concatenate([known, later[chosen][..., None]], axis=-3)
-    elif MARK in fitted.posterior.coords and fitted.updated_steps:
+    elif reweighted_by(fitted.posterior) and fitted.updated_steps:
         raise ValueError(f"These draws of pk.update lack {name!r}. Keep all its variables.")
     return scaling.continued(known[..., : fitted.own_steps, :, :], fitted.data.steps, rng)
 

@@ -126,8 +126,8 @@ def forecast_over(
     first = min(horizon.keep, int(asked.steps[0]))
     news = horizon.given_cells if fitted.scalings else None
     is_point = fitted.posterior is not None and fitted.draws == 1
-    if draws is None and is_point and (fitted.has_family or not with_states):
-        draws = PATHS_OF_A_SYSTEM  # the summaries of these come from the paths
+    if draws is None and is_point and not with_states:
+        draws = PATHS_OF_A_SYSTEM  # the intervals of an effect come from the paths
     count = PATHS_OF_A_SYSTEM if draws is None else as_count(draws, "draws", 1)
     copies = (count,) if fitted.posterior is None else ()
     numbers = 3 * (data.steps - first) * (m + p)
@@ -208,9 +208,9 @@ def forecast(
     y : array, pandas or xarray object, optional
         The data, only when `idata` is a `System`.
     draws : int, optional
-        The number of paths. By default one for each posterior draw, or 1,000 for a `System` and
-        for a point estimate with a family. With a posterior they come as one chain, which uses its
-        draws evenly.
+        The number of paths. By default one for each posterior draw, or 1,000 for a `System`. With a
+        posterior they come as one chain, which uses its draws evenly. Give it for a point estimate
+        with a family, whose intervals come from the paths.
 
     Returns
     -------

@@ -4,9 +4,11 @@
 their start, zoned times in UTC). Format 2 adds ``filled``, shaped (batch..., fitted_step, output),
 with the values that came for gaps of the fitted data; a group without those has the format 1. Every
 other variable is an input of the system over the new steps, named as `future_inputs` names it and
-shaped (batch..., step, rows, cols).
+shaped (batch..., step, rows, cols). The attribute ``order``, if it is there, has the labels of
+those axes as JSON.
 """
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -14,13 +16,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman.binding.alignment import sources
 from pmkalman.binding.continuation import extend, join_steps
 from pmkalman.binding.horizon import Horizon
+from pmkalman.core.axes import listed
 from pmkalman.core.field import Field
 from pmkalman.core.patterns import nonzero_pattern
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import like, storable
-from pmkalman.system import System
+from pmkalman.system import System, parts_of
 
 GROUP, _FORMAT = "new_data", 2
 
@@ -34,8 +38,32 @@ def _inputs(stored: xr.Dataset) -> dict[str, Field]:
     return {name: Field(v, True, nonzero_pattern(v, *v.shape[-2:])) for name, v in values.items()}
 
 
+def order_of(system: System, data: Observations) -> str:
+    """All that the arrays of the group follow the order of."""
+    parts = parts_of(system)
+    labels = {
+        "series": [label for own in data.series.values() for label in own],
+        "outputs": () if data.columns is None else data.columns,
+        "components": [part.name for part in parts],
+        "regressors": [key for own in sources(system) if own.takes_regressors for key in own.keys],
+    }
+    return json.dumps({what: list(map(str, own)) for what, own in labels.items()})
+
+
+def _require_same_order(stored: xr.Dataset, system: System, data: Observations) -> None:
+    """Other names for the same positions do no harm."""
+    now = json.loads(order_of(system, data))
+    for what, then in json.loads(stored.attrs.get("order", "{}")).items():
+        is_moved = any(x != y and x in then for x, y in zip(now[what], then))
+        if is_moved or (then and now[what] and len(then) != len(now[what])):
+            raise ValueError(
+                f"This idata was updated with the {what} {listed(then)}, and the model has "
+                f"{listed(now[what])}. Build it in that order, or update the original fit again."
+            )
+
+
 def append(
-    stored: xr.Dataset | None, name: str, horizon: Horizon, inputs: Mapping[str, Field]
+    stored: xr.Dataset | None, name: str, order: str, horizon: Horizon, inputs: Mapping[str, Field]
 ) -> xr.Dataset:
     """The group after one more update."""
     if any(field.symbolic for field in inputs.values()):
@@ -76,7 +104,7 @@ def append(
     if has_filled := not np.isnan(filled).all():
         variables["filled"] = [f"fitted_{dim}" for dim in variables["observed"][0]], filled
     attrs = {"format": _FORMAT if has_filled else 1, "var_name": name, "fitted_steps": fitted_steps}
-    return xr.Dataset(variables, attrs=attrs)
+    return xr.Dataset(variables, attrs=attrs | {"order": order})
 
 
 def restore(
@@ -92,6 +120,7 @@ def restore(
             f"This idata was updated from a fit to {stored.attrs['fitted_steps']} steps, but the "
             f"model holds {data.steps}. Pass the model with the data that were fitted."
         )
+    _require_same_order(stored, system, data)
     stamps = pd.Index(stored["stamp"].to_numpy())
     if getattr(data.index, "tz", None) is not None:
         stamps = pd.DatetimeIndex(stamps).tz_localize("UTC")

@@ -33,6 +33,8 @@ def _to_json(label: Any) -> Any:
         return {"list": [_to_json(item) for item in label]}
     if isinstance(label, pd.Timestamp):
         return {"time": label.isoformat()}
+    if type(label) is datetime.date:
+        return {"date": label.isoformat()}
     if isinstance(label, pd.Period):
         return {"period": [label.ordinal, label.freqstr]}
     label = label.tolist() if isinstance(label, np.generic | np.ndarray) else label
@@ -49,6 +51,8 @@ def _from_json(stored: dict[str, Any]) -> Any:
     [(kind, value)] = stored.items()
     if kind in ("tuple", "list"):
         return (tuple if kind == "tuple" else list)(map(_from_json, value))
+    if kind == "date":
+        return datetime.date.fromisoformat(value)
     if kind == "period":
         return pd.Period(ordinal=value[0], freq=value[1])
     return pd.Timestamp(value) if kind == "time" else value

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from pmkalman._support import compat
 from pmkalman._support.aliases import Fit
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.posterior.history import MARK, marked
+from pmkalman.posterior.history import marked, reweighted_by
 from pmkalman.posterior.new_data import GROUP
 from pmkalman.posterior.samples import SAMPLE_DIMS, diagnostic, pick_draws, read_posterior
 
@@ -68,9 +68,9 @@ def as_sampled(idata: Fit, fitted: Fitted) -> xr.Dataset:
     """The sampler's own draws, which an earlier reweighting has set aside."""
     if (original := compat.group(idata, "fitted_posterior")) is not None:
         return read_posterior(original, fitted.model)
-    if MARK in fitted.posterior.coords:
+    if maker := reweighted_by(fitted.posterior):
         raise ValueError(
-            f"These draws were reweighted by pk.{fitted.posterior[MARK].values.flat[0]} already, "
+            f"These draws were reweighted by pk.{maker} already, "
             "and weights must not apply twice. Pass its whole result, which has the sampler's own "
             "draws too. To thin that, use .sel(draw=slice(None, None, 10))."
         )

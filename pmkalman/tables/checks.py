@@ -20,10 +20,18 @@ def usual_lags(count: int, season: float) -> int:
     return min(max(2 * season, 10), max(count // 5, season if count >= 3 * season else 0))
 
 
+def without_regular_gaps(residuals: np.ndarray, season: float) -> tuple[np.ndarray, float]:
+    """Gaps keep their places, so that a lag stays a lag, unless most residuals stand alone."""
+    gaps = np.diff(seen := np.flatnonzero(~np.isnan(residuals)))
+    usual = np.median(gaps) if len(gaps) else 1
+    return (residuals, season) if usual < 2 else (residuals[seen], season / usual)
+
+
 def _check(residuals: np.ndarray, lags: int | None, season: float) -> list[tuple[float, float]]:
-    """A statistic and a p-value for each check. Gaps keep their places, so a lag stays a lag."""
+    """A statistic and a p-value for each check."""
     from statsmodels.tsa import stattools
 
+    residuals, season = without_regular_gaps(residuals, season)
     seen = residuals[~np.isnan(residuals)]
     if len(seen) < _FEWEST_RESIDUALS or not np.ptp(seen):
         return [(np.nan, np.nan)] * len(_CHECKS)

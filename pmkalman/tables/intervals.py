@@ -140,7 +140,11 @@ def _scores(result: xr.Dataset) -> pd.DataFrame:
     """Of `backtest` or `loo_pit`, which have no draws."""
     pit = result["pit"]
     names = [name for name in (*result.data_vars, "origin") if name in result and result[name].ndim]
-    columns = {name: result[name].variable.set_dims(pit.sizes).values.ravel() for name in names}
+    columns = {}
+    for name in names:  # by position, since periods and zoned times do not broadcast
+        own = result[name].variable
+        places = xr.Variable(own.dims, np.arange(own.size).reshape(own.shape)).set_dims(pit.sizes)
+        columns[name] = own.to_numpy().ravel()[places.to_numpy().ravel()]
     return pd.DataFrame(columns, _labels(pit))
 
 

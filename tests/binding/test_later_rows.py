@@ -235,3 +235,45 @@ def test_a_point_estimate_gets_many_paths():
         pk.StateSpace("y", pk.Level(pm.HalfNormal("sigma")) + pk.Noise(1), observed=Y["a"][:30])
         found = pk.impact({"sigma": 1.0}, Y["a"][30:] - 30, **QUIET)
     close(found.tail_probability, [1 / 1001])
+
+
+def test_other_regressors_or_exposures_for_a_gap_are_refused():
+    y, price = Y["a"][:30].mask(np.arange(30) > 27), X[["price"]]
+    stale = LOCAL + pk.Regression(price.mask(price.index.to_series() > MONTHS[27], 0, axis=0))
+    for call in (
+        lambda system: pk.forecast(system, MONTHS[28:31], price, y=y).observed_mean[-1, 0],
+        lambda system: pk.news(system, Y["a"][28:29], MONTHS[30], price, y=y).previous,
+    ):
+        with pytest.raises(ValueError, match="cannot change the regressors of 2022-05.*no refit"):
+            call(stale)
+        whole = LOCAL + pk.Regression(price)
+        close(call(whole), pk.forecast(whole, 1, y=y).observed_mean[0, 0])
+    counts = {"y": y.round(), "family": pk.families.Poisson(1), **QUIET}
+    with pytest.raises(ValueError, match="cannot change the exposures"):
+        pk.forecast(pk.Level(0.1), MONTHS[29:30], exposure=100, **counts)
+    assert 40 < pk.forecast(pk.Level(0.1), MONTHS[29:30], exposure=1, **counts).observed_mean < 60
+
+
+def test_labels_with_a_counter_name_their_steps():
+    y = Y["a"].set_axis([f"t{i}" for i in range(1, 37)])
+    found = pk.forecast(LOCAL, 3, y=y[:30], given=y[["t33"]])
+    assert found.observed_mean[2, 0] == y["t33"]
+    with pytest.raises(ValueError, match="number of the step"):
+        pk.news(LOCAL, y[30:], "t36", y=y[:30])
+    with pytest.raises(ValueError, match="Write it as a date"):
+        pk.forecast(LOCAL, 1, y=Y["a"], origin=(2022, 1))
+
+
+def test_a_named_index_from_zero_has_labels():
+    panel = pd.concat(dict.fromkeys((1, 0), Y["a"]), names=["store"])
+    sigma = pd.Series([1.0, 100.0], pd.RangeIndex(2, name="store"))
+    found = pk.forecast(pk.Noise(sigma), 1, y=panel).observed_sd
+    assert found.sel(series=1) == 100
+
+
+def test_a_dataset_of_regressors_with_text():
+    past, later = (xr.Dataset(x.rename_axis("time")) for x in (X[:30], X[30:]))
+    found = pk.forecast(LOCAL + pk.Regression(past), 6, later, y=Y["a"][:30])
+    close(
+        found.observed_mean, pk.forecast(LOCAL + pk.Regression(X), 6, y=Y["a"][:30]).observed_mean
+    )

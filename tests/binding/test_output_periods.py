@@ -193,3 +193,29 @@ def test_text_names_the_fiscal_quarters_of_the_data():
     options = {"idata": system + pk.Noise(1, outputs=NAMES), "y": WHOLE}
     by_steps = pk.table(pk.forecast(steps=6, **options), by_period=True)
     close(pk.table(pk.forecast(steps="2024Q1", **options)).iloc[0], by_steps.loc["2024Q1", "gdp"])
+
+
+def test_a_panel_takes_quarters_by_series():
+    panel = pd.concat({"de": RAGGED, "fr": RAGGED})
+    found = pk.forecast(
+        summed(), "2023Q1", given={"fr": {"gdp": {"2022Q4": GDP.iloc[-1]}}}, y=panel
+    )
+    close(found.observed_mean[:, 0, 0], [smoothed_gdp(data, 38) for data in (RAGGED, WHOLE)])
+
+
+def test_the_residuals_of_a_coarser_output_are_checked_by_its_own_steps():
+    apart = pk.residuals(pk.Noise(1), y=GDP)
+    mixed = pk.residuals(pk.Noise(1, outputs=NAMES), y=WHOLE)
+    pd.testing.assert_frame_equal(pk.check_residuals(mixed).loc["gdp"], pk.check_residuals(apart))
+    close(pk.plot_residuals(mixed, output="gdp")[0].lines[0].get_ydata(), GDP)
+
+
+@pytest.mark.parametrize("data", [WHOLE.to_period(), WHOLE.tz_localize("Asia/Tokyo")])
+def test_a_backtest_by_quarter(data):
+    with pm.Model():
+        pk.StateSpace("y", summed(pm.HalfNormal("sigma")), observed=data)
+        fit = posterior(sigma=np.linspace(0.9, 1.1, 60))
+        scores = pk.backtest(fit, "2022Q2", k_threshold=np.inf, **QUIET)
+    found = pk.table(scores, by_period=True)
+    assert list(found.index) == [("2022Q3", "gdp"), ("2022Q4", "gdp")]
+    assert list(found["origin"]) == list(data.index[[31, 34]])

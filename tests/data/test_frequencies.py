@@ -22,7 +22,8 @@ def months_with(column):
 )
 def test_one_file_with_monthly_quarterly_and_yearly_columns(restamp):
     file = restamp(pd.DataFrame({"ip": IP, "gdp": IP[::3], "people": IP[::12]}))
-    with pytest.warns(UserWarning) if file.index.freqstr == "ME" else nullcontext():
+    could_be_fiscal = file.index[0] == pd.Timestamp("2020-01-31")
+    with pytest.warns(UserWarning, match="fiscal") if could_be_fiscal else nullcontext():
         apart, whole = pk.mix_frequencies(*(file[x] for x in file)), pk.mix_frequencies(file)
     assert months_with(apart["gdp"]) == {3, 6, 9, 12} and months_with(apart["people"]) == {12}
     assert list(apart["gdp"].dropna()) == list(IP[::3])

@@ -1,5 +1,7 @@
 """Labels and groups that NetCDF does not hold as they are."""
 
+from datetime import date
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -42,3 +44,11 @@ def test_a_fit_by_sequential_monte_carlo(tmp_path):
     assert found["posterior"].equals(all_groups(fit)["posterior"])
     for name, values in all_groups(fit)["sample_stats"].items():
         np.testing.assert_equal(found["sample_stats"][name].values.tolist(), values.values.tolist())
+
+
+def test_series_labelled_by_dates(tmp_path):
+    panel = pd.concat(
+        {date(2024, 1, day): pd.Series([1.0, 2.0]).rename_axis("time") for day in (1, 2)}
+    )
+    pk.save(result := pk.smooth(LOCAL, panel), tmp_path / "result.nc")
+    assert pk.load(tmp_path / "result.nc").identical(result)

@@ -130,3 +130,9 @@ def test_default_priors_follow_new_data_and_their_draws_do_not():
         pm.draw(x["varma_sigma"], random_seed=1, mode=INTERPRETED) for x in (model, build(other))
     ]
     close(*means)
+
+
+def test_data_that_single_precision_would_round_are_pointed_out():
+    rounded = pytest.warns(UserWarning, match="PyMC rounds the data")
+    with pytensor.config.change_flags(floatX="float32"), pm.Model(), rounded:
+        pk.StateSpace("y", pk.Level(1.0), observed=1e9 + DATA["a"])

@@ -5,9 +5,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import signal
 
 import pmkalman as pk
+from pmkalman._support.compat import all_groups
+from pmkalman.core.arrays import INTERPRETED
 from tests.reference import close, posterior
 
 QUIET = {"progressbar": False, "random_seed": 1}
@@ -21,7 +24,8 @@ TAKEN = {
     "posterior": lambda fit: fit.posterior,
     "chain": lambda fit: fit.sel(chain=0),
     "draws": lambda fit: fit.sel(draw=slice(None, None, 2)),
-    "mean": lambda fit: fit.posterior.mean(),
+    "mean": lambda fit: fit.posterior.mean(keep_attrs=True),
+    "quantile": lambda fit: all_groups(fit)["posterior"].quantile(0.5, keep_attrs=True),
     "thin": lambda fit: az.thin(fit, factor=2) if hasattr(az, "thin") else fit.posterior.thin(2),
 }
 
@@ -89,3 +93,45 @@ def test_effective_draws_allow_for_autocorrelation(counts):
     report = pk.correct(posterior(sigma=0.1 * np.exp(0.1 * chain)), **QUIET).reweighting
     assert report.is_reliable
     assert 800 < report.effective_draws < 1200
+
+
+def test_pymc_and_arviz_take_reweighted_draws(updated, counts):
+    options = {"progressbar": False, "compile_kwargs": {"mode": INTERPRETED}}
+    corrected = pk.correct(posterior(sigma=0.1 * SIGMAS), **QUIET)
+    for (fit, model), steps in ((updated, 30), ((corrected, counts), 20)):
+        drawn = pm.sample_posterior_predictive(fit, model=model, **options)
+        assert drawn.posterior_predictive["y"].shape == (1, 200, steps)
+        close(az.summary(fit, round_to="none")["mean"], [fit.posterior["sigma"].mean()])
+        if hasattr(fit, "to_dataframe"):
+            assert len(fit.to_dataframe(groups="posterior")) == 200
+
+
+def test_draws_of_different_updates_are_not_mixed(updated):
+    fit, model = updated
+    other = pk.update(fit.fitted_posterior, Y[30:34] + 1, model=model, **QUIET)
+    both = xr.concat([all_groups(x)["posterior"] for x in (fit, other)], "chain")
+    with pytest.raises(ValueError, match="several reweightings"):
+        pk.forecast(both, 1, model=model)
+
+
+@pytest.mark.parametrize("what", ["series", "outputs", "regressors"])
+def test_new_data_are_never_matched_to_a_model_in_another_order(what):
+    wide = pd.DataFrame({"a": Y, "b": X})
+
+    def build(order):
+        y, outputs = Y[:30], {"outputs": order} if what == "outputs" else {}
+        y = {"series": wide[order][:30].unstack(), "outputs": wide[order][:30]}.get(what, y)
+        with pm.Model() as model:
+            system = pk.Level(pm.HalfNormal("sigma"), **outputs) + pk.Noise(1, **outputs)
+            pk.StateSpace(
+                "y",
+                system + pk.Regression(wide[order] ** 2) if what == "regressors" else system,
+                observed=y,
+            )
+        return model
+
+    later = Y[30:31] if what == "regressors" else wide[30:31]
+    fit = pk.update(posterior(sigma=SIGMAS), later, model=build(["a", "b"]), **QUIET)
+    assert pk.forecast(fit, 1, model=build(["a", "b"]), **QUIET).time == DAYS[31]
+    with pytest.raises(ValueError, match=f"updated with the {what} .*in that order"):
+        pk.forecast(fit, 1, model=build(["b", "a"]))
