@@ -119,7 +119,7 @@ def align(system: System, data: Observations) -> System:
             )
         if part.source is None:
             changes = any(field.varying or field.labels.by_axis for _, field in part.fields())
-            return part.map(ordered) if changes else part
+            return (part.map(ordered) if changes else part).for_data(data)
         return part.source.with_parameters(ordered).aligned(part, data)
 
     _warn_of_forgotten_time_axis(system, data)

@@ -15,11 +15,11 @@ from pmkalman.components.stability import invertible_ma, stationary_ar
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_array, as_count
 from pmkalman.core.field import Field, place
-from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start, read_initial
+from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Role, Start, read_initial
 from pmkalman.core.part import Part
 from pmkalman.latent_scales.scaling import SHOCKS
 from pmkalman.priors.context import Arguments, PriorContext
-from pmkalman.priors.kinds import Rule, Scale
+from pmkalman.priors.kinds import Lasting, Rule
 from pmkalman.system import System, system_of
 
 
@@ -77,10 +77,16 @@ def _read_orders(given: Arguments) -> Arguments:
 
 def _from_pacf(to_coefficients: Callable[[Array], Array]) -> Rule:
     def add(context: PriorContext, name: str) -> Array:
-        pacf = pm.Uniform(context.name(f"{name}_pacf"), -1, 1, shape=context.given[name].shape)
-        return context.record(name, to_coefficients(pacf))
+        [lags] = context.given[name].shape
+        pacf = pm.Uniform(context.helper(f"{name}_pacf"), -1, 1, shape=lags)
+        return context.record(name, to_coefficients(pacf), (context.lags(name, lags),))
 
     return Rule(add)
+
+
+def _typical_sigma(context: PriorContext) -> Array:
+    is_differenced = context.given["d"] or context.given["seasonal_d"]
+    return 0.8 * (context.walk() if is_differenced else context.step)
 
 
 def _constant_prior(context: PriorContext, name: str) -> Array | None:
@@ -88,7 +94,7 @@ def _constant_prior(context: PriorContext, name: str) -> Array | None:
     given = context.given
     if given["d"] or given["seasonal_d"]:
         reach = 1 if given["d"] else given["period"]
-        mean = context.location("mean", 0.0, 0.5 * reach * context.step)
+        mean = context.location("mean", 0.0, 0.5 * reach * context.walk(1, is_slope=True))
     elif (mean := context.mean()) is None:
         return None
     for lags in (as_array(given["ar"], "ar"), as_array(given["seasonal_ar"], "seasonal_ar")):
@@ -102,7 +108,7 @@ def _constant_prior(context: PriorContext, name: str) -> Array | None:
         "ma": _from_pacf(invertible_ma),
         "seasonal_ar": _from_pacf(stationary_ar),
         "seasonal_ma": _from_pacf(invertible_ma),
-        "sigma": Scale(0.8),
+        "sigma": Lasting(_typical_sigma),
         "constant": _constant_prior,
     },
     {"sigma": SHOCKS},
@@ -159,7 +165,7 @@ def ARIMA(
     k, size, label = d + seasonal_d * period, max(phi.rows, theta.rows + 1), names["name"]
     m = k + size
     T, Z = _integrators(d, seasonal_d, period, m)
-    own = (Start(DIFFUSE, k), Start(STATIONARY, size, time=0))[k == 0 :]
+    own = (Start(DIFFUSE, k, role=Role.LEVEL), Start(STATIONARY, size, time=0))[k == 0 :]
     states = [f"{label}_past{i}" for i in range(k)]
     states += [
         f"{label}_differenced" if k else label,

@@ -28,7 +28,16 @@ from pmkalman.core.arrays import (
 )
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field
-from pmkalman.core.initial import DIFFUSE, KNOWN, STATIONARY, Initial, Start, read_initial
+from pmkalman.core.initial import (
+    DIFFUSE,
+    KNOWN,
+    LEVEL_START,
+    STATIONARY,
+    Initial,
+    Role,
+    Start,
+    read_initial,
+)
 from pmkalman.core.part import Part
 from pmkalman.graph.repeat import repeat
 from pmkalman.graph.stacks import product
@@ -45,10 +54,12 @@ def _at_first_stamp(starts: tuple[Start, ...]) -> tuple[Start, ...]:
     return tuple(replace(start, time=1) if start.kind == KNOWN else start for start in starts)
 
 
-def _template(own: Start, initial: Initial | None, states: Sequence[str], **fields: Any) -> Part:
+def _template(
+    own: Sequence[Start], initial: Initial | None, states: Sequence[str], **fields: Any
+) -> Part:
     """A part that observes its first state, still without T and Q."""
-    m, empty = own.size, Field.zeros(own.size, own.size)
-    start = (own,) if initial is None else _at_first_stamp(read_initial(initial, states))
+    m, empty = len(states), Field.zeros(len(states), len(states))
+    start = tuple(own) if initial is None else _at_first_stamp(read_initial(initial, states))
     return Part(
         T=empty, Q=empty, Z=Field.of(np.eye(1, m)), start=start, states=tuple(states), **fields
     )
@@ -114,7 +125,7 @@ def ContinuousTime(
     labels = states or [f"{names['name']}_{i}" for i in range(m)]
     state, output = Axis(m, "the states", states), Axis(p, "the outputs")
     template = replace(
-        _template(Start(DIFFUSE, m), initial, labels, trusted=False, **names),
+        _template([Start(DIFFUSE, m)], initial, labels, trusted=False, **names),
         T=arguments.matrix(drift, "drift", state, state, ", a square matrix"),
         Q=arguments.covariance(diffusion_cov, "diffusion_cov", state, why),
         Z=arguments.matrix(design, "design", output, state, why),
@@ -147,19 +158,21 @@ def _brownian(template: Part, variance: Field, gaps: Field) -> Part:
 
 
 def _gap_and_span(context: PriorContext) -> tuple[Array, Array]:
-    """The mean time between two observations, and that from the first to the last."""
-    times = context.rows[..., 0, 0]
-    span = first_positive((times.max(-1) - times.min(-1)).mean())
-    return span / first_positive(context.steps - 1.0), span
+    """For each series, the mean time between two of its values, and that from first to last."""
+    times, sizes = context.rows[..., 0, 0], context.sizes
+    whole = first_positive((times.max(-1) - times.min(-1)).mean())
+    span = whole / first_positive(context.steps - 1.0) * first_positive(sizes.span - 1)
+    return context.own(span / first_positive(sizes.count - 1)), context.own(span)
 
 
 def _diffusion(size: float, power: float) -> Rule:
     """A scale that moves the output by so many typical steps within a typical gap."""
-    return Rule(
-        lambda context, name: context.scale(
-            name, size * context.step / _gap_and_span(context)[0] ** power
-        )
-    )
+
+    def add(context: PriorContext, name: str) -> Array:
+        step = context.own(context.sizes.lasting_step(is_slope=power > 1))
+        return context.scale(name, size * step / _gap_and_span(context)[0] ** power)
+
+    return Rule(add)
 
 
 def _memory(sign: int) -> Rule:
@@ -167,7 +180,7 @@ def _memory(sign: int) -> Rule:
 
     def add(context: PriorContext, name: str) -> Array:
         gap, span = _gap_and_span(context)
-        return pm.LogNormal(context.name(name), 0.5 * sign * np.log(gap * span), 1.0)
+        return pm.LogNormal(context.name(name), 0.5 * sign * np.log(gap * span).mean(), 1.0)
 
     return Rule(add)
 
@@ -186,7 +199,7 @@ def Brownian(
     `times`, `unit` and `initial` are as for `ContinuousTime`.
     """
     names = naming(name, "brownian")
-    template = _template(Start(DIFFUSE, 1), initial, [names["name"]], **names)
+    template = _template([LEVEL_START], initial, [names["name"]], **names)
     return on_clock(times, unit, functools.partial(_brownian, template, _variance(sigma)))
 
 
@@ -204,7 +217,12 @@ def IntegratedBrownian(
     `times`, `unit` and `initial` are as for `ContinuousTime`.
     """
     prefix, names = "" if name is None else f"{name}_", naming(name, "integrated_brownian")
-    template = _template(Start(DIFFUSE, 2), initial, [f"{prefix}level", f"{prefix}slope"], **names)
+    template = _template(
+        [LEVEL_START, Start(DIFFUSE, 1, role=Role.SLOPE)],
+        initial,
+        [f"{prefix}level", f"{prefix}slope"],
+        **names,
+    )
     return on_clock(times, unit, functools.partial(_brownian, template, _variance(sigma)))
 
 
@@ -261,7 +279,7 @@ def _stationary_process(
     limit = np.round(sum(_matern_terms(m)[1]) * 3, 12) / 3  # its entries are thirds
     own = Start(STATIONARY, m, Field.zeros(m, 1), variance * limit)
     states = [fields["name"], *(f"{fields['name']}_derivative{i}" for i in range(1, m))]
-    template = _template(own, initial, states, **fields)
+    template = _template([own], initial, states, **fields)
     return on_clock(times, unit, functools.partial(_matern, template, variance, rate))
 
 

@@ -1,6 +1,9 @@
 """Exponential smoothing, in its additive innovations form."""
 
+from dataclasses import replace
+
 import numpy as np
+import pymc as pm
 
 from pmkalman._support.aliases import AUTO, Parameter
 from pmkalman._support.machine import require_states
@@ -10,11 +13,11 @@ from pmkalman.components.structural import read_damping
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_array, as_count
 from pmkalman.core.field import Field, place
-from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start, read_initial
+from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Role, Start, read_initial
 from pmkalman.core.part import Part
 from pmkalman.latent_scales.scaling import SHOCKS
 from pmkalman.priors.context import Arguments, PriorContext
-from pmkalman.priors.kinds import Scale, Share
+from pmkalman.priors.kinds import Share
 from pmkalman.system import System, system_of
 
 
@@ -35,13 +38,14 @@ def _count_seasons(gamma: Parameter | None, period: int | None) -> int:
 
 
 def _beta_prior(context: PriorContext, name: str) -> Array:
-    return context.record(name, context.given["alpha"] * context.share("beta_share", 1.5, 6))
+    return context.record(
+        name, context.given["alpha"] * pm.Beta(context.helper("beta_share"), 1.5, 6)
+    )
 
 
 def _gamma_prior(context: PriorContext, name: str) -> Array:
-    return context.record(
-        name, (1 - as_array(context.given["alpha"], "alpha")) * context.share("gamma_share", 1.5, 3)
-    )
+    share = pm.Beta(context.helper("gamma_share"), 1.5, 3)
+    return context.record(name, (1 - as_array(context.given["alpha"], "alpha")) * share)
 
 
 @with_priors(
@@ -50,7 +54,7 @@ def _gamma_prior(context: PriorContext, name: str) -> Array:
         "beta": _beta_prior,
         "gamma": _gamma_prior,
         "damping": Share(8, 2),
-        "sigma": Scale(0.8),
+        "sigma": lambda context, name: context.scale(name, 0.8 * context.walk(0)),
     },
     {"sigma": SHOCKS},
     read=_with_gamma,
@@ -94,12 +98,12 @@ def ETS(
     m, to_level = error + 1, arguments.number(alpha, "alpha")
     one = Field.of(1.0)
     moves, seen = [(0, 0, one)], [(0, 0, one), (0, error, one)]
-    states, starts = ["level"], [Start(DIFFUSE, 1)]
+    states, starts = ["level"], [Start(DIFFUSE, 1, role=Role.LEVEL)]
     if beta is not None:
         moves += [(0, 1, phi), (1, 1, phi), (1, error, arguments.number(beta, "beta"))]
         seen.append((0, 1, phi))
         states.append("slope")
-        starts.append(slope_start)
+        starts.append(replace(slope_start, role=Role.SLOPE))
     if seasons:
         # The season's mean share of the error goes to the level, which keeps its sum at zero.
         mean_share = arguments.number(gamma, "gamma") * (1 / (seasons + 1))
@@ -110,7 +114,7 @@ def ETS(
         moves.append((first_season, error, mean_share * -np.ones((seasons, 1))))
         seen.append((0, first_season, one))
         states += ["season", *(f"season_lead{lead}" for lead in range(1, seasons))]
-        starts.append(Start(DIFFUSE, seasons))
+        starts.append(Start(DIFFUSE, seasons, role=Role.SEASONS))
     labels = [f"{names['name']}_{state}" for state in (*states, "error")]
     own_start = (*starts, Start(STATIONARY, 1, time=0))
     part = Part(

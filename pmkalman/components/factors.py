@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pmkalman._support.aliases import AUTO, Automatic, Parameter
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.components.declaring import with_priors
+from pmkalman.components.factor_pilot import Pilot, pilot_fit
 from pmkalman.components.orders import count_outputs, lags_or_auto, require_lags
 from pmkalman.components.stability import stationary_ar, stationary_var
 from pmkalman.components.varma import companion, lag_matrices
@@ -20,9 +21,12 @@ from pmkalman.core.field import place
 from pmkalman.core.initial import Initial
 from pmkalman.latent_scales.scaling import NOISE
 from pmkalman.priors.context import Arguments, PriorContext
-from pmkalman.priors.kinds import MEAN, Scale
-from pmkalman.priors.transforms import RelativeLog
+from pmkalman.priors.transforms import Mixed, RelativeLog, Standardised
 from pmkalman.system import System, system_of
+
+_NEAR = 0.2  # how far from the pilot fit a chain may start, in a logarithm or in a prior's sd
+_LEAST_SIGMA = 0.15  # as a prior mean, in steps of the data
+_MOST_MEMORY = 0.98
 
 
 def _read_order(given: Arguments) -> Arguments:
@@ -48,43 +52,82 @@ def _read_order(given: Arguments) -> Arguments:
     return found
 
 
-def _loadings_prior(context: PriorContext, name: str) -> Array:
-    """Lower triangular, which fixes the rotation of the factors.
+def _pilot(context: PriorContext) -> Pilot | None:
+    """None in a fleet, whose one model serves all data. Beside a level, it is of the changes."""
+    if "pilot" not in context.shared and (sizes := context.sizes.at_present) is not None:
+        y = sizes.in_steps if context.is_alone else np.diff(sizes.in_steps, axis=-2, prepend=np.nan)
+        context.shared["pilot"] = pilot_fit(y.reshape(-1, y.shape[-1]), context.draft.Q.rows)
+    return context.shared.get("pilot")
 
-    A positive diagonal would fix their signs too, but leaves a false mode, with one entry near zero
-    and the rest of its column negated. So each column instead has a positive length along the
-    direction that the outputs' correlations suggest.
+
+def _loadings_prior(context: PriorContext, name: str) -> Array:
+    """Lower triangular in the directions of a pilot fit, which fixes the factors' signs and turn.
+
+    Triangular in the outputs themselves, they would rest on the first few. If those load weakly,
+    chains find mirror images.
     """
     size, count = context.given[name].shape
-    together = context.sizes.correlation.reshape((-1, size, size)).mean(0)
-    root = library(together).linalg.cholesky(together @ together + 0.01 * np.eye(size))[:, :count]
     mean_length = 0.5 * np.sqrt(size) / np.arange(1, count + 1)
-    length = pm.Gamma(context.name("strength"), 3, 3 / mean_length, default_transform=RelativeLog())
-    free = pt.eye(size, count) * length
+    if (pilot := _pilot(context)) is None:
+        directions = context.sizes.principal_directions
+    else:
+        directions, lengths, _ = np.linalg.svd(pilot.loadings)
+        mean_length = np.maximum(lengths, mean_length / 4)
+    directions = directions * library(directions).where(directions[0] < 0, -1.0, 1.0)
+    length = pm.Gamma(
+        context.helper("strength"), 3, 3 / mean_length, default_transform=RelativeLog(_NEAR)
+    )
+    triangle = pt.eye(size, count) * length
     if size > 1:
         rows, cols = np.tril_indices(size, -1, count)
-        free = pt.set_subtensor(
-            free[rows, cols], 0.5 * pm.Normal(context.name("across"), shape=len(rows))
+        across = pm.Normal(
+            context.helper("across"), shape=len(rows), default_transform=Standardised(_NEAR)
         )
-    # For each column, a reflection that takes its diagonal entry to that direction.
-    mirror = root / (root**2).sum(0) ** 0.5 + np.eye(size, count)
-    found = 2 * mirror * (mirror * free).sum(0) / (mirror**2).sum(0) - free
+        triangle = pt.set_subtensor(triangle[rows, cols], 0.5 * across)
+    loadings = pt.as_tensor(directions) @ triangle
     dims = (context.output_dim, context.dim("factor", range(count)))
-    return context.record(name, found * context.step[..., None], dims)
+    return context.record(name, loadings * context.step[..., None], dims)
+
+
+def _sigma_prior(context: PriorContext, name: str) -> Array:
+    if (pilot := _pilot(context)) is None or not context.is_alone:
+        return context.scale(name, 0.5 * context.step)
+    mean = np.maximum(pilot.noise**0.5, _LEAST_SIGMA) * context.step
+    return replace(context, rivals=[]).rival_scale(
+        name, mean, shape=4
+    )  # the factors are its rivals
+
+
+def _mean_prior(context: PriorContext, name: str) -> Array | None:
+    """The factors move all the means together, so the sampler moves them together too."""
+    sizes = context.sizes.at_present
+    if sizes is None or sizes.y.ndim > 2 or (pilot := _pilot(context)) is None:
+        return context.mean()
+    radius = abs(np.linalg.eigvals(pilot.ar)).max()
+    # The sample mean of a factor is less certain the longer it remembers.
+    memory = np.linalg.inv(np.eye(len(pilot.ar)) - pilot.ar / max(1.0, radius / _MOST_MEMORY))
+    own = np.maximum(pilot.noise**0.5, _LEAST_SIGMA) / sizes.count**0.5
+    axes, common, _ = np.linalg.svd(
+        pilot.loadings @ memory / sizes.span.max() ** 0.5 / own[:, None]
+    )
+    lengths = np.hypot(1, np.pad(common, (0, len(own) - len(common))))
+    return context.mean(Mixed((own * sizes.step / sizes.sd / 2)[:, None] * axes * lengths))
 
 
 def _ar_prior(context: PriorContext, name: str) -> Array:
     lags, count, _ = context.given[name].shape
+    factor = context.dim("factor", range(count))
+    dims = (context.lags(name, lags), factor, context.dim("other_factor", range(count)))
     if count == 1:
-        pacf = pm.Uniform(context.name("ar_pacf"), -1, 1, shape=lags)
-        return context.record(name, stationary_ar(pacf)[:, None, None])
+        pacf = pm.Uniform(context.helper("ar_pacf"), -1, 1, shape=lags)
+        return context.record(name, stationary_ar(pacf)[:, None, None], dims)
     own_first_lag = np.eye(lags, 1)[..., None] * np.eye(count)
-    free = pm.Normal(context.name("ar_free"), 0, 0.5 + 1.5 * own_first_lag)
-    return context.record(name, stationary_var(free))
+    free = pm.Normal(context.helper("ar_free"), 0, 0.5 + 1.5 * own_first_lag)
+    return context.record(name, stationary_var(free), dims)
 
 
 @with_priors(
-    {"loadings": _loadings_prior, "ar": _ar_prior, "sigma": Scale(0.5), "mean": MEAN},
+    {"loadings": _loadings_prior, "ar": _ar_prior, "sigma": _sigma_prior, "mean": _mean_prior},
     {"sigma": NOISE},
     read=_read_order,
     is_by_output=lambda given: True,

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -20,16 +20,18 @@ from pmkalman.components.regressors import (
 )
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
-from pmkalman.core.arrays import Array, first_positive, is_symbolic, known_mean, library
+from pmkalman.core.arrays import Array, first_positive, is_symbolic, library
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, kron, stacked
-from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Start
+from pmkalman.core.initial import DIFFUSE, KNOWN, Initial, Role, Start
 from pmkalman.core.origins import model_labels
 from pmkalman.core.part import Part
 from pmkalman.data.categories import read_levels, with_dummies
 from pmkalman.data.tables import read_table
+from pmkalman.graph.measures import measures_of
 from pmkalman.latent_scales.scaling import SHOCKS
 from pmkalman.priors.context import Arguments, PriorContext
+from pmkalman.priors.released import mark_once_shared
 from pmkalman.priors.sizes import DataSizes
 from pmkalman.system import System, system_of
 
@@ -56,23 +58,39 @@ def _read_shrinkage(given: Arguments) -> Arguments:
     return given
 
 
-def _around_zero(shrinkage: Any, columns: Axis, served: Outputs) -> Start:
-    """Independent normal priors. The states are each column's coefficient for each output."""
+def _for_each_state(value: Any, name: str, columns: Axis, served: Outputs) -> Field:
+    """The states are each column's coefficient for each output."""
     why = ", one for each column of X"
-    if served.copies > 1 and np.ndim(shrinkage) > 1:
-        sd = arguments.matrix(shrinkage, "shrinkage", served.axis, columns, why)
-        sd = stacked([sd.take(range(served.copies), [j]) for j in range(columns.size)])
-    else:
-        sd = arguments.vector(shrinkage, "shrinkage", columns, why)
-        sd = kron(sd, Field.of(np.ones((served.copies, 1))))
+    if served.copies > 1 and np.ndim(value) > 1:
+        matrix = arguments.matrix(value, name, served.axis, columns, why)
+        return stacked([matrix.take(range(served.copies), [j]) for j in range(columns.size)])
+    return kron(arguments.vector(value, name, columns, why), Field.of(np.ones((served.copies, 1))))
+
+
+def _around_zero(shrinkage: Any, columns: Axis, served: Outputs) -> Start:
+    """Independent normal priors."""
+    sd = _for_each_state(shrinkage, "shrinkage", columns, served)
     cov = arguments.variance(sd, "shrinkage") * np.eye(sd.rows)
     return Start(KNOWN, columns.size, Field.zeros(sd.rows, 1), cov)
 
 
 def _sigma_prior(context: PriorContext, name: str) -> Array:
-    X = context.rows[..., 0, :]
-    step = context.sizes.step.mean(-1, keepdims=True)
-    return context.scale(name, 0.1 * step / first_positive(known_mean(X**2) ** 0.5), outputs=False)
+    """For each column, and for each output that has coefficients of its own."""
+    context = replace(context, by_output=context.by_output and context.draft.Z.rows > 1)
+    X = measures_of(context.rows[..., 0, :])
+    size = first_positive((X["mean"] ** 2 + X["sd"] ** 2) ** 0.5)
+    size = size[..., None, :] if context.by_output else size
+    labels = cast(Regressors, context.draft.source).table.columns
+    columns = context.dim(
+        "column", range(context.draft.source.rows.cols) if labels is None else labels
+    )
+    sigma = context.scale(name, 0.1 * context.walk()[..., None] / size, columns)
+    return mark_once_shared(sigma) if context.by_output else sigma
+
+
+def _horseshoe_unit(sizes: DataSizes) -> Array:
+    """Among many gaps, the few adjacent values may say nothing."""
+    return library(sizes.step).maximum(sizes.plain.step, sizes.step / 2)
 
 
 def _horseshoe(context: PriorContext, name: str) -> Array:
@@ -80,20 +98,19 @@ def _horseshoe(context: PriorContext, name: str) -> Array:
 
     Only the scales are sampled. The filter integrates the coefficients out, which leaves no funnel.
     """
-    X = DataSizes(context.rows[..., 0, :])
+    sizes, X = context.sizes, DataSizes(context.rows[..., 0, :])
+    unit, of_column = _horseshoe_unit(sizes), _horseshoe_unit(X)
     count = context.draft.size // (context.draft.Z.rows if context.by_output else 1)
     useful = min(_USEFUL_COLUMNS, count / 2)
-    overall = (
-        pm.HalfCauchy(context.name("global_scale"), 1)
-        * useful
-        / (count - useful)
-        / context.steps**0.5
-    )
-    free = overall * pm.HalfCauchy(context.name("local_scale"), 1, shape=count)
+    # This takes out of the prior what outliers and gaps add to the units.
+    usual = (sizes.step / unit * (context.steps / sizes.count) ** 0.5).mean()
+    overall = pm.HalfCauchy(context.helper("global_scale"), usual)
+    overall = overall * useful / (count - useful) / context.steps**0.5
+    free = overall * pm.HalfCauchy(context.helper("local_scale"), 1, shape=count)
     share = free / pt.sqrt(1 + (free / _SLAB) ** 2)
     if context.by_output and context.draft.Z.rows > 1:
-        return share * context.step[..., :, None] / X.step[..., None, :]
-    return share * context.sizes.step.mean(-1, keepdims=True) / X.step
+        return share * unit[..., :, None] / of_column[..., None, :]
+    return share * unit.mean(-1, keepdims=True) / of_column
 
 
 @with_priors(
@@ -149,7 +166,8 @@ def Regression(
     why = ", one for each column of X"
     known = model_labels(table.values, -1) if is_symbolic(table.values) else table.columns
     columns = Axis(k, "the columns of X", known)
-    Q = arguments.variance(arguments.vector(sigma, "sigma", columns, why), "sigma") * np.eye(k)
+    variances = arguments.variance(_for_each_state(sigma, "sigma", columns, served), "sigma")
+    Q = variances * np.eye(variances.rows)
     rows = regressor_rows(table.values, k)
     table = with_model_labels(table, rows, columns.labels)
     if shrinkage is not None and (coef is not None or initial is not None):
@@ -158,9 +176,9 @@ def Regression(
         template = Part(
             T=Field.of(np.eye(k)),
             Z=rows,
-            Q=kron(Q, Field.of(np.eye(served.copies))),
+            Q=Q,
             start=(
-                Start(DIFFUSE, k)
+                Start(DIFFUSE, k, role=Role.COEFFICIENT)
                 if shrinkage is None
                 else _around_zero(shrinkage, columns, served),
             ),

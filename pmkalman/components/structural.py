@@ -1,6 +1,7 @@
 """Level, trend, seasonal, cycle and noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,20 @@ from pmkalman.components.seasons import held_for
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_count
 from pmkalman.core.field import Field, kron
-from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Start
+from pmkalman.core.initial import DIFFUSE, LEVEL_START, STATIONARY, Initial, Role, Start
 from pmkalman.core.part import Part, split_noise
 from pmkalman.latent_scales.scaling import NOISE, SHOCKS, Drives
 from pmkalman.priors.context import PriorContext
 from pmkalman.priors.correlation import CORRELATION
-from pmkalman.priors.kinds import Scale, Share
+from pmkalman.priors.kinds import Lasting, Scale, Share
 from pmkalman.system import System, system_of
 
 _FEWER_STATES = "Give harmonics= a small number, such as 10, which takes two states for each."
+_LEVEL_SIGMA = Lasting(lambda context: 0.6 * context.walk())
+_CYCLE_SIGMA = Lasting(lambda context: 0.5 * context.step, shape=4)
 
 
-@with_priors({"sigma": Scale(0.6), "corr": CORRELATION}, {"sigma": SHOCKS})
+@with_priors({"sigma": _LEVEL_SIGMA, "corr": CORRELATION}, {"sigma": SHOCKS})
 def Level(
     sigma: Parameter = AUTO,
     *,
@@ -59,7 +62,7 @@ def Level(
         T=Field.of(1.0),
         Z=Field.of(1.0),
         Q=served.shock_cov(sigma, "sigma"),
-        start=(Start(DIFFUSE, 1),),
+        start=(LEVEL_START,),
         states=(names["name"],),
         **names,
     )
@@ -105,18 +108,25 @@ def _slope_sigma_prior(context: PriorContext, name: str) -> Array:
     """The longer the shocks of a slope last, the smaller they must be."""
     damping = context.given["damping"]
     if isinstance(damping, Automatic) and context.given["drift"] is not None:
-        return context.scale(name, 0.5 * context.step)
+        return context.scale(name, 0.5 * context.walk(is_slope=True))
     is_undamped = isinstance(damping, int | float) and damping == 1
-    return context.scale(name, (0.05 if is_undamped else 0.12) * context.step)
+    return context.scale(
+        name,
+        0.05 * context.walk(1.5, is_slope=True)
+        if is_undamped
+        else 0.12 * context.walk(1, is_slope=True),
+    )
 
 
 def _drift_prior(context: PriorContext, name: str) -> Array:
-    return context.location(name, 0.0, 0.3 * context.step, heavy_tails=True)
+    """On a link, heavy tails would let a few draws rule the forecast."""
+    sd = 0.3 * context.walk(1, is_slope=True)
+    return context.location(name, 0.0, sd, heavy_tails=not any(context.sizes.has_link))
 
 
 @with_priors(
     {
-        "level_sigma": Scale(0.6),
+        "level_sigma": _LEVEL_SIGMA,
         "slope_sigma": _slope_sigma_prior,
         "damping": _slope_damping_prior,
         "drift": _drift_prior,
@@ -159,9 +169,7 @@ def Trend(
         Q=kron(level, served.shock_cov(level_sigma, "level_sigma"))
         + kron(slope, served.shock_cov(slope_sigma, "slope_sigma")),
         c=None if drift is None else _pull_towards(drift, damping, served),
-        start=(Start(DIFFUSE, 2),)
-        if slope_start.kind == DIFFUSE
-        else (Start(DIFFUSE, 1), slope_start),
+        start=(LEVEL_START, replace(slope_start, role=Role.SLOPE)),
         states=(f"{prefix}level", f"{prefix}slope"),
         **naming(name, "trend"),
     )
@@ -198,7 +206,7 @@ def _read_harmonics(harmonics: Any) -> list[int]:
 def _seasonal_sigma_prior(context: PriorContext, name: str) -> Array:
     """With harmonics, each state has a shock of its own."""
     shocks = 1 if context.given["harmonics"] is None else context.draft.size
-    return context.scale(name, 0.08 / shocks * context.step)
+    return context.scale(name, 0.08 / shocks * context.walk())
 
 
 @with_priors({"sigma": _seasonal_sigma_prior, "corr": CORRELATION}, {"sigma": SHOCKS})
@@ -257,20 +265,26 @@ def Seasonal(
             f"period must be one whole number for the dummy form; got {period!r:.60}. "
             "Give harmonics= for the trigonometric form, which takes any period."
         )
-    part = Part(
-        start=(Start(DIFFUSE, size),), states=tuple(states), season=fixed or 0, **form, **names
-    )
+    start = Start(DIFFUSE, size, role=Role.SEASONS if harmonics is None else Role.WAVES)
+    part = Part(start=(start,), states=tuple(states), season=fixed or 0, **form, **names)
     return system_of(held_for(served.copied(part, initial), duration, fixed))
 
 
 def _period_prior(context: PriorContext, name: str) -> Array:
     """Between the shortest wave and the length of the series, on a log scale."""
-    excess = pm.LogNormal(context.name("period_above_2"), 0.5 * pt.log(2.0 * context.steps), 0.6)
+    excess = pm.LogNormal(
+        context.helper("period_above_2"), 0.5 * pt.log(2 * context.sizes.span.max()), 0.6
+    )
     return context.record(name, 2 + excess)
 
 
 @with_priors(
-    {"period": _period_prior, "damping": Share(8, 2), "sigma": Scale(0.5), "corr": CORRELATION},
+    {
+        "period": _period_prior,
+        "damping": Share(8, 2),
+        "sigma": _CYCLE_SIGMA,
+        "corr": CORRELATION,
+    },
     {"sigma": SHOCKS},
 )
 def Cycle(
@@ -303,7 +317,7 @@ def Cycle(
         T=damping * _rotations(_period(period), [1]),
         Z=Field.of([1.0, 0.0]),
         Q=kron(Field.of(np.eye(2)), served.shock_cov(sigma, "sigma")),
-        start=(start,),
+        start=(replace(start, role=Role.WAVES),),
         states=(names["name"], f"{names['name']}_quadrature"),
         **names,
     )

@@ -119,7 +119,7 @@ def _centre_and_sd(context: PriorContext) -> tuple[Array, Array]:
 
 
 def _lag_dims(context: PriorContext, name: str, lags: int) -> tuple[str | None, ...]:
-    return (context.dim(f"{name}_lag", range(1, lags + 1)), *context.output_dims())
+    return (context.lags(name, lags), *context.output_dims())
 
 
 def _ar_prior(context: PriorContext, name: str) -> Array:
@@ -132,12 +132,12 @@ def _ar_prior(context: PriorContext, name: str) -> Array:
     usual = -0.5 * (context.step / sd)[..., None] ** 2 * identity  # as for separate AR(1) series
     whiten = context.sizes.whitening if context.is_alone else identity / sd[..., None]
     pull = usual + 0.5 * context.step[..., None] * (
-        pm.Normal(context.name("pull"), shape=(size, size)) @ whiten
+        pm.Normal(context.helper("pull"), shape=(size, size)) @ whiten
     )
     ar = (identity + pull)[..., None, :, :] * np.eye(lags, 1)[..., None]
     if lags > 1:
         decay = 0.5 / np.arange(1, lags)[:, None, None]
-        change = decay * pm.Normal(context.name("change"), shape=(lags - 1, size, size))
+        change = decay * pm.Normal(context.helper("change"), shape=(lags - 1, size, size))
         differences = np.eye(lags, lags - 1) - np.eye(lags, lags - 1, -1)
         by_lag = (differences @ change.reshape((lags - 1, -1))).reshape((lags, size, size))
         ar = ar + by_lag * _ratios(context.step, context.step)[..., None, :, :]
@@ -147,7 +147,7 @@ def _ar_prior(context: PriorContext, name: str) -> Array:
 def _ma_prior(context: PriorContext, name: str) -> Array:
     shape = context.given[name].shape
     decay = 0.3 / np.arange(1, shape[0] + 1)[:, None, None]
-    free = decay * pm.Normal(context.name("ma_standardised"), shape=shape)
+    free = decay * pm.Normal(context.helper("ma_standardised"), shape=shape)
     ma = free * _ratios(context.step, context.step)[..., None, :, :]
     return context.record(name, ma, _lag_dims(context, name, shape[0]))
 
@@ -165,6 +165,7 @@ def _constant_prior(context: PriorContext, name: str) -> Array:
         return None
     total = _stacked_lags(context.given, "ar", context.draft.Z.rows).sum(-3)
     mean = context.sizes.mean
+    context.helper("change_at_mean")
     change = context.location("change_at_mean", 0.0, 0.5 * context.step)
     return context.record(
         name, change + mean - (total * mean[..., None, :]).sum(-1), (context.output_dim,)
@@ -173,6 +174,7 @@ def _constant_prior(context: PriorContext, name: str) -> Array:
 
 def _start_prior(context: PriorContext, name: str) -> Initial:
     """The first value is near the data, and those before it are a random walk away from it."""
+    context = replace(context, sizes=context.sizes.plain)
     size, (centre, sd) = context.draft.Z.rows, _centre_and_sd(context)
     count = context.draft.size // size
     shocks = current_length(_stacked_lags(context.given, "ma", size), -3) or 0

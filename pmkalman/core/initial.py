@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,16 @@ from pmkalman.core.field import Field
 KNOWN, STATIONARY, DIFFUSE = "known", "stationary", "diffuse"
 
 
+class Role(Enum):
+    """What diffuse states stand for, so that default priors can give them a proper start."""
+
+    LEVEL = "level"
+    SLOPE = "slope"
+    SEASONS = "seasons"  # the effects of all seasons but one
+    WAVES = "waves"  # the cosines and sines of harmonics
+    COEFFICIENT = "coefficient"
+
+
 @dataclass(frozen=True, eq=False)
 class Start:
     """The start of a run of adjacent states. A stationary one may bring its moments, at time 1."""
@@ -26,6 +37,7 @@ class Start:
     mean: Field | None = None
     cov: Field | None = None
     time: int = 1
+    role: Role | None = None
 
     @classmethod
     def at_zero(cls, size: int) -> "Start":
@@ -33,6 +45,9 @@ class Start:
 
     def describe(self) -> str:
         return f"known at time {self.time}" if self.kind == KNOWN else self.kind
+
+
+LEVEL_START = Start(DIFFUSE, 1, role=Role.LEVEL)
 
 
 def _kept(value: Any, name: str) -> Any:

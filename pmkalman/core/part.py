@@ -133,6 +133,10 @@ class Part:
         """For the part of a family, that family at each output that it serves."""
         return ()
 
+    def for_data(self, data: "Observations") -> "Part":
+        """With whatever it takes from the values that it is first aligned with."""
+        return self
+
     def require_support(self, data: "Observations", forecast: np.ndarray | bool = False) -> None:
         """Refuse data that the part cannot give. `forecast` marks gaps that it must fill."""
 

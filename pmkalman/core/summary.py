@@ -50,8 +50,9 @@ def _rows(
     rows, used = [], 0
     for place, part in enumerate(parts):
         missing = [name for request in requests for name in request.missing_at(place)]
-        several = len(part.start) > 1
+        several = len({s.describe() for s in part.start}) > 1
         starts = [f"{s.size} {s.describe()}" if several else s.describe() for s in part.start]
+        starts = starts if several else starts[:1]
         varying = dict.fromkeys(name for name, field in part.fields() if field.varying)
         cells = (
             _shorten(states[used : used + part.size]),

@@ -20,3 +20,4 @@ class Definition:
     by_position: bool = False  # a parameter has an entry for each series, but no labels
     scalings: tuple[Scaling, ...] = ()  # `system` is without them, and `blueprint` with
     added: tuple[str, ...] = ()  # the names of its default priors and latent scales
+    helpers: tuple[str, ...] = ()  # those among them that only serve to make others

@@ -30,6 +30,7 @@ from pmkalman.core.arrays import as_count, is_symbolic, lengths, static_shape
 from pmkalman.core.axes import TIME
 from pmkalman.core.origins import present_value
 from pmkalman.core.part import all_fields, varying_steps
+from pmkalman.core.power import Power
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.observations import Observations, in_time_order
 from pmkalman.data.stamps import holds_times
@@ -39,7 +40,7 @@ from pmkalman.distribution.definition import Definition
 from pmkalman.distribution.variable import StateSpaceRV, anchored_on
 from pmkalman.estimation.loglik import require_engine
 from pmkalman.families.missing_mode import warn_of_missing_mode
-from pmkalman.families.part import Families, measure, with_family
+from pmkalman.families.part import Families, aligned_families, measure, with_family
 from pmkalman.graph.blueprint import draw_up
 from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.latent_scales.scaling import Scaling, scaled, scalings_of
@@ -57,6 +58,7 @@ class _Latent(NamedTuple):
     name: str
     scalings: list[Scaling]
     known: frozenset[str]  # the names that the model had before
+    helpers: list[str]  # grows by those of the variables that only serve to make others
 
 
 def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, Any]:
@@ -154,7 +156,8 @@ class StateSpace(Continuous):
         is a missing value, and is integrated out.
     family : family, list or dict, optional
         One of `pmkalman.families` for all outputs. Or one for each, in a list or by label, with
-        None for a Gaussian output. `pm.logp` is then the Laplace approximation: see `correct`.
+        None for a Gaussian output. Except with `LogNormal` and `BoxCox`, `pm.logp` is then the
+        Laplace approximation: see `correct`.
     steps : int, optional
         The length of a series that is not observed.
     engine : {"compiled", "scan"}
@@ -199,7 +202,7 @@ class StateSpace(Continuous):
         given = with_family(system, family, observed)
         system = system_of(*parts_of(given))  # its placeholders do not matter for reading the data
         require_engine(kwargs.get("engine", "compiled"), system)
-        latent = _Latent(name, scalings_of(given), frozenset(model.named_vars))
+        latent = _Latent(name, scalings_of(given), frozenset(model.named_vars), [])
         given = system_of(*parts_of(given), requests=recipes_of(given))
         require_covariances(parts_of(system))
         if observed is None:
@@ -230,9 +233,8 @@ class StateSpace(Continuous):
         dims = register_dims(data, model, model.name_for(name), dims)
         kwargs.pop("shape", None)
         if recipes_of(given):
-            families = [align(system_of(part), data) for part in parts_of(given) if part.densities]
-            sizes = measure(sum(families) or system, data)
-            given = with_default_priors(given, data, sizes, name, dims or own_dims)
+            sizes = measure(aligned_families(given, data), data)
+            given = with_default_priors(given, data, sizes, name, dims or own_dims, latent.helpers)
         return super().__new__(
             cls,
             name,
@@ -290,7 +292,14 @@ class StateSpace(Continuous):
         if _latent is not None and _latent.scalings:
             own = lengths(data.values)[:-2] if _data else convert_shape(size) or aligned.batch_shape
             scalings = add_latent_scales(
-                _latent.scalings, aligned, data, measure(aligned, data), own, _latent.name, _dims
+                _latent.scalings,
+                aligned,
+                data,
+                measure(aligned, data),
+                own,
+                _latent.name,
+                _dims,
+                _latent.helpers,
             )
         parts = parts_of(scaled(aligned, scalings))
         blueprint, inputs, assembled = draw_up(parts, sees_through_maps=_latent is not None)
@@ -308,5 +317,8 @@ class StateSpace(Continuous):
             tuple(x for x in modelcontext(None).named_vars if x not in _latent.known)
             if _latent
             else (),
+            tuple(_latent.helpers) if _latent else (),
         )
-        return StateSpaceRV.build(definition, *inputs, data.values, size=size, rng=rng)
+        return StateSpaceRV.build(
+            definition, *inputs, *Power.of(parts).arrays, data.values, size=size, rng=rng
+        )

@@ -16,6 +16,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pmkalman._support import compat
 from pmkalman.core.arrays import Tensor, is_symbolic, leading_shape, lengths
+from pmkalman.core.power import Power
 from pmkalman.data.observations import require_outputs
 from pmkalman.data.tables import Table
 from pmkalman.distribution.definition import Definition
@@ -24,16 +25,24 @@ from pmkalman.distribution.random_paths import NO_NOISE, RandomPaths
 from pmkalman.graph.engines import loglik_graph
 
 
+def _apart(definition: Definition, inputs: Any) -> tuple[Any, Power]:
+    """The inputs of the blueprint, and any transform that follows them."""
+    count = len(definition.blueprint.free)
+    return inputs[:count], Power(*inputs[count:])
+
+
 def _paths(definition: Definition, seed: Any, size: Any, inputs: Any, y: Tensor) -> Tensor:
+    inputs, power = _apart(definition, inputs)
+    y = power.forward(y)
     arrays = definition.blueprint.arrays_from(inputs).values()
     batch = leading_shape([*arrays, y[..., None]], 3) if rv_size_is_none(size) else tuple(size)
     shaped = pt.broadcast_to(y, (*batch, *lengths(y)[-2:]))
-    paths = RandomPaths(definition.blueprint.layout)(seed, *arrays, shaped)
+    paths = power.inverse(RandomPaths(definition.blueprint.layout)(seed, *arrays, shaped))
     return paths[..., 0] if definition.data.flat else paths
 
 
 class StateSpaceRV(SymbolicRandomVariable):
-    """Its parameters are the inputs of its blueprint, and the data that anchor a diffuse start."""
+    """Its parameters are its blueprint's inputs, any `Power`, and the data that anchor a diffuse start."""
 
     _print_name = ("StateSpace", "\\operatorname{StateSpace}")
     definition: Definition
@@ -55,10 +64,7 @@ class StateSpaceRV(SymbolicRandomVariable):
         paths = pt.specify_shape(
             paths, _paths(definition, 0, given[1], given[2:-1], given[-1]).type.shape
         )
-        axes = (
-            ",".join(f"x{i}_{axis}" for axis in range(x.ndim))
-            for i, x in enumerate(definition.blueprint.free)
-        )
+        axes = (",".join(f"x{i}_{axis}" for axis in range(x.ndim)) for i, x in enumerate(inputs))
         cores = ",".join(f"({names})" for names in (*axes, "n,p"))
         signature = f"[rng],[size],{cores}->[rng],{'(n)' if definition.data.flat else '(n,p)'}"
         op = cls(inputs=inner, outputs=[next_rng, paths], extended_signature=signature)
@@ -97,7 +103,8 @@ def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, 
     y = require_outputs(
         Table(y.astype("float64")), definition.blueprint.layout.outputs, "The value"
     )
-    return loglik_graph(definition.blueprint, parameters[:-1], y, definition.engine)
+    inputs, power = _apart(definition, parameters[:-1])
+    return loglik_graph(definition.blueprint, inputs, y, definition.engine, power)
 
 
 @_support_point.register(StateSpaceRV)

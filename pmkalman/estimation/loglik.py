@@ -5,6 +5,7 @@ from pytensor.tensor import TensorVariable
 from pmkalman._support.aliases import Data
 from pmkalman.binding.alignment import align, read_data
 from pmkalman.core.arrays import choose
+from pmkalman.core.power import Power
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.families.part import Families, require_gaussian, with_family
 from pmkalman.graph.blueprint import draw_up
@@ -33,7 +34,7 @@ def loglik(
     engine : {"compiled", "scan"}
         A Numba kernel, or a plain `pytensor.scan`. They give the same numbers.
     family : family, list or dict, optional
-        As for `StateSpace`. The result is then the Laplace approximation, and -inf without a mode.
+        As for `StateSpace`. A Laplace approximation is -inf without a mode.
 
     Returns
     -------
@@ -44,4 +45,4 @@ def loglik(
     system = align(system, data := read_data(system, y))
     warn_of_huge_prior(parts_of(system))
     blueprint, inputs, _ = draw_up(parts_of(system))
-    return loglik_graph(blueprint, inputs, data.values, engine)
+    return loglik_graph(blueprint, inputs, data.values, engine, Power.of(parts_of(system)))

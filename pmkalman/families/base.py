@@ -81,6 +81,12 @@ class Family(ABC):
     def link(cls, y: Array, exposure: Array) -> Array:
         """A rough θ behind each observation, for default priors. Both are columns over time."""
 
+    @classmethod
+    def counts(cls, y: Array, exposure: Array) -> tuple[Array, Array]:
+        """The events and the failures behind each observation. Infinite if they are not counted."""
+        unlimited = 0 * y + np.inf
+        return (y if cls.is_count else unlimited), unlimited
+
     def mean(self, theta: np.ndarray) -> np.ndarray:
         return self.times_exposure(np.exp(theta))
 
@@ -144,8 +150,11 @@ def not_counts(y: np.ndarray) -> dict[str, np.ndarray]:
 
 def off_zero(counts: Array) -> Array:
     """With a half added, or less where counts are rare."""
-    half = first_positive(known_mean(counts))[..., None, :] / 2
-    return counts + library(counts).minimum(half, 0.5)
+    xp = library(counts)
+    one_in_all = 1 / xp.maximum((~xp.isnan(counts)).sum(-2), 1)
+    return (
+        counts + xp.minimum(first_positive(known_mean(counts), one_in_all), 1.0)[..., None, :] / 2
+    )
 
 
 def poisson_draws(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -60,6 +60,10 @@ class Binomial(Family):
         successes = xp.where(exposure > 0, y, np.nan)
         return xp.log(off_zero(successes) / off_zero(exposure - successes))
 
+    @classmethod
+    def counts(cls, y: Array, exposure: Array) -> tuple[Array, Array]:
+        return y, exposure - y
+
     def mean(self, theta: np.ndarray) -> np.ndarray:
         return self.times_exposure(special.expit(theta))
 

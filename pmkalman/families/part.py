@@ -14,25 +14,31 @@ import xarray as xr
 from pymc.pytensorf import rvs_in_graph
 
 from pmkalman._support.aliases import Data, Label, Parameter
+from pmkalman.binding.alignment import align
 from pmkalman.components.common import Outputs, stateless
 from pmkalman.components.declaring import with_priors
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, is_symbolic, library
-from pmkalman.core.axes import Axis
-from pmkalman.core.field import Field, place
+from pmkalman.core.field import Field
 from pmkalman.core.origins import model_labels
 from pmkalman.core.part import ARGUMENT_OF, Density, Part, densities_of
+from pmkalman.core.power import Power, PowerPart
 from pmkalman.core.sums import total
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import is_ordered
 from pmkalman.data.tables import locate_cell, read_table
 from pmkalman.families.base import Family, Gaussian, classes_of
 from pmkalman.families.exposures import with_exposure
+from pmkalman.families.outputs import at_outputs, for_outputs
+from pmkalman.families.powers import Transformed, power_part
 from pmkalman.priors.context import PriorContext
 from pmkalman.priors.sizes import DataSizes
 from pmkalman.system import System, any_system, by_output, output_labels, parts_of, system_of
 
-Families: TypeAlias = Family | Sequence[Family | None] | Mapping[Label, Family | None] | None
+_TYPICAL_POWER = 0.5  # by which default priors measure the data, while the power is unknown
+
+_One: TypeAlias = Family | Transformed | None
+Families: TypeAlias = _One | Sequence[_One] | Mapping[Label, _One]
 """One family for all outputs, or one for each, in a list or by label. None is Gaussian."""
 
 
@@ -69,15 +75,9 @@ class FamilyPart(Part):
                 )
 
 
-def _at_outputs(column: Field, served: range, count: int) -> Field:
-    """From one entry for all the outputs that a family serves, or one for each."""
-    column = column * np.ones((len(served), 1)) if column.rows < len(served) else column
-    return place(count, 1, [(served.start, 0, column)])
-
-
 def _from_rows(template: FamilyPart, rows: Field) -> Part:
     everywhere = replace(rows, pattern=np.ones_like(rows.pattern))
-    return replace(template, exposure=_at_outputs(everywhere.T, template.served, template.Z.rows))
+    return replace(template, exposure=at_outputs(everywhere.T, template.served, template.Z.rows))
 
 
 def _alpha_prior(context: PriorContext, name: str) -> Array:
@@ -99,13 +99,8 @@ def family_part(
     series: pd.Index | None = None,
 ) -> System:
     """It serves some of the outputs with these labels, in a panel of these series."""
-    count = len(labels)
-    if len(served) == 1:
-        shape = arguments.number(alpha, "alpha")
-    else:
-        axis = Axis(count, "the outputs", labels)
-        shape = arguments.vector(alpha, "alpha", axis, ", one for each output")
-    shape = _at_outputs(arguments.require_positive(shape, "alpha"), served, count)
+    count, shape = len(labels), for_outputs(alpha, "alpha", labels, served)
+    shape = at_outputs(arguments.require_positive(shape, "alpha"), served, count)
     own = {"kind": kind, "served": served, "alpha": shape, "exposure": Field.zeros(count, 1)}
     template = stateless(Outputs.read(count), FamilyPart, name=kind.label, **own)
     exposed = served if kind.is_count else ()
@@ -147,6 +142,8 @@ def with_family(system: System, family: Families, y: Data | None = None) -> Syst
             system += family_part(
                 type(own), labels, served, own.alpha, exposure, _series_of(y, exposure)
             )
+        elif isinstance(own, Transformed):
+            system += power_part(type(own), labels, served, own.power)
         elif own is not None:
             raise TypeError(
                 f"family must be such as pk.families.Poisson(), with its parentheses; got {own!r}."
@@ -161,17 +158,29 @@ def require_gaussian(system: System, what: str, instead: str = "") -> None:
         )
 
 
+def aligned_families(system: System, data: Observations) -> System:
+    """Only the parts that `measure` needs, or else the whole system as it is."""
+    own = [part for part in parts_of(system) if part.densities or isinstance(part, PowerPart)]
+    return align(system_of(*own), data) if own else system
+
+
 def measure(system: System, data: Observations) -> DataSizes:
     """The sizes of the data, on the scale of the link for each output that has a family."""
-    parts = [part for part in parts_of(system) if part.densities]
-    if not parts:
-        return DataSizes(data.values)
+    y, power = data.values, Power.of(parts_of(system))
+    if has_power := not power.is_identity:
+        is_known = not is_symbolic(power.power) and power.power.ndim <= y.ndim
+        y = Power(power.power if is_known else _TYPICAL_POWER, power.reference).forward(y)
+    if not (parts := [part for part in parts_of(system) if part.densities]):
+        return DataSizes(y, has_power=has_power)
     exposure, kinds = total(parts, "exposure").value[..., 0], classes_of(densities_of(parts))
     if is_symbolic(exposure) and rvs_in_graph([exposure]):
         raise ValueError("Default priors and latent scales need exposures that are data.")
-    y = data.values
-    columns = [
-        kind.link(y[..., i : i + 1], exposure[..., i : i + 1]) for i, kind in enumerate(kinds)
-    ]
+    xp = library(y, exposure)
+    each = [(kind, y[..., i : i + 1], exposure[..., i : i + 1]) for i, kind in enumerate(kinds)]
+    link = xp.concatenate([kind.link(*own) for kind, *own in each], axis=-1)
+    is_count = [kind.is_count for kind in kinds]
+    counts = zip(*(kind.counts(*own) for kind, *own in each)) if any(is_count) else ()
     has_link = [kind is not Gaussian for kind in kinds]
-    return DataSizes(library(y, exposure).concatenate(columns, axis=-1), has_link)
+    return DataSizes(
+        link, has_link, is_count, tuple(xp.concatenate(x, axis=-1) for x in counts), has_power
+    )

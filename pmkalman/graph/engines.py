@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 
 from pmkalman.core.arrays import Array, lengths
 from pmkalman.core.lengths import expect_length
+from pmkalman.core.power import Power
 from pmkalman.graph.blueprint import Blueprint, flattened, for_scan, one_batch_axis
 from pmkalman.graph.compiled import KalmanLoglik
 from pmkalman.graph.layout import argument_of
@@ -31,8 +32,11 @@ def _by_kernel(blueprint: Blueprint, inputs: Sequence[Array], y: Array) -> tuple
     return KalmanLoglik(blueprint)(one_batch_axis(y, batch, 2), *inputs), batch
 
 
-def loglik_graph(blueprint: Blueprint, inputs: Sequence[Array], y: Array, engine: str) -> Array:
+def loglik_graph(
+    blueprint: Blueprint, inputs: Sequence[Array], y: Array, engine: str, power: Power
+) -> Array:
     """y is shaped (batch..., n, p)."""
     route = _by_kernel if engine == "compiled" else _by_scan
-    loglik, batch = route(blueprint, inputs, pt.as_tensor_variable(y))
-    return loglik if len(batch) == 1 else loglik.reshape(batch) if batch else loglik[0]
+    loglik, batch = route(blueprint, inputs, pt.as_tensor_variable(power.forward(y)))
+    loglik = loglik if len(batch) == 1 else loglik.reshape(batch) if batch else loglik[0]
+    return loglik if power.is_identity else loglik + power.log_jacobian(y).sum((-2, -1))

@@ -21,10 +21,12 @@ from pmkalman._support.internals import cache_slice_error
 from pmkalman.core.lengths import ExpectLength, LengthError
 from pmkalman.graph.compiled import KalmanCurvature, KalmanLoglik
 from pmkalman.graph.layout import load_families
+from pmkalman.graph.measures import Measure
 from pmkalman.graph.recursion import Recursion
 from pmkalman.graph.stationary import Stationary
 from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.kernels.evaluation.lyapunov import stationary
+from pmkalman.kernels.measures import MEASURES, measure_columns
 from pmkalman.kernels.native.descriptors import COLUMNS, describe
 from pmkalman.kernels.native.jit import digest_of
 
@@ -85,6 +87,19 @@ def _recursion(op: Recursion, **_: Any) -> Any:
         return out
 
     return numba_njit(recursion), _VERSION
+
+
+@register_funcify_default_op_cache_key(Measure)
+def _measure(op: Measure, **_: Any) -> Any:
+    measure_columns.load()
+    rows = len(MEASURES)
+
+    def measure(columns: Any) -> Any:
+        out = np.empty((rows, columns.shape[1]))
+        measure_columns(columns.copy(), out)
+        return out
+
+    return numba_njit(measure), _VERSION
 
 
 @register_funcify_default_op_cache_key(ExpectLength)

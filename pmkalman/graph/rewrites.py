@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmkalman.core.lengths import ExpectLength
 from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
+from pmkalman.graph.measures import Measure, measure_in_jax
 from pmkalman.graph.recursion import Recursion
 from pmkalman.graph.stationary import Stationary
 
@@ -66,10 +67,18 @@ def use_scan(fgraph: Any, node: Apply) -> Any:
     ]
 
 
+@node_rewriter([Measure])
+def call_back_from_jax(fgraph: Any, node: Apply) -> None:
+    """It only registers the Op, once JAX is in use."""
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    jax_funcify.register(Measure, measure_in_jax)
+
+
 # Once cotangents are simplified, and before elementwise fusion could tie them to the value.
 _ALWAYS = ("fast_run", "fast_compile")
 optdb.register("pmkalman_unused", in2out(drop_unused_gradients), *_ALWAYS, position=48.1)
 optdb.register("pmkalman_one_run", in2out(reuse_gradient_run), *_ALWAYS, position=48.2)
 # Before the rewrites that prepare scans.
 optdb.register("pmkalman_jax_unused", in2out(drop_unused_gradients), "jax", position=0.01)
-optdb.register("pmkalman_jax", in2out(use_scan), "jax", position=0.02)
+optdb.register("pmkalman_jax", in2out(use_scan, call_back_from_jax), "jax", position=0.02)

@@ -59,7 +59,7 @@ class HeavyTailed(LatentScale):
     has_outliers = True
 
     def default(self, context: PriorContext, name: str, shape: tuple[Length, ...]) -> Array:
-        return context.record(name, 2 + pm.Gamma(context.name("nu_above_2"), 2, 0.25))
+        return context.record(name, 2 + pm.Gamma(context.helper("nu_above_2"), 2, 0.25))
 
     def add_path(
         self, context: PriorContext, values: Values, shock: Shock, **axes: Any

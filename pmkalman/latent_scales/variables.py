@@ -69,6 +69,7 @@ def add_latent_scales(
     batch: tuple[Length, ...],
     variable: str,
     dims: Dims,
+    helpers: list[str],
 ) -> tuple[Scaling, ...]:
     """Add their variables to the model in context. `dims` are those of the `StateSpace`."""
     *series_dims, time_dim, output_dim = (*(dims or ()), *[None] * (len(batch) + 2))[
@@ -79,7 +80,14 @@ def add_latent_scales(
     def add(scaling: Scaling, prefix: str) -> Scaling:
         part, by_output = parts[scaling.targets[0].place], scaling.paths > 1
         context = PriorContext(
-            prefix, part, sizes, data.steps, tuple(series_dims), output_dim, by_output
+            prefix,
+            part,
+            sizes,
+            data.steps,
+            tuple(series_dims),
+            output_dim,
+            by_output,
+            helpers=helpers,
         )
         fields = _parameters(context, scaling, batch, series_labels(system, data))
         own_dims = (*series_dims, time_dim, *[output_dim] * by_output)

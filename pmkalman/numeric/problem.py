@@ -14,6 +14,7 @@ from pmkalman.core.arguments import locate
 from pmkalman.core.arrays import INTERPRETED, is_symbolic
 from pmkalman.core.initial import STATIONARY
 from pmkalman.core.part import Density, Part, all_fields
+from pmkalman.core.power import Power
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import assemble, first_state, states_where
@@ -31,6 +32,10 @@ def as_rows(array: np.ndarray, batch: tuple[int, ...], core: int = 3) -> np.ndar
         return np.ascontiguousarray(array).reshape(1, -1)
     shape = (*batch[:used], *own[used:], *array.shape[array.ndim - core :])
     return np.ascontiguousarray(np.broadcast_to(array, shape)).reshape(math.prod(batch[:used]), -1)
+
+
+def power_of(system: System) -> Power:
+    return Power.of(parts_of(system))
 
 
 def once_if_plain(function: Callable[[tuple[Part, ...]], Any]) -> Callable[..., Any]:
@@ -71,6 +76,11 @@ class Problem:
 
     @classmethod
     def of(cls, system: System, y: np.ndarray) -> "Problem":
+        """Where a family transforms the data, the problem has the result."""
+        return cls.of_transformed(system, power_of(system).forward(y))
+
+    @classmethod
+    def of_transformed(cls, system: System, y: np.ndarray) -> "Problem":
         assembled = _assembled(parts_of(system))
         return cls.from_arrays(assembled.arrays.values(), assembled.layout, y)
 
@@ -194,3 +204,8 @@ def prepare(system: System, y: Data) -> tuple[System, Observations]:
     system = align(system, data)
     require_possible(system)
     return system, data
+
+
+def log_jacobian(system: System, problem: Problem) -> np.ndarray:
+    """For each value: what turns its log-density in the problem into that of the data."""
+    return power_of(system).log_jacobian_at(problem.y[..., 0])

@@ -11,6 +11,7 @@ from pmkalman._support.notes import note
 from pmkalman.plots.drawing import GUIDE, as_text, literal, times
 from pmkalman.posterior.samples import flat_columns, require_transform
 from pmkalman.tables.intervals import exact_moments, intervals, is_untouched
+from pmkalman.tables.means import led_by_median
 
 _INNER = 0.5
 _MOST_DOTS = 150
@@ -57,18 +58,20 @@ class Style:
         inner = [_INNER] if np.ndim(prob) == 0 and masses[0] > _INNER else []
         return cls((*masses, *inner), transform or unchanged)
 
-    def summarise(self, values: Distribution) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The mean and each interval's ends, as `table` has them."""
+    def summarise(self, values: Distribution) -> tuple[np.ndarray, list[np.ndarray], bool]:
+        """The centre and each interval's ends as `table` has them, and whether that is the median."""
         transform = None if self.transform is unchanged else self.transform
         draws, mean, sd = values
         is_large = draws is not None and mean.size > _MOST_EXACT
         centres, sd = (draws, None) if draws is not None and is_large else (mean, sd)
-        rows = intervals(centres, sd, list(self.masses), transform)
+        rows = led_by_median(intervals(centres, sd, list(self.masses), transform))
         ends = [
             rows[[f"{end}_{100 * mass:g}" for end in ("lower", "upper")]] for mass in self.masses
         ]
-        line = flat_columns(mean).mean(1) if is_large and not transform else rows["mean"].to_numpy()
-        return line, [pair.to_numpy().T for pair in ends]
+        is_median = rows.columns[0] == "median"
+        is_plain = not (transform or is_median or "reference" in mean.coords)
+        line = flat_columns(mean).mean(1) if is_large and is_plain else rows.iloc[:, 0].to_numpy()
+        return line, [pair.to_numpy().T for pair in ends], is_median
 
     def centre(self, values: xr.DataArray) -> float:
         return float(self.transform(np.median(values.to_numpy(), keepdims=True)).item())
@@ -108,7 +111,9 @@ def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None
 
 def draw_band(ax: Any, values: Distribution, style: Style, label: str = "mean") -> None:
     """Equal-tailed bands. A coarser output is drawn where its periods end."""
-    x, (mean, bands) = times(values.mean["time"].to_index()), style.summarise(values)
+    x, (mean, bands, is_median) = times(values.mean["time"].to_index()), style.summarise(values)
+    if is_median:
+        label = "median" if label == "mean" else f"median {label}"
     if (
         "output_period" in values.mean.coords
         and (ends := values.mean["output_period"].values != "").any()
@@ -135,7 +140,7 @@ def draw_forest(
     label: str = "states that do not change",
 ) -> None:
     """A row for each entry of `dim`, with its mean and its intervals."""
-    rows, (mean, bands) = np.arange(values.mean.sizes[dim]), style.summarise(values)
+    rows, (mean, bands, _) = np.arange(values.mean.sizes[dim]), style.summarise(values)
     for at, (low, high) in enumerate(bands):
         ax.hlines(rows, low, high, color="C0", linewidth=1 + 2 * at)
     ax.plot(mean, rows, "o", color="C0", markerfacecolor="white")

@@ -118,7 +118,7 @@ def plot_states(
             if observed is not None and state == chosen[0]:
                 own, values = observed_values(observed, [0], label)
                 data = values[:, 0]
-                if result.attrs.get("gaussian", 1):
+                if result.attrs.get("gaussian", 1) and not result.attrs.get("transformed"):
                     data = style.of_data(data, style.centre(own_state["state_mean"].isel(time=-1)))
                 draw_data(axis, index if own is None else own, data)
             draw_band(axis, Distribution.of(own_state, "states"), style)
@@ -159,7 +159,8 @@ def _draw_fit(axis: Any, one: xr.Dataset, style: Style) -> None:
     band = Distribution.of(one, "signal")
     if "fitted" in one:
         style, band, word = Style(style.masses), Distribution.of_draws(one["fitted"]), "mean"
-        data, word = (abs(data), "size and sd") if one["is_volatility"] else (data, word)
+        word = "median" if "reference" in one and (first["reference"] > 0).any() else word
+        data, word = (abs(data), "size and sd") if one.get("is_volatility") else (data, word)
     if not one.attrs.get("latent"):
         draw_data(axis, one["time"].to_index(), style.transform(data))
     draw_band(axis, band, style)

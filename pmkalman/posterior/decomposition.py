@@ -6,14 +6,16 @@ from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Seed
 from pmkalman.core.part import Part, densities_of, has_correlated_noise
+from pmkalman.core.power import Power
 from pmkalman.core.sums import total
 from pmkalman.families.base import classes_of
 from pmkalman.families.part import Families
 from pmkalman.families.particles import Paths, exact_paths, mean_and_sd
 from pmkalman.numeric.labels import OUTPUT, as_labels, warn_of_unidentified
 from pmkalman.numeric.passes import MEAN, VAR, run_smoother
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, power_of
 from pmkalman.numeric.simulation import mean_and_draw, observation_noise, with_error_lane
+from pmkalman.posterior.data_scale import on_data_scale
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import load
 from pmkalman.system import System, parts_of
@@ -62,6 +64,14 @@ def _from_paths(
     }
 
 
+def _factors(result: Results, power: Power) -> np.ndarray:
+    """How many times larger the median is with each component than without it."""
+    signal, each = result["signal"][..., None, :], Power(*(x[..., None, :] for x in power))
+    with np.errstate(all="ignore"):
+        ratio = each.inverse(signal) / each.inverse(signal - result["components"])
+        return np.where(each.reference > 0, ratio, np.exp(result["components"]))
+
+
 def _period(part: Part) -> int:
     """The steps after which a short season repeats, or 0 for any other part."""
     if part.T.symbolic or part.T.varying or part.T.batch or part.Z.varying or not part.size:
@@ -99,14 +109,15 @@ def decompose(
 
         With a family, the components and the signal are on the scale of the link. Two more draws
         are on that of the data. ``fitted`` is the family's mean at the signal, or for stochastic
-        volatility its sd. ``component_factors`` multiply the mean, the odds or the variance.
+        volatility its sd, or for `LogNormal` and `BoxCox` its median. ``component_factors``
+        multiply that, or the odds or the variance.
     """
     fitted = load(idata, model, var_name, y, family)
     parts, p = parts_of(fitted.system), fitted.system.n_outputs
     shown = [i for i, part in enumerate(parts) if part.size or part.d]
     noisy_states, signal = has_correlated_noise(parts), len(shown)
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+    def on_link(system: System, problem: Problem, rng: np.random.Generator) -> Results:
         if problem.family:
             return _from_paths(system, exact_paths(problem, rng, fitted.paths_per_draw), shown, rng)
         owner = np.repeat(
@@ -141,6 +152,13 @@ def decompose(
             "observed_sd": np.where(gap, np.sqrt(var[..., -1, :] + problem.h[..., 0]), 0.0),
             "loose": _loose_states(problem, mean)[..., : len(system.states)],
         }
+
+    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+        result, power = on_link(system, problem, rng), power_of(system)
+        if not power.is_identity:
+            result["component_factors"] = _factors(result, power)
+        data = np.array(np.nan) if fitted.is_latent else fitted.data.values
+        return on_data_scale(result, power, data)
 
     numbers = (3 + fitted.has_family) * fitted.data.steps * p * (len(shown) + 2)
     arrays = over_draws(fitted, task, numbers, "Decomposing", random_seed, progressbar)

@@ -155,4 +155,5 @@ def labelled(
     variables = {name: (core, arrays.get(name)) for name, core in dims.items()}
     result = dataset(variables, fitted.system, fitted.data, leading, **coords)
     result = result if "time" in coords else with_periods(result, fitted.system, fitted.data)
+    result = result.assign_attrs(transformed=1) if fitted.has_power else result
     return result.assign_attrs(gaussian=0) if fitted.has_family else result

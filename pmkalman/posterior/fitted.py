@@ -13,6 +13,7 @@ from pmkalman._support.aliases import Data, Fit
 from pmkalman.binding.continuation import extend, future_inputs
 from pmkalman.binding.horizon import Horizon
 from pmkalman.core.part import densities_of
+from pmkalman.core.power import PowerPart
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.data.observations import Observations
 from pmkalman.distribution.variable import definition_of, is_state_space
@@ -66,6 +67,10 @@ class Fitted:
     @property
     def has_family(self) -> bool:
         return bool(densities_of(parts_of(self.system)))
+
+    @property
+    def has_power(self) -> bool:
+        return any(isinstance(part, PowerPart) for part in parts_of(self.system))
 
     @property
     def paths_per_draw(self) -> int:

@@ -21,8 +21,9 @@ from pmkalman.families.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM, exac
 from pmkalman.numeric.labels import OUTPUT, STATE, dataset, warn_of_unidentified, with_periods
 from pmkalman.numeric.passes import COV, MEAN, VAR, run_smoother
 from pmkalman.numeric.prediction import output_moments
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, power_of
 from pmkalman.numeric.simulation import mean_and_draw, observation_noise, simulate, with_error_lane
+from pmkalman.posterior.data_scale import TRANSFORMED, on_data_scale
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, carried_on, load
 from pmkalman.posterior.later_scales import with_scales_given
@@ -141,6 +142,7 @@ def forecast_over(
         if news is not None:
             problem = with_scales_given(system, problem, news, horizon.keep, rng)
         result = (_with_family if fitted.has_family else _gaussian)(problem, first, copies, rng)
+        result = on_data_scale(result, power_of(system), data.values[..., first:, :])
         return {
             name: a[..., asked.steps - first, :m]
             if name.startswith("state")
@@ -151,7 +153,8 @@ def forecast_over(
     arrays = over_draws(fitted, task, numbers, "Forecasting", random_seed, progressbar)
     if with_states and np.isnan(arrays["observed_mean"][..., asked.outputs]).any():
         _explain_unknown(system, arrays)
-    result = labelled(fitted, arrays, _MOMENTS if copies else _PATHS | _MOMENTS, time=asked.labels)
+    moments = _MOMENTS | dict.fromkeys(TRANSFORMED, OUTPUT)
+    result = labelled(fitted, arrays, moments if copies else _PATHS | moments, time=asked.labels)
     if copies:
         paths = {name: (core, arrays.get(name)) for name, core in _PATHS.items()}
         drawn = dataset(paths, system, data, {"draw": np.arange(count)}, time=asked.labels)

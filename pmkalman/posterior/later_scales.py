@@ -70,7 +70,9 @@ def with_scales_given(
     drawn = [np.log(own.multipliers.value[..., max(begin - 1, 0) :, :, :]) for own in scalings]
 
     def log_density(logs: list[np.ndarray]) -> np.ndarray:
-        own = replace(Problem.of(_rescaled(late, scalings, logs), y[..., begin:, :]), **start)
+        own = replace(
+            Problem.of_transformed(_rescaled(late, scalings, logs), y[..., begin:, :]), **start
+        )
         if own.family:
             total = approximate(own, strict=False).loglik
         else:
@@ -99,4 +101,4 @@ def with_scales_given(
         logs[at] = np.where(is_taken[..., None, None, None], proposed[at], logs[at])
         current = np.where(is_taken, found, current)
     whole = [_after_zeros(x, begin) for x in logs]
-    return Problem.of(_rescaled(system, scalings, whole), y)
+    return Problem.of_transformed(_rescaled(system, scalings, whole), y)

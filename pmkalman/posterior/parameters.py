@@ -14,12 +14,12 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from pmkalman._support.internals import is_data_size
 from pmkalman.core.arrays import INTERPRETED
 from pmkalman.core.field import Field
 from pmkalman.core.minibatches import without_minibatches
 from pmkalman.core.origins import present_value
 from pmkalman.core.part import all_fields
+from pmkalman.distribution.variable import definition_of, is_state_space
 from pmkalman.latent_scales.scaling import Scaling
 from pmkalman.posterior.samples import flat_draws
 from pmkalman.system import System, parts_of, system_of
@@ -46,6 +46,8 @@ class InModel:
 
     def __init__(self, model: Model, posterior: xr.Dataset) -> None:
         self._model, self._posterior = model, posterior
+        series = filter(is_state_space, model.basic_RVs)
+        self._defaults = {name for rv in series for name in definition_of(rv).added}
         self.inputs: dict[str, Any] = {}  # a tensor for one draw of each variable that is needed
 
     def __call__(self, values: list[Any]) -> list[Any]:
@@ -78,10 +80,11 @@ class InModel:
     def _is_only_record(self, original: Any, current: Any) -> bool:
         """Whether a Deterministic's own draws must serve.
 
-        They must if its parents were not saved, or if it was scaled by data that may have changed.
+        They must if its parents were not saved. Those of a default prior must too, since the way
+        from its parents depends on the release, and on data that may have changed.
         """
-        is_scaled = any(map(is_data_size, ancestors([current], self._model.basic_RVs)))
-        if is_scaled and current.name in self._posterior and not _was_set(original, current):
+        is_default = current.name in self._defaults
+        if is_default and current.name in self._posterior and not _was_set(original, current):
             return True
         parents = set(ancestors([current])).intersection(self._model.free_RVs)
         lost = sorted(rv.name for rv in parents if rv.name not in self._posterior)

@@ -13,7 +13,7 @@ from pmkalman.families.laplace import approximate
 from pmkalman.families.predictive import given_others, given_past
 from pmkalman.latent_scales.leave_one_out import noise_scaling, without_own_scale
 from pmkalman.numeric.passes import run_deletion, run_filter, run_smoother
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, log_jacobian
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.system import System
@@ -42,7 +42,8 @@ def pointwise_terms(fitted: Fitted, kind: str, progressbar: bool) -> np.ndarray:
     """Shaped (chain, draw, batch..., time), with zero where all outputs are missing."""
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-        return {"terms": _deleted(system, problem) if kind == "loo" else _one_step(problem)}
+        terms = _deleted(system, problem) if kind == "loo" else _one_step(problem)
+        return {"terms": terms + log_jacobian(system, problem).sum(-1)}
 
     title = "Leaving one out" if kind == "loo" else "Filtering"
     return over_draws(fitted, task, 2 * fitted.data.steps, title, progressbar=progressbar)["terms"]

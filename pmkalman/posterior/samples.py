@@ -13,6 +13,7 @@ from pmkalman._support.aliases import Fit, Label, Transform
 from pmkalman.core.arrays import Shape
 from pmkalman.core.axes import listed, locate_labels, only_count
 from pmkalman.core.origins import coordinate
+from pmkalman.priors.released import in_present_shape
 
 SAMPLE_DIMS = ("chain", "draw")
 _FEWEST_DRAWS = 4  # in a chain, for ArviZ's diagnostics
@@ -88,13 +89,16 @@ def flat_draws(posterior: xr.Dataset, name: str, model: Model, shape: Shape) -> 
                 "whole posterior of this model, and select from the result."
             )
         draws = draws.isel({dim: order})
-    found = draws.shape[2:]
+    values = draws.to_numpy()
+    if name in model.named_vars:
+        values = in_present_shape(values, model.named_vars[name])
+    found = values.shape[2:]
     if len(found) != len(shape) or any(n not in (None, own) for n, own in zip(shape, found)):
         raise ValueError(
             f"The draws of {name!r} have shape {found}, but the model's variable has {shape}. Pass "
             "the whole posterior of this model, and select from the result."
         )
-    return draws.to_numpy().reshape(-1, *found)
+    return values.reshape(-1, *found)
 
 
 def pick_draws(posterior: xr.Dataset, picks: np.ndarray) -> xr.Dataset:

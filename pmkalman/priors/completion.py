@@ -19,7 +19,6 @@ from pmkalman._support.internals import mark_data_size, undone_on_error
 from pmkalman.binding.alignment import align
 from pmkalman.core.arrays import Array, is_symbolic
 from pmkalman.core.initial import DIFFUSE
-from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import present_value
 from pmkalman.core.part import Part, all_fields
 from pmkalman.data.observations import Observations
@@ -27,6 +26,7 @@ from pmkalman.graph.assembly import states_where
 from pmkalman.priors.context import Arguments, PriorContext
 from pmkalman.priors.recipe import Recipe
 from pmkalman.priors.sizes import DataSizes
+from pmkalman.priors.starts import with_proper_start
 from pmkalman.system import System, parts_of, requests_of, system_of
 
 _Added = TypeVar("_Added")
@@ -40,19 +40,18 @@ def _inside_wrappers(sizes: DataSizes, part: Part, wrappers: int, data: Observat
     """A sum over several steps is larger than its terms."""
     for _ in range(wrappers):
         assert part.derivation is not None
-        sizes = DataSizes(sizes.y / part.derivation.gains(data), sizes.has_link)
+        sizes = sizes.divided_by(part.derivation.gains(data))
         part = part.derivation.inner
     return sizes
 
 
 def _as_of_now(sizes: DataSizes) -> DataSizes:
     """A panel's priors have an entry for each series, so they keep to the data of now."""
-    y = sizes.y
-    if not is_symbolic(y) or y.ndim == 2:
+    if sizes.y.ndim == 2:
         return sizes
-    if any(map(is_minibatch, ancestors([y]))) or (present := present_value(y)) is None:
+    if sizes.at_present is None:
         raise ValueError("Default priors need the whole panel as data. Give your own priors.")
-    return DataSizes(present, sizes.has_link)
+    return sizes.at_present
 
 
 def under_free_name(
@@ -115,13 +114,23 @@ def _is_alone(recipe: Recipe, later: Sequence[Recipe], parts: Sequence[Part]) ->
 
 
 def with_default_priors(
-    system: System, data: Observations, sizes: DataSizes, variable: str, dims: Dims
+    system: System,
+    data: Observations,
+    sizes: DataSizes,
+    variable: str,
+    dims: Dims,
+    helpers: list[str],
 ) -> System:
-    """Add the priors to the model in context. `dims` are those of the observed `variable`."""
+    """Add the priors to the model in context. `dims` are those of the observed `variable`.
+
+    `helpers` gets the names of the variables that only serve to make others.
+    """
     parts, batch, recipes = list(parts_of(system)), data.values.ndim - 2, recipes_of(system)
     sizes, dims = _as_of_now(sizes), (*(dims or ()), *[None] * (batch + 2))
     known = set((model := pm.modelcontext(None)).named_vars)
     inputs = [data.values, *(field.value for _, field in all_fields(parts))]
+    missing = [recipe.declaration.priors[name] for recipe in recipes for name in recipe.missing]
+    rivals: list[Array] | None = [] if sum(prior.is_rival for prior in missing) > 1 else None
     for at, recipe in enumerate(recipes):
         part, given = parts[recipe.places[0]], dict(recipe.arguments)
         draft = part.unwrapped(recipe.wrappers)
@@ -133,10 +142,14 @@ def with_default_priors(
             series_dims=dims[:batch],
             output_dim=dims[batch + 1],
             by_output=recipe.declaration.is_by_output(given),
+            helpers=helpers,
+            rivals=rivals,
             is_alone=_is_alone(recipe, recipes[at + 1 :], parts),
         )
         add = partial(_add_priors, recipe, context)
         given = under_free_name(add, context.prefix, variable, recipe.missing)
         parts = recipe.put_into(parts, parts_of(recipe.declaration.build(**given)))
+    if sizes.counts:
+        parts = [with_proper_start(part, sizes, data) for part in parts]
     mark_sizes([x for name, x in model.named_vars.items() if name not in known], inputs)
     return system_of(*parts)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.logprob.transforms import Transform
 
 from pmkalman._support.aliases import Label, Length
 from pmkalman.core.arrays import Array, lengths
 from pmkalman.core.part import Part
+from pmkalman.priors.guided import pooled_offset, rival_gamma
 from pmkalman.priors.sizes import DataSizes
 from pmkalman.priors.transforms import RelativeLog, Standardised
 
@@ -20,6 +22,8 @@ Dim = str | None
 _SHAPE = 2.0
 # How far the logarithm of a scale typically differs between the series of a panel.
 _SPREAD = 0.5
+# That logarithm is known to about this, over the root of the number of values.
+_ERROR_OF_ONE_VALUE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,17 @@ class PriorContext:
     by_output: bool = False  # the component has a value for each output
     is_alone: bool = False  # no other component can take up the mean of the data
     given: Arguments = field(default_factory=dict)  # with the priors that were made so far
+    helpers: list[str] = field(default_factory=list)  # of all components of the variable
+    rivals: list[Array] | None = None  # what `rival_scale` has made, if the sum has several such
+    shared: dict[str, Any] = field(default_factory=dict)  # what several of its priors need
 
     def name(self, argument: str) -> str:
         return f"{self.prefix}_{argument}"
+
+    def helper(self, word: str) -> str:
+        """The name of a variable that only serves to make another, so that `summary` omits it."""
+        self.helpers.append(pm.modelcontext(None).name_for(name := self.name(word)))
+        return name
 
     def own(self, unit: Array) -> Array:
         """A unit of the data, without its axis of outputs unless the component has one."""
@@ -45,44 +57,78 @@ class PriorContext:
     def step(self) -> Array:
         return self.own(self.sizes.step)
 
+    def walk(self, power: float = 0.5, is_slope: bool = False) -> Array:
+        """The unit of a shock that adds up over the steps between two values.
+
+        Its effect grows with this power of their number: 0.5 for a level, and 1.5 for a slope.
+        """
+        return self.own(self.sizes.lasting_step(is_slope) / self.sizes.spacing**power)
+
     @property
     def rows(self) -> Array:
         """The regressors or the times of the component."""
         assert self.draft.source is not None
         return self.draft.source.rows.value
 
-    def axes(self, like: Array, outputs: bool = True) -> dict[str, Any]:
+    def axes(self, like: Array, last_dim: Dim = None) -> dict[str, Any]:
         """The dims of a variable if all are known, and otherwise its shape."""
-        dims = (*self.series_dims, *[self.output_dim] * (self.by_output and outputs))
+        dims = (*self.series_dims, *[self.output_dim] * self.by_output, *filter(None, [last_dim]))
         known = dims and None not in dims and len(dims) == like.ndim
         return {"dims": dims} if known else {"shape": lengths(like)}
 
-    def scale(self, argument: str, mean: Array, outputs: bool = True) -> Array:
+    def scale(self, argument: str, mean: Array, last_dim: Dim = None) -> Array:
         """A positive variable with this prior mean. A panel pools its ratios to that mean.
 
-        Without `outputs`, a last axis counts something else.
+        `last_dim` is that of a further axis, after any of the outputs.
         """
-        name, axes = self.name(argument), self.axes(mean, outputs)
+        name, axes = self.name(argument), self.axes(mean, last_dim)
         if not self.series_dims:
             rate, transform = _SHAPE / mean, RelativeLog()
             return pm.Gamma(name, _SHAPE, rate, default_transform=transform, **axes)
         shared = mean.shape[len(self.series_dims) :]
-        typical = pm.Gamma(f"{name}_typical", _SHAPE, _SHAPE, shape=shared)
+        typical = pm.Gamma(self.helper(f"{argument}_typical"), _SHAPE, _SHAPE, shape=shared)
         spread = pm.Gamma(f"{name}_spread", _SHAPE, _SHAPE / _SPREAD)
-        ratio = typical * np.exp(spread * pm.Normal(f"{name}_offset", **axes))
+        error = _ERROR_OF_ONE_VALUE / self.sizes.count.mean(-1) ** 0.5
+        error = error.reshape(error.shape + (1,) * len(shared))
+        offset = pooled_offset(self.helper(f"{argument}_offset"), typical, spread, error, **axes)
+        ratio = typical * np.exp(spread * offset)
         return pm.Deterministic(name, ratio * mean, dims=axes.get("dims"))
 
-    def location(self, argument: str, mean: Array, sd: Array, heavy_tails: bool = False) -> Array:
+    def rival_scale(self, argument: str, mean: Array, shape: float) -> Array:
+        """A `scale` of lasting shocks. Beside others, it is a gamma of this shape."""
+        if self.rivals is None or self.series_dims:
+            return self.scale(argument, mean)
+        earlier = [sigma for sigma in self.rivals if sigma.ndim == mean.ndim]
+        self.rivals.append(
+            rival_gamma(self.name(argument), shape, mean, earlier, **self.axes(mean))
+        )
+        return self.rivals[-1]
+
+    def location(
+        self,
+        argument: str,
+        mean: Array,
+        sd: Array,
+        heavy_tails: bool = False,
+        transform: Transform | None = None,
+    ) -> Array:
         """A normal variable for each series, or Student's t with 3 degrees of freedom."""
-        options = {"mu": mean, "sigma": sd, "default_transform": Standardised(), **self.axes(sd)}
+        options = {
+            "mu": mean,
+            "sigma": sd,
+            "default_transform": transform or Standardised(),
+            **self.axes(sd),
+        }
         name = self.name(argument)
         return pm.StudentT(name, nu=3, **options) if heavy_tails else pm.Normal(name, **options)
 
-    def mean(self) -> Array | None:
+    def mean(self, transform: Transform | None = None) -> Array | None:
         """The mean of a stationary process. Beside a component that takes it up, there is none."""
         if not self.is_alone:
             return None
-        return self.location("mean", self.own(self.sizes.mean), 2 * self.own(self.sizes.sd))
+        return self.location(
+            "mean", self.own(self.sizes.mean), 2 * self.own(self.sizes.sd), transform=transform
+        )
 
     def share(self, argument: str, a: float, b: float) -> Array:
         """A beta variable, which all series have in common."""
@@ -94,6 +140,10 @@ class PriorContext:
         model.add_coord(name := model.name_for(self.name(word)), list(labels))
         return name
 
+    def lags(self, argument: str, count: int) -> str:
+        """A coordinate that counts lags from 1."""
+        return self.dim(f"{argument}_lag", range(1, count + 1))
+
     def output_dims(self) -> tuple[Dim, ...]:
         """For the rows and the columns of a matrix over the outputs."""
         labels = pm.modelcontext(None).coords.get(self.output_dim)
@@ -104,5 +154,5 @@ class PriorContext:
     def record(self, argument: str, value: Array, core: tuple[Dim, ...] = ()) -> Array:
         """`core` has the dims of the last axes."""
         dims = (*self.series_dims[: value.ndim - len(core)], *core)
-        known = core and None not in dims and len(dims) == value.ndim
+        known = dims and None not in dims and len(dims) == value.ndim
         return pm.Deterministic(self.name(argument), value, dims=dims if known else None)

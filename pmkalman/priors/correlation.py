@@ -17,7 +17,7 @@ def _lkj(context: PriorContext, name: str) -> Array:
         raise ValueError("corr needs a shock for each of several outputs: give outputs=.")
     rows, cols = np.tril_indices(size, -1)
     shape = _LKJ_SHAPE + (size - 2 - cols) / 2
-    partial = 2 * pm.Beta(context.name("partial_corr"), shape, shape) - 1
+    partial = 2 * pm.Beta(context.helper("partial_corr"), shape, shape) - 1
     partial = pt.set_subtensor(pt.zeros((size, size))[rows, cols], partial)
     # Each row of the Cholesky factor spends its unit length column by column.
     log_left = pt.log1p(-(partial**2)) @ np.triu(np.ones((size, size)), 1)

@@ -17,6 +17,7 @@ from pmkalman.priors.context import PriorContext
 
 class Prior(ABC):
     carries_the_mean = False  # its component then takes up the mean of the data, as a level does
+    is_rival = False  # the sd of lasting shocks, for which those of another component can stand in
 
     @abstractmethod
     def add(self, context: PriorContext, name: str) -> Any:
@@ -124,6 +125,19 @@ class Rule(Prior):
 
     def placeholder(self, shape: tuple[int, ...]) -> Parameter | None:
         return None if self.is_optional else super().placeholder(shape)
+
+
+@dataclass(frozen=True)
+class Lasting(Prior):
+    """The prior of the sd of shocks that last, from a function that gives its mean."""
+
+    mean: Callable[[PriorContext], Array]
+    shape: float = 3.0  # beside a rival, which would otherwise push it into a funnel at zero
+
+    is_rival = True
+
+    def add(self, context: PriorContext, name: str) -> Array:
+        return context.rival_scale(name, self.mean(context), self.shape)
 
 
 # The mean of a stationary process.

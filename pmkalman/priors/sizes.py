@@ -1,21 +1,43 @@
 """The sizes of the data, which default priors are scaled by."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
-from pmkalman.core.arrays import Array, first_positive, known_mean, library, static_shape
+from pmkalman.core.arrays import (
+    Array,
+    first_positive,
+    is_symbolic,
+    known_mean,
+    library,
+    static_shape,
+)
+from pmkalman.core.minibatches import is_minibatch
+from pmkalman.core.origins import present_value
+from pmkalman.graph.measures import measures_of
+
+_FARTHEST = 5.0  # standard deviations, beyond which a value is left out of a covariance
+# On the link, the step of a level or a slope is at most this times the root of the mean count.
+_LEVEL_PER_ROOT_COUNT, _SLOPE_PER_ROOT_COUNT = 0.2, 0.05
 
 
+@dataclass(frozen=True, eq=False)
 class DataSizes:
     """Each is shaped (batch..., outputs), and is a tensor if the data are.
 
-    The link of a family has a natural unit. There a step is at most 1, and the sd at least 1.
+    Gaps are skipped, and outliers are left out. The link of a family has a natural unit. There a
+    step is at most 1, and the sd at least 1.
     """
 
-    def __init__(self, y: Array, has_link: Sequence[bool] = ()) -> None:
-        self.y, self.has_link = y, has_link
+    y: Array
+    has_link: Sequence[bool] = ()
+    is_count: Sequence[bool] = ()
+    # Shaped like y: the counts, and those of the failures. Infinite for what is not counted.
+    counts: tuple[Array, ...] = ()
+    has_power: bool = False  # y is a logarithm or a power of the data
 
     def _bounded(self, unit: Array, low: float, high: float) -> Array:
         if not any(self.has_link):
@@ -23,40 +45,111 @@ class DataSizes:
         return library(unit).where(np.array(self.has_link), unit.clip(low, high), unit)
 
     @cached_property
+    def _measures(self) -> dict[str, Array]:
+        return measures_of(self.y)
+
+    @property
     def mean(self) -> Array:
-        return known_mean(self.y)
+        return self._measures["mean"]
 
     @cached_property
     def sd(self) -> Array:
         """The standard deviation, or for constant data their size."""
-        variance = known_mean((self.y - self.mean[..., None, :]) ** 2)
-        is_rounding = variance < (1e-14 * self.mean) ** 2
-        return self._bounded(
-            first_positive(variance**0.5 * ~is_rounding, abs(self.mean)), 1.0, np.inf
-        )
+        return self._bounded(first_positive(self._measures["sd"], abs(self.mean)), 1.0, np.inf)
 
     @cached_property
     def step(self) -> Array:
-        """The root mean square change, or the sd where no two neighbours differ."""
-        changes = self.y[..., 1:, :] - self.y[..., :-1, :]
-        return self._bounded(first_positive(known_mean(changes**2) ** 0.5, self.sd), 0.0, 1.0)
+        """The root mean square change from one value to the next, or the sd if there is none."""
+        return self._bounded(first_positive(self._measures["step"], self.sd), 0.0, 1.0)
 
-    def _products(self, unit: Array) -> Array:
-        """The covariance matrix of the outputs, in some unit. A gap counts as the mean."""
-        xp = library(self.y)
-        deviations = (self.y - self.mean[..., None, :]) / unit[..., None, :]
-        deviations = xp.where(xp.isnan(deviations), 0.0, deviations)
-        return deviations.mT @ deviations / deviations.shape[-2]
+    @property
+    def spacing(self) -> Array:
+        """The typical number of steps from one value to the next: their geometric mean."""
+        return self._measures["spacing"]
+
+    @property
+    def count(self) -> Array:
+        """Of the values."""
+        return self._measures["count"]
+
+    @property
+    def span(self) -> Array:
+        """The steps from the first value to the last, both included."""
+        return self._measures["span"]
 
     @cached_property
-    def correlation(self) -> Array:
-        return self._products(self.sd)
+    def mean_count(self) -> Array:
+        """Of the rarer outcome."""
+        return reduce(library(*self.counts).minimum, map(known_mean, self.counts))
+
+    @cached_property
+    def root_count(self) -> Array:
+        """How much one value tells: the root of the mean count, and at least 1."""
+        return library(self.mean_count).maximum(self.mean_count, 1) ** 0.5
+
+    def lasting_step(self, is_slope: bool = False) -> Array:
+        """How much of a `step` may last. Among small counts most of a change is chance."""
+        if not self.counts:
+            return self.step
+        most = self.root_count * (_SLOPE_PER_ROOT_COUNT if is_slope else _LEVEL_PER_ROOT_COUNT)
+        return library(self.step, most).minimum(self.step, most)
+
+    @cached_property
+    def in_steps(self) -> Array:
+        """The data around their mean, in units of their step, with gaps in place of outliers."""
+        deviations = self.y - self.mean[..., None, :]
+        is_far = abs(deviations) > _FARTHEST * self.sd[..., None, :]
+        return library(self.y).where(is_far, np.nan, deviations / self.step[..., None, :])
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """Of the outputs, in their steps. A gap counts as the mean."""
+        xp = library(self.y)
+        deviations = xp.where(xp.isnan(self.in_steps), 0.0, self.in_steps)
+        deviations = deviations / self.count[..., None, :] ** 0.5
+        return deviations.mT @ deviations
+
+    @cached_property
+    def principal_directions(self) -> Array:
+        """The eigenvectors of that covariance as columns, the leading one first."""
+        return library(self.y).linalg.eigh(self._covariance)[1][..., ::-1]
 
     @cached_property
     def whitening(self) -> Array:
         """A matrix that makes the outputs uncorrelated, with unit sd."""
         xp, size = library(self.y), static_shape(self.y)[-1] or 1
-        root = xp.linalg.cholesky(
-            self._products(self.step) + 0.1 * np.eye(size)
-        )  # may be collinear
-        return xp.linalg.inv(root) / self.step[..., None, :]
+        products = self._covariance + 0.1 * np.eye(size)  # they may be collinear
+        return xp.linalg.inv(xp.linalg.cholesky(products)) / self.step[..., None, :]
+
+    @cached_property
+    def at_present(self) -> "DataSizes | None":
+        """Those of the numbers that a tensor holds now. None if it only stands for any series."""
+        if not is_symbolic(self.y):
+            return self
+        leaves = list(ancestors([self.y]))
+        if any(is_minibatch(x) or getattr(x.tag, "is_placeholder", False) for x in leaves):
+            return None
+        y, *counts = (present_value(x) if is_symbolic(x) else x for x in (self.y, *self.counts))
+        return None if y is None else replace(self, y=y, counts=tuple(counts))
+
+    def divided_by(self, gains: np.ndarray) -> "DataSizes":
+        return replace(self, y=self.y / gains)
+
+    @cached_property
+    def plain(self) -> "DataSizes":
+        """With outliers, and with the changes between adjacent steps only.
+
+        Stored fits have no record of a VAR's start or of a horseshoe's units, so those keep to
+        these sizes.
+        """
+        return _PlainSizes(self.y, self.has_link)
+
+
+class _PlainSizes(DataSizes):
+    @cached_property
+    def _measures(self) -> dict[str, Array]:
+        mean = known_mean(self.y)
+        sd = known_mean((self.y - mean[..., None, :]) ** 2) ** 0.5
+        changes = self.y[..., 1:, :] - self.y[..., :-1, :]
+        step = known_mean(changes**2) ** 0.5
+        return {"mean": mean, "sd": sd * (sd >= 1e-14 * abs(mean)), "step": step}

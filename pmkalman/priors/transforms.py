@@ -1,42 +1,74 @@
 """Coordinates in which the sampler does not see the units of the data."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pmkalman.core.arrays import Array
 
 
+@dataclass(frozen=True)
 class RelativeLog(Transform):
     """The logarithm of a gamma variable over its scale.
 
     With it the sampler's path does not depend on the units of the data, and one compiled model
-    starts well for every series of a fleet.
+    starts well for every series of a fleet. A chain starts within `reach` of the mean's logarithm.
     """
+
+    reach: float = 1.0
 
     name = "relative"
     ndim_supp = 0
 
     def forward(self, value: Array, *inputs: Array) -> Array:
-        return pt.log(value / inputs[-1]).astype(value.dtype)
+        return (pt.log(value / inputs[-1]) / self.reach).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        return (pt.exp(value) * inputs[-1]).astype(value.dtype)
+        return (pt.exp(value * self.reach) * inputs[-1]).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        return value + pt.log(inputs[-1])
+        return value * self.reach + pt.log(inputs[-1] * self.reach)
 
 
+@dataclass(frozen=True)
 class Standardised(Transform):
     """The same for a normal variable."""
+
+    reach: float = 1.0
 
     name = "standardised"
     ndim_supp = 0
 
     def forward(self, value: Array, *inputs: Array) -> Array:
-        return ((value - inputs[-2]) / inputs[-1]).astype(value.dtype)
+        return ((value - inputs[-2]) / (inputs[-1] * self.reach)).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        return (inputs[-2] + value * inputs[-1]).astype(value.dtype)
+        return (inputs[-2] + value * inputs[-1] * self.reach).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        return pt.zeros_like(value) + pt.log(inputs[-1])
+        return pt.zeros_like(value) + pt.log(inputs[-1] * self.reach)
+
+
+class Mixed(Transform):
+    """For a normal vector whose entries the data tie together.
+
+    The columns of `root` are the axes of their posterior, roughly, in the prior's sds.
+    """
+
+    name = "standardised"
+    ndim_supp = 0
+
+    def __init__(self, root: np.ndarray) -> None:
+        self.root = root
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        return ((value - inputs[-2]) / inputs[-1] @ np.linalg.inv(self.root).T).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        return (inputs[-2] + value @ self.root.T * inputs[-1]).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        each = np.linalg.slogdet(self.root)[1] / len(self.root)
+        return pt.zeros_like(value) + pt.log(inputs[-1]) + each

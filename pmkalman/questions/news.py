@@ -17,13 +17,14 @@ from pmkalman.binding.later_rows import read_later
 from pmkalman.binding.output_periods import output_frequencies, period_labels
 from pmkalman.binding.placing import countable, step_of_output
 from pmkalman.core.axes import listed
+from pmkalman.core.power import Power
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import find_rows
 from pmkalman.families.part import Families, require_gaussian
 from pmkalman.latent_scales.scaling import scalings_of
 from pmkalman.numeric.labels import as_labels
 from pmkalman.numeric.passes import VAR, run_smoother
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, power_of
 from pmkalman.posterior.draws import Results, labelled, over_draws
 from pmkalman.posterior.fitted import carried_on, load, require_observed
 from pmkalman.posterior.later_scales import with_scales_given
@@ -84,6 +85,14 @@ def _names(system: System, data: Observations, steps: Any, outputs: Any) -> list
     ]
 
 
+def _secant(power: Power, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The change on the scale of the data, for each unit of change from before to after."""
+    tangent = np.exp(-power.log_jacobian_at(after))
+    is_apart = abs(after - before) > 1e-8
+    change = power.inverse(after) - power.inverse(before)
+    return np.where(is_apart, change / np.where(is_apart, after - before, 1.0), tangent)
+
+
 class _Vintages:
     """The data before and after, each shaped (batch..., n, p)."""
 
@@ -96,7 +105,9 @@ class _Vintages:
     def _in_any_series(cells: np.ndarray) -> np.ndarray:
         return cells.reshape(-1, *cells.shape[-2:]).any(axis=0)
 
-    def _expected(self, problem: Problem, known: np.ndarray, target: Cell) -> np.ndarray:
+    def _expected(
+        self, problem: Problem, known: np.ndarray, new: np.ndarray, target: Cell
+    ) -> np.ndarray:
         """A value that nothing predicts, as the first one of its own level, is no surprise."""
         while True:
             expected = _estimates(problem, known, target)[0]
@@ -104,12 +115,13 @@ class _Vintages:
                 return expected
             counts = is_free.reshape(*is_free.shape[:-2], -1).cumsum(-1)
             is_first = counts.reshape(is_free.shape) == 1
-            known = np.where(is_free & is_first, self.new, known)
+            known = np.where(is_free & is_first, new, known)
 
     def split(
         self, system: System, problem: Problem, target: Cell, keep: int, rng: np.random.Generator
     ) -> Results:
-        old, new, is_new = self.old, self.new, self.is_new
+        power, is_new = power_of(system), self.is_new
+        old, new = power.forward(self.old), power.forward(self.new)
         before, old_var = _estimates(problem, old, target)
         if has_scales := bool(scalings_of(system)):
             changes = np.nan_to_num(abs(new - old) / DataSizes(old).step[..., None, :])
@@ -120,7 +132,7 @@ class _Vintages:
         expected, weight = before, np.where(is_new, _weights(problem, new, target), 0.0)
         if has_scales or self.is_revised.any() or (np.isnan(before) & is_new).any():
             only_revised = np.where(np.isnan(old), np.nan, new)
-            expected = np.where(is_new, self._expected(problem, only_revised, target), old)
+            expected = np.where(is_new, self._expected(problem, only_revised, new, target), old)
         if self.is_revised.any():
             weight = np.where(self.is_revised, _weights(problem, old, target), weight)
         surprise = np.where(is_new | self.is_revised, new - expected, 0.0)
@@ -129,14 +141,18 @@ class _Vintages:
             rest = (after - before)[..., *target, None, None] - explained
             squares = (surprise**2).sum(_CELLS, keepdims=True)
             weight = weight + rest * surprise / np.where(squares > 0, squares, np.inf)
+        estimates = before[..., *target], after[..., *target]
+        sds = old_var**0.5, new_var**0.5
+        if not power.is_identity:
+            own = Power(*(x[..., 0, target[1]] for x in power))
+            share = weight * surprise * _secant(own, *estimates)[..., None, None]
+            surprise = np.where(surprise != 0, self.new - power.inverse(expected), 0.0)
+            weight = share / np.where(surprise != 0, surprise, np.inf)
+            sds = tuple(own.moments(*normal)[1] for normal in zip(estimates, sds))
+            estimates = tuple(map(own.inverse, estimates))
         each = np.broadcast_arrays(weight * surprise, weight, surprise, problem.y[..., 0])
-        whole = {
-            "revision": (after - before)[..., *target],
-            "previous": before[..., *target],
-            "updated": after[..., *target],
-            "previous_sd": old_var**0.5,
-            "updated_sd": new_var**0.5,
-        }
+        names = ("revision", "previous", "updated", "previous_sd", "updated_sd")
+        whole = dict(zip(names, (estimates[1] - estimates[0], *estimates, *sds)))
         found = {name: values[..., *self.releases] for name, values in zip(_BY_RELEASE, each)}
         return found | {name: np.broadcast_to(x, problem.batch) for name, x in whole.items()}
 
@@ -191,7 +207,8 @@ def news(
         For each posterior draw and each ``release``: its ``surprise``, its ``weight``, and their
         product ``share``. The shares sum to the ``revision``, from the ``previous`` estimate to the
         ``updated`` one, whose sds are ``previous_sd`` and ``updated_sd``. A release has the
-        coordinates ``time``, ``output`` and ``is_revised``.
+        coordinates ``time``, ``output`` and ``is_revised``. With `LogNormal` or `BoxCox` the
+        estimates are medians, and the shares keep the proportions that they have on that scale.
     """
     require_observed(fitted := load(idata, model, var_name, y, family))
     require_gaussian(

@@ -15,7 +15,7 @@ from pmkalman.families.predictive import given_others
 from pmkalman.latent_scales.leave_one_out import noise_scaling, without_own_scale
 from pmkalman.numeric.labels import OUTPUT, dataset
 from pmkalman.numeric.passes import run_smoother
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, log_jacobian
 from pmkalman.posterior.diagnostics import standardized
 from pmkalman.posterior.draws import Results, as_generator, over_draws
 from pmkalman.posterior.fitted import load, require_observed
@@ -37,7 +37,7 @@ def _deleted(
         log_density = np.where(is_site, others.log_density, log_density)
     elif (scaling := noise_scaling(system)) is not None:
         z, log_density = (0.0 * z + x for x in without_own_scale(system, scaling, scores))
-    return {"z": z, "log_density": log_density}
+    return {"z": z, "log_density": log_density + log_jacobian(system, problem)}
 
 
 def loo_pit(

@@ -10,7 +10,7 @@ from pmkalman.families.base import Family
 from pmkalman.families.observations import each_output, randomised
 from pmkalman.families.particles import PATHS_OF_A_DRAW, exact_paths
 from pmkalman.numeric.prediction import predictions
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, log_jacobian, power_of
 from pmkalman.posterior.draws import Results, over_draws
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.reweighting.likelihoods import Reweighting, running_loglik
@@ -29,23 +29,24 @@ class GaussianHindcasts:
 
     def __init__(self, fitted: Fitted, seen: int, rng: np.random.Generator, steps: int) -> None:
         def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-            return predictions(problem, steps)._asdict()
+            mean, sd, terms = predictions(problem, steps)
+            mean, sd = (x[..., : x.shape[-2] - steps + 1, :] for x in (mean, sd))
+            with np.errstate(all="ignore"):
+                pit = ndtr((problem.y[..., steps - 1 :, :, 0] - mean) / sd)
+            terms = terms + log_jacobian(system, problem).sum(-1)
+            return {"mean": power_of(system).moments(mean, sd)[0], "pit": pit, "terms": terms}
 
         numbers = (2 * fitted.system.n_outputs + 1) * fitted.data.steps
         found = over_draws(fitted, task, numbers, "", progressbar=False)
-        self._mean, self._sd = (
-            found[name].reshape(-1, *found[name].shape[2:]) for name in ("mean", "sd")
-        )
+        self._each = [found[name].reshape(-1, *found[name].shape[2:]) for name in Hindcast._fields]
         self._loglik, self._seen = running_loglik(found["terms"]), seen
-        self._targets = fitted.data.values[..., steps - 1 :, :]
 
     def log_ratios(self, known: int) -> np.ndarray:
         """From the fit to the posterior given the first `known` steps."""
         return self._loglik[:, known] - self._loglik[:, self._seen]
 
     def after(self, known: int) -> Hindcast:
-        mean, sd = self._mean[..., known, :], self._sd[..., known, :]
-        return Hindcast(mean, ndtr((self._targets[..., known, :] - mean) / sd))
+        return Hindcast(*(values[..., known, :] for values in self._each))
 
 
 class ParticleHindcasts(Reweighting):
@@ -67,8 +68,9 @@ class ParticleHindcasts(Reweighting):
             until = problem.steps(0, stop)
             blind = replace(until, y=np.where(is_past, until.y, np.nan))
             last = exact_paths(blind, rng, PATHS_OF_A_DRAW).from_step(stop - 1)
-            found = each_output(last.problem, pit, last.theta, target, shares).mean(axis=0)
-            return {"mean": last.observed_moments()[0], "pit": found}
+            power = power_of(system)
+            found = each_output(last.problem, pit, last.theta, power.forward(target), shares)
+            return {"mean": power.moments(*last.observed_moments())[0], "pit": found.mean(axis=0)}
 
         found = over_draws(self.fitted, task, 2 * target.shape[-1], "", self.rng, False)
         return Hindcast(*(x.reshape(-1, *x.shape[2:])[..., 0, :] for x in found.values()))

@@ -11,7 +11,7 @@ from pmkalman.distribution.variable import definition_of, is_state_space
 from pmkalman.families.laplace import approximate
 from pmkalman.families.particles import exact_loglik
 from pmkalman.numeric.passes import run_filter
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, log_jacobian
 from pmkalman.posterior.draws import Results, over_draws
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.system import System
@@ -30,20 +30,27 @@ def _by_draw(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), -1).sum(axis=1)
 
 
-def _sampled_loglik(problem: Problem, steps: int) -> np.ndarray:
+def _sampled_loglik(system: System, problem: Problem, steps: int) -> np.ndarray:
     """What the sampler sees: with a family, the Laplace approximation."""
     known = problem.steps(0, steps)
-    return _by_draw(approximate(known).loglik if known.family else run_filter(known).terms)
+    loglik = _by_draw(approximate(known).loglik if known.family else run_filter(known).terms)
+    return loglik + _by_draw(log_jacobian(system, known))
 
 
 def sampled_and_exact(
-    problem: Problem, steps: int, rng: np.random.Generator, particles: int | None = None
+    system: System,
+    problem: Problem,
+    steps: int,
+    rng: np.random.Generator,
+    particles: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """With a family, the exact one is the logarithm of an unbiased estimate."""
     if not problem.family:
-        return (loglik := _sampled_loglik(problem, steps)), loglik
+        return (loglik := _sampled_loglik(system, problem, steps)), loglik
     found = approximate(problem.steps(0, steps))
-    return _by_draw(found.loglik), _by_draw(exact_loglik(found, rng, particles))
+    jacobian = _by_draw(log_jacobian(system, found.problem))
+    exact = exact_loglik(found, rng, particles)
+    return _by_draw(found.loglik) + jacobian, _by_draw(exact) + jacobian
 
 
 @dataclass(eq=False)
@@ -62,14 +69,17 @@ class Reweighting:
     @cached_property
     def _sampled(self) -> np.ndarray:
         def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-            return {"sampled": _sampled_loglik(problem, self.seen)}
+            return {"sampled": _sampled_loglik(system, problem, self.seen)}
 
         return over_draws(self.fitted, task, 1, "", progressbar=False)["sampled"]
 
     def log_ratios(self, known: int) -> np.ndarray:
         def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
             return dict(
-                zip(("sampled", "exact"), sampled_and_exact(problem, known, rng, self.particles))
+                zip(
+                    ("sampled", "exact"),
+                    sampled_and_exact(system, problem, known, rng, self.particles),
+                )
             )
 
         if known not in self._ratios:

@@ -15,7 +15,7 @@ from pmkalman.binding.continuation import extend, future_inputs
 from pmkalman.binding.later_rows import observed_horizon
 from pmkalman.latent_scales.scaling import scalings_of
 from pmkalman.numeric.passes import run_filter
-from pmkalman.numeric.problem import Problem
+from pmkalman.numeric.problem import Problem, log_jacobian
 from pmkalman.posterior import new_data as stored
 from pmkalman.posterior.draws import Results, as_generator, later_name, over_draws
 from pmkalman.posterior.fitted import Fitted, load, require_observed
@@ -42,10 +42,12 @@ def _weigh(
             if "filled" in record:
                 is_old = np.isnan(record["filled"].to_numpy())[..., None]
                 old = replace(old, y=np.where(is_old, old.y, np.nan))
-            sampled, before = sampled_and_exact(old, seen, rng)
-            after = sampled_and_exact(problem, problem.sizes[0], rng)[1]
+            sampled, before = sampled_and_exact(system, old, seen, rng)
+            after = sampled_and_exact(system, problem, problem.sizes[0], rng)[1]
         else:
-            so_far = running_loglik(run_filter(problem).terms[None])
+            so_far = running_loglik(
+                (run_filter(problem).terms + log_jacobian(system, problem).sum(-1))[None]
+            )
             sampled, before, after = so_far.T[[seen, seen, -1]]
         later = {later_name(s): s.multipliers.value[..., seen:, :, 0] for s in scalings_of(system)}
         later = {name: values for name, values in later.items() if values.size}

@@ -5,6 +5,7 @@ import xarray as xr
 
 from pmkalman.questions.impact import in_window
 from pmkalman.tables.intervals import intervals
+from pmkalman.tables.means import led_by_median
 
 
 def effect_summary(result: xr.Dataset, levels: list[float]) -> pd.DataFrame:
@@ -23,6 +24,6 @@ def effect_summary(result: xr.Dataset, levels: list[float]) -> pd.DataFrame:
     is_effect = xr.DataArray(quantity.str.endswith("effect"), [quantity])
     tails = result["tail_probability"].where(is_effect)
     order = [dim for dim in draws.dims if dim in tails.dims]
-    return intervals(draws, None, levels).assign(
+    return led_by_median(intervals(draws, None, levels)).assign(
         tail_probability=tails.transpose(*order).to_numpy().ravel()
     )

@@ -10,8 +10,10 @@ import xarray as xr
 
 from pmkalman._support.aliases import Transform
 from pmkalman._support.notes import note
+from pmkalman.core.power import Power
 from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, require_transform
-from pmkalman.tables.mixtures import quantile, transformed_mean
+from pmkalman.tables.means import is_ruled_by_few, led_by_median
+from pmkalman.tables.mixtures import quantile, transformed_means
 
 _FEWEST_TO_COMPARE, _IMPOSSIBLE = 100, 6.5  # draws, and standard errors
 # For a system of numbers these are exact, and count as one draw.
@@ -42,12 +44,23 @@ def exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataA
     stem = _STEMS.get(name)
     if not result.attrs.get("gaussian", True) and name in result and "draw" in result[name].dims:
         return None  # with a family, the draws are not normal around their moments
+    if name == "observed" and "transformed_mean" in result:
+        power = {own: result[own] for own in Power._fields}
+        return result["transformed_mean"].assign_coords(power).rename(name), result[
+            "transformed_sd"
+        ]
     mean = result.get(f"{stem}_mean", result.get(stem))
     if mean is not None and f"{stem}_sd" in result:
         return mean, result[f"{stem}_sd"]
     if mean is not None and f"{stem}_var" in result:
         return mean, result[f"{stem}_var"] ** 0.5
     return None
+
+
+def _power(mean: xr.DataArray) -> Power:
+    """That behind exact moments, with a row for each label and a column for each draw."""
+    names = Power._fields if "reference" in mean.coords else ()
+    return Power(*(flat_columns(mean[name].transpose(*mean.dims)) for name in names))
 
 
 def _variables(result: xr.Dataset) -> list[str]:
@@ -67,6 +80,16 @@ def is_untouched(draws: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray) -> b
     few = {dim: slice(None, None, -(-size // 30)) for dim, size in draws.sizes.items()}
     few = {dim: step for dim, step in few.items() if dim not in SAMPLE_DIMS}
     draws, mean, sd = (x.isel(few, missing_dims="ignore") for x in (draws, mean, sd))
+    if "reference" in mean.coords:
+        power = Power(
+            *(
+                mean[name].broadcast_like(draws).transpose(*draws.dims).to_numpy()
+                for name in Power._fields
+            )
+        )
+        draws = draws.copy(
+            data=power.forward(np.where((power.reference > 0) & (draws <= 0), np.nan, draws))
+        )
     z = flat_columns((draws - mean) / sd.where(sd > 1e-6 * (abs(mean) + sd).max()))
     if not len(z := z[np.isfinite(z).all(axis=1)]):
         return True
@@ -102,8 +125,12 @@ def intervals(
     sd: xr.DataArray | None,
     levels: list[float],
     transform: Transform | None = None,
+    keeps_means: bool = False,
 ) -> pd.DataFrame:
-    """Of a mixture of normals over the draws, or without `sd` of the draws themselves."""
+    """Of a mixture of normals over the draws, or without `sd` of the draws themselves.
+
+    Unless it `keeps_means`, one that a few draws rule is NaN.
+    """
     tails = {"median": 0.5}
     for level in levels:
         tails[f"lower_{100 * level:g}"] = (1 - level) / 2
@@ -111,17 +138,21 @@ def intervals(
     names, centres = sorted(tails, key=tails.__getitem__), flat_columns(mean)
     if sd is None:
         values = centres if transform is None else transform(centres)
-        average = values.mean(axis=1)
         are_counts = (np.nan_to_num(values) % 1 == 0).all()
         method: Any = "inverted_cdf" if are_counts else "linear"
-        quantiles = np.quantile(values, [tails[name] for name in names], axis=1, method=method)
+        with np.errstate(invalid="ignore"):
+            quantiles = np.quantile(values, [tails[name] for name in names], axis=1, method=method)
     else:
-        sds = flat_columns(sd.broadcast_like(mean).transpose(*mean.dims))
-        average = centres.mean(axis=1)
-        quantiles = np.array([quantile(centres, sds, tails[name]) for name in names])
-        if transform is not None:
-            average = transformed_mean(centres, sds, transform)
+        sds, power = flat_columns(sd.broadcast_like(mean).transpose(*mean.dims)), _power(mean)
+        quantiles = np.array([quantile(centres, sds, power, tails[name]) for name in names])
+        if transform is None:
+            values, keeps_means = power.moments(centres, sds)[0], keeps_means or power.is_identity
+        else:
+            values = transformed_means(centres, sds, lambda z: transform(power.inverse(z)))
             quantiles = _in_order(quantiles, transform)
+    with np.errstate(invalid="ignore", over="ignore"):
+        average = values.mean(axis=1)
+        average = average if keeps_means else np.where(is_ruled_by_few(values), np.nan, average)
     columns = {"mean": average} | dict(zip(names, quantiles))
     return pd.DataFrame(columns, _labels(mean))[["mean", *tails]]
 
@@ -180,7 +211,8 @@ def table(
     Returns
     -------
     pandas.DataFrame
-        With the columns ``mean``, ``median``, ``lower_80``, ``upper_80`` and so on.
+        With the columns ``mean``, ``median``, ``lower_80``, ``upper_80`` and so on. A mean that
+        does not exist, or that a few extreme draws rule, is NaN. The median then comes first.
     """
     if isinstance(result, xr.Dataset) and "pit" in result:
         return _by_period(_scores(result), result["pit"]) if by_period else _scores(result)
@@ -210,4 +242,4 @@ def table(
     if is_one_draw and sd is None and name in _STEMS:
         note(f"There is one draw of {name!r}, so the table shows that draw, and no uncertainty.")
     found = intervals(mean, sd, read_levels(levels), transform)
-    return _by_period(found, mean) if by_period else found
+    return led_by_median(_by_period(found, mean) if by_period else found)

@@ -9,6 +9,7 @@ from pymc import Model
 
 from pmkalman._support.aliases import Fit, Seed
 from pmkalman.core.part import Part
+from pmkalman.distribution.variable import definition_of, is_state_space
 from pmkalman.families.particles import exact_paths
 from pmkalman.numeric.labels import as_labels, warn_of_unidentified
 from pmkalman.numeric.passes import VAR, run_smoother
@@ -52,7 +53,7 @@ def _rows(
     name: str, mean: xr.DataArray, var: xr.DataArray | None, levels: list[float]
 ) -> pd.DataFrame:
     """A row for each entry of one variable, named as ArviZ names it."""
-    rows = intervals(mean, None if var is None else var**0.5, levels)
+    rows = intervals(mean, None if var is None else var**0.5, levels, keeps_means=True)
     between = mean.var(SAMPLE_DIMS, skipna=False)
     total = between if var is None else between + var.mean(SAMPLE_DIMS, skipna=False)
     rows.insert(1, "sd", np.sqrt(total.to_numpy().ravel()))
@@ -92,6 +93,9 @@ def summary(
         )
     fitted, listed = load(idata, model, var_name), read_levels(levels)
     names = [name for name in fitted.parameter_names if name in fitted.posterior]
+    series = filter(is_state_space, fitted.model.basic_RVs)
+    helpers = {name for rv in series for name in definition_of(rv).helpers}
+    names = [name for name in names if name not in helpers] or names
     blocks = [_rows(name, fitted.posterior[name], None, listed) for name in names]
     if (fixed := _fixed_coefficients(fitted, random_seed, progressbar)) is not None:
         for state in fixed.get_index("state"):

@@ -1,0 +1,38 @@
+"""Means that say nothing, since a few extreme draws rule them."""
+
+import numpy as np
+import pandas as pd
+
+from pmkalman._support.notes import note
+
+_FEWEST_DRAWS, _FEW = 100, 200  # one draw in so many is "a few"
+
+
+def is_ruled_by_few(values: np.ndarray) -> np.ndarray:
+    """For each row of draws, whether a few hold over half of their sum, or one is infinite.
+
+    Rare counts are exempt while their mean is at most 1.
+    """
+    sizes, count = abs(values), values.shape[1]
+    is_ruled = np.isinf(sizes).any(axis=1)
+    if count >= _FEWEST_DRAWS:
+        few, whole = max(count // _FEW, 1), sizes.sum(axis=1)
+        is_rare = (np.nan_to_num(sizes) % 1 == 0).all(axis=1) & (whole <= count)
+        is_ruled |= (np.partition(sizes, -few, axis=1)[:, -few:].sum(axis=1) > whole / 2) & ~is_rare
+    return is_ruled
+
+
+def lacks_means(rows: pd.DataFrame) -> pd.Series:
+    return rows["mean"].isna() & rows["median"].notna()
+
+
+def led_by_median(rows: pd.DataFrame) -> pd.DataFrame:
+    """If some mean was withheld, say why."""
+    if not (lacking := lacks_means(rows)).any():
+        return rows
+    note(
+        "Some means do not exist, or are ruled by a few extreme draws, so they are withheld and "
+        f"the median leads. The first is at {rows.index[lacking.to_numpy()][0]}. This happens "
+        "where a logarithm is very uncertain, as far ahead. Medians and intervals still hold."
+    )
+    return rows[["median", *rows.columns.drop("median")]]
