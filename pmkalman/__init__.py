@@ -39,7 +39,7 @@ from pmkalman.fleet.fitting import Fleet, fit_many
 from pmkalman.latent_scales.heavy_tailed import HeavyTailed
 from pmkalman.latent_scales.volatile import Volatile
 from pmkalman.plots.checks import plot_loo_pit, plot_recursive, plot_residuals
-from pmkalman.plots.effects import plot_impact, plot_news, plot_placebo
+from pmkalman.plots.effects import plot_impact, plot_news, plot_placebo, plot_regressors
 from pmkalman.plots.paths import plot_components, plot_forecast, plot_states
 from pmkalman.plots.shocks import (
     plot_historical_decomposition,
@@ -65,6 +65,7 @@ from pmkalman.reweighting.updating import update
 from pmkalman.system import System
 from pmkalman.tables.checks import check_residuals
 from pmkalman.tables.intervals import table
+from pmkalman.tables.regressors import rank_regressors
 from pmkalman.tables.summaries import summary
 
 __all__ = [
@@ -126,6 +127,8 @@ __all__ = [
     "plot_loo_pit",
     "plot_news",
     "plot_placebo",
+    "plot_regressors",
+    "rank_regressors",
     "plot_recursive",
     "plot_residuals",
     "plot_scales",

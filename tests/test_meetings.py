@@ -41,6 +41,7 @@ COMPONENTS = {
 }
 WRAPPERS = ["none", "none", "lagged", "quarterly", "aggregated"]
 KINDS = ["gaussian", "gaussian", "heavy", "volatile", "poisson", "binomial", "gamma", "returns"]
+KINDS += ["logs", "powers", "sparse"]
 FORMS = ["dated", "periods", "reversed", "gaps", "text", "zoned", "month ends", "xarray", "counted"]
 
 
@@ -70,6 +71,7 @@ class Case:
             "poisson": rng.poisson(self.trials * np.exp(theta)),
             "binomial": rng.binomial(self.trials.astype(int), 0.5 + 0.2 * np.tanh(theta)),
             "gamma": rng.gamma(5, np.exp(theta) / 5),
+            "sparse": rng.poisson(np.exp(theta) * (MONTHS.month % 4 > 0)[:, None]),
             "returns": rng.normal(0, np.exp(theta)),
         }.get(self.kind, 9 + theta + 0.1 * rng.normal(size=shape)) * 1.0
         self.y[:, GAPS] = self.y[:, :2] = np.nan
@@ -123,6 +125,9 @@ class Case:
             "poisson": pk.families.Poisson(trials),
             "binomial": pk.families.Binomial(trials),
             "gamma": pk.families.Gamma(),
+            "logs": pk.families.LogNormal(),
+            "powers": pk.families.BoxCox(),
+            "sparse": pk.families.NegativeBinomial(),
             "returns": pk.families.StochasticVolatility(),
         }.get(self.kind)
         with pm.Model() as model:
@@ -181,6 +186,7 @@ FUNCTIONS = {
     "responses": lambda f, y, t, i, s, p: (
         pk.impulse_response(f, 3, origin=t[20], **unseeded(s)).response
     ),
+    "ranking": lambda f, y, t, i, s, p: pk.rank_regressors(f, **s)["effect"],
     "picture": lambda f, y, t, i, s, p: drawn(
         pk.plot_forecast(pk.forecast(f, LATER, **i, **s).isel(series=0, missing_dims="ignore"))
     ),

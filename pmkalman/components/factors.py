@@ -21,7 +21,8 @@ from pmkalman.core.field import place
 from pmkalman.core.initial import Initial
 from pmkalman.latent_scales.scaling import NOISE
 from pmkalman.priors.context import Arguments, PriorContext
-from pmkalman.priors.transforms import Mixed, RelativeLog, Standardised
+from pmkalman.priors.guided import AlongLoadings, guided_normal
+from pmkalman.priors.transforms import RelativeLog, Standardised
 from pmkalman.system import System, system_of
 
 _NEAR = 0.2  # how far from the pilot fit a chain may start, in a logarithm or in a prior's sd
@@ -52,12 +53,12 @@ def _read_order(given: Arguments) -> Arguments:
     return found
 
 
-def _pilot(context: PriorContext) -> Pilot | None:
+def _pilot(context: PriorContext, count: int) -> Pilot | None:
     """None in a fleet, whose one model serves all data. Beside a level, it is of the changes."""
-    if "pilot" not in context.shared and (sizes := context.sizes.at_present) is not None:
-        y = sizes.in_steps if context.is_alone else np.diff(sizes.in_steps, axis=-2, prepend=np.nan)
-        context.shared["pilot"] = pilot_fit(y.reshape(-1, y.shape[-1]), context.draft.Q.rows)
-    return context.shared.get("pilot")
+    if (sizes := context.sizes.at_present) is None:
+        return None
+    y = sizes.in_steps if context.is_alone else np.diff(sizes.in_steps, axis=-2, prepend=np.nan)
+    return pilot_fit(y.reshape(-1, y.shape[-1]), count)
 
 
 def _loadings_prior(context: PriorContext, name: str) -> Array:
@@ -68,12 +69,13 @@ def _loadings_prior(context: PriorContext, name: str) -> Array:
     """
     size, count = context.given[name].shape
     mean_length = 0.5 * np.sqrt(size) / np.arange(1, count + 1)
-    if (pilot := _pilot(context)) is None:
+    if (pilot := _pilot(context, count)) is None:
         directions = context.sizes.principal_directions
     else:
         directions, lengths, _ = np.linalg.svd(pilot.loadings)
         mean_length = np.maximum(lengths, mean_length / 4)
     directions = directions * library(directions).where(directions[0] < 0, -1.0, 1.0)
+    context.shared.update(pilot=pilot, directions=directions)
     length = pm.Gamma(
         context.helper("strength"), 3, 3 / mean_length, default_transform=RelativeLog(_NEAR)
     )
@@ -90,7 +92,7 @@ def _loadings_prior(context: PriorContext, name: str) -> Array:
 
 
 def _sigma_prior(context: PriorContext, name: str) -> Array:
-    if (pilot := _pilot(context)) is None or not context.is_alone:
+    if (pilot := context.shared.get("pilot")) is None or not context.is_alone:
         return context.scale(name, 0.5 * context.step)
     mean = np.maximum(pilot.noise**0.5, _LEAST_SIGMA) * context.step
     return replace(context, rivals=[]).rival_scale(
@@ -99,19 +101,25 @@ def _sigma_prior(context: PriorContext, name: str) -> Array:
 
 
 def _mean_prior(context: PriorContext, name: str) -> Array | None:
-    """The factors move all the means together, so the sampler moves them together too."""
-    sizes = context.sizes.at_present
-    if sizes is None or sizes.y.ndim > 2 or (pilot := _pilot(context)) is None:
+    """The usual prior of a mean, in coordinates that the pilot fit suggests."""
+    sizes, pilot = context.sizes.at_present, context.shared.get("pilot")
+    if sizes is None or pilot is None or context.series_dims or not context.is_alone:
         return context.mean()
+    count, in_sds = len(pilot.ar), sizes.step / (2 * sizes.sd)
+    along, across = np.split(context.shared["directions"].T, [count])
+    errors = across * np.maximum(pilot.noise**0.5, _LEAST_SIGMA) / sizes.count**0.5
+    across = np.linalg.cholesky(errors @ errors.T).T @ across
+    # The mean of a factor is less certain the longer it remembers.
     radius = abs(np.linalg.eigvals(pilot.ar)).max()
-    # The sample mean of a factor is less certain the longer it remembers.
-    memory = np.linalg.inv(np.eye(len(pilot.ar)) - pilot.ar / max(1.0, radius / _MOST_MEMORY))
-    own = np.maximum(pilot.noise**0.5, _LEAST_SIGMA) / sizes.count**0.5
-    axes, common, _ = np.linalg.svd(
-        pilot.loadings @ memory / sizes.span.max() ** 0.5 / own[:, None]
+    memory = np.linalg.inv(np.eye(count) - pilot.ar / max(1.0, radius / _MOST_MEMORY))
+    axes = AlongLoadings(along / in_sds, across * in_sds, memory / sizes.span.max() ** 0.5)
+    loadings = context.given["loadings"] / context.step[:, None] * in_sds[:, None]
+    mean, sd, guides = (
+        context.sizes.mean,
+        2 * context.sizes.sd,
+        [loadings[:, j] for j in range(count)],
     )
-    lengths = np.hypot(1, np.pad(common, (0, len(own) - len(common))))
-    return context.mean(Mixed((own * sizes.step / sizes.sd / 2)[:, None] * axes * lengths))
+    return guided_normal(context.name(name), mean, sd, guides, axes, **context.axes(sd))
 
 
 def _ar_prior(context: PriorContext, name: str) -> Array:
@@ -149,7 +157,8 @@ def Factors(
 
     ``y_t = mean + loadings f_t + e_t`` and ``f_t = ar[0] f_{t-1} + ... + w_t``
 
-    Any rotation of the factors fits equally well. To identify them, keep `shock_cov` at the
+    Any rotation of the factors fits equally well. The default priors identify them, with the
+    strongest factor first. With loadings of your own, keep `shock_cov` at the
     identity and make `loadings` lower triangular with a positive diagonal.
 
     Parameters

@@ -12,7 +12,8 @@ _LONGEST_DUMMY_SEASON, _HARMONICS = 53, 10
 def structural(period: float | None = None) -> System:
     """The recommended system for one series about which nothing is known, with default priors.
 
-    It is a `Trend` whose damped slope returns to a drift, a `Seasonal`, and `Noise`.
+    It is a `Trend` whose damped slope returns to a drift, a `Seasonal`, and `Noise`. For positive
+    data, use it with ``family=pk.families.BoxCox()``.
 
     Parameters
     ----------

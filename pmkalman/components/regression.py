@@ -139,9 +139,9 @@ def Regression(
         if both have one. Its columns name the states. It may be NaN where the data are missing.
         A text or categorical column becomes a dummy for each level but the first. Where most
         rows are blank, as in a column of holidays, each name gets one.
-    sigma : number or (k,)
+    sigma : number, (k,) or (p, k)
         The standard deviation of each coefficient's step. With 0 the coefficients are fixed, and
-        integrated out exactly.
+        integrated out exactly. With `outputs` and without `shared`, each output may have a row.
     coef : (k,), optional
         Use these coefficients, typically random variables with priors of your own, and no states.
         With `outputs` and without `shared`, shaped ``(p, k)``.

@@ -104,29 +104,35 @@ def _slope_damping_prior(context: PriorContext, name: str) -> Array:
     )
 
 
+def _returns_to_drift(context: PriorContext) -> bool:
+    """Then the slope forgets quickly, and takes over much of what the level's shocks do."""
+    return isinstance(context.given["damping"], Automatic) and context.given["drift"] is not None
+
+
+def _typical_level_sigma(context: PriorContext) -> Array:
+    return (0.25 if _returns_to_drift(context) else 0.6) * context.walk()
+
+
 def _slope_sigma_prior(context: PriorContext, name: str) -> Array:
     """The longer the shocks of a slope last, the smaller they must be."""
     damping = context.given["damping"]
-    if isinstance(damping, Automatic) and context.given["drift"] is not None:
-        return context.scale(name, 0.5 * context.walk(is_slope=True))
-    is_undamped = isinstance(damping, int | float) and damping == 1
-    return context.scale(
-        name,
-        0.05 * context.walk(1.5, is_slope=True)
-        if is_undamped
-        else 0.12 * context.walk(1, is_slope=True),
-    )
+    if _returns_to_drift(context):  # a short series may hide large turns, and a long one shows them
+        size = (20 / context.own(context.sizes.count)).clip(0.15, 0.7)
+        return context.scale(name, size * context.walk(is_slope=True))
+    if isinstance(damping, int | float) and damping == 1:
+        return context.scale(name, 0.05 * context.walk(1.5, is_slope=True))
+    return context.scale(name, 0.12 * context.walk(1, is_slope=True))
 
 
 def _drift_prior(context: PriorContext, name: str) -> Array:
     """On a link, heavy tails would let a few draws rule the forecast."""
-    sd = 0.3 * context.walk(1, is_slope=True)
+    sd = 0.2 * context.walk(1, is_slope=True)
     return context.location(name, 0.0, sd, heavy_tails=not any(context.sizes.has_link))
 
 
 @with_priors(
     {
-        "level_sigma": _LEVEL_SIGMA,
+        "level_sigma": Lasting(_typical_level_sigma),
         "slope_sigma": _slope_sigma_prior,
         "damping": _slope_damping_prior,
         "drift": _drift_prior,

@@ -50,7 +50,7 @@ class Power(NamedTuple):
         return () if self.is_identity else tuple(self)
 
     def _log_ratio(self, y: Array) -> tuple[Array, Array]:
-        """``log(y / reference)`` where that applies, and where it does. NaN would spoil a gradient."""
+        """``log(y / reference)``, and where it applies. Elsewhere NaN would spoil a gradient."""
         xp = library(y, *self)
         applies = (self.reference > 0) & (y > 0)
         ratio = xp.where(applies, y, 1.0) / xp.where(applies, self.reference, 1.0)

@@ -37,6 +37,7 @@ from pmkalman.data.stamps import holds_times
 from pmkalman.data.tables import read_table
 from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model, register_dims
 from pmkalman.distribution.definition import Definition
+from pmkalman.distribution.early_warnings import warn_of_improper_posterior
 from pmkalman.distribution.variable import StateSpaceRV, anchored_on
 from pmkalman.estimation.loglik import require_engine
 from pmkalman.families.missing_mode import warn_of_missing_mode
@@ -101,14 +102,18 @@ def _label_unobserved(data: Observations, system: System, size: Any, dims: Dims)
     return data
 
 
-def _check_present_values(system: System, data: Observations) -> None:
+def _checked_numbers(system: System, data: Observations) -> Observations | None:
     """Data in a tensor get the checks that an array gets, on the values that they have now."""
+    if not is_symbolic(data.values):
+        return data
     if any(getattr(x.tag, "is_placeholder", False) for x in ancestors([data.values])):
-        return
-    if (values := present_value(data.values)) is not None:
-        read_table(values, "observed")
-        check = require_support if system.batch_shape else require_known_where_observed
-        check(system, replace(data, values=values))
+        return None
+    if (values := present_value(data.values)) is None:
+        return None
+    read_table(values, "observed")
+    check = require_support if system.batch_shape else require_known_where_observed
+    check(system, present := replace(data, values=values))
+    return present
 
 
 def _warn_of_rounding(y: np.ndarray) -> None:
@@ -284,8 +289,8 @@ class StateSpace(Continuous):
         warn_of_huge_prior(parts_of(aligned))
         if _data is not None:
             warn_of_missing_mode(aligned, data)
-        if _data is not None and is_symbolic(data.values):
-            _check_present_values(aligned, data)
+        if _data is not None and (numbers := _checked_numbers(aligned, data)) is not None:
+            warn_of_improper_posterior(aligned, numbers, bool(_latent and _latent.scalings))
         if engine == "compiled":
             likelihood.anticipate()
         scalings: tuple[Scaling, ...] = ()

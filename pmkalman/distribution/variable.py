@@ -42,7 +42,7 @@ def _paths(definition: Definition, seed: Any, size: Any, inputs: Any, y: Tensor)
 
 
 class StateSpaceRV(SymbolicRandomVariable):
-    """Its parameters are its blueprint's inputs, any `Power`, and the data that anchor a diffuse start."""
+    """Its parameters are its blueprint's inputs, any `Power`, and the data that anchor it."""
 
     _print_name = ("StateSpace", "\\operatorname{StateSpace}")
     definition: Definition

@@ -150,11 +150,8 @@ def not_counts(y: np.ndarray) -> dict[str, np.ndarray]:
 
 def off_zero(counts: Array) -> Array:
     """With a half added, or less where counts are rare."""
-    xp = library(counts)
-    one_in_all = 1 / xp.maximum((~xp.isnan(counts)).sum(-2), 1)
-    return (
-        counts + xp.minimum(first_positive(known_mean(counts), one_in_all), 1.0)[..., None, :] / 2
-    )
+    half = first_positive(known_mean(counts))[..., None, :] / 2
+    return counts + library(counts).minimum(half, 0.5)
 
 
 def poisson_draws(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,8 +1,10 @@
 """The Gaussian approximation of a problem with a family, at the mode of its linear predictor θ."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -74,9 +76,11 @@ def kernel_arguments(problem: Problem) -> tuple[tuple[object, ...], tuple[np.nda
     return problem.head(with_family=True), (loaded_codes(problem)[None], *own)
 
 
-def explain(found: Approximation) -> ImpossibleData:
+def explain(found: Approximation, labels: Sequence[Any] = ()) -> ImpossibleData:
+    """`labels` has those of the series, for each batch axis."""
     where = tuple(np.argwhere(found.outcome != mode.FOUND)[0].tolist())
-    series = f" for series {list(where)}" if where else ""
+    named = ", ".join(repr(str(index[at])) for index, at in zip(labels, where))
+    series = f" for series {named or list(where)}" if where else ""
     if found.outcome[where] == mode.IMPOSSIBLE_DATA:
         return ImpossibleData(
             f"The data are impossible under the family{series}. Check that counts are whole and "

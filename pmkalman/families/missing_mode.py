@@ -9,6 +9,7 @@ from pmkalman.core.arrays import is_symbolic
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, Start
 from pmkalman.core.part import Part
+from pmkalman.core.power import PowerPart
 from pmkalman.data.observations import Observations
 from pmkalman.families.laplace import approximate, explain
 from pmkalman.families.part import FamilyPart
@@ -43,8 +44,9 @@ def warn_of_missing_mode(system: System, data: Observations) -> None:
     at_edge = (data.values == 0).any() or any(
         (data.values == x.value[..., 0]).any() for x in exposures
     )
-    parts = [_only_diffuse(x) for x in parts_of(system) if not (x.T.symbolic or x.Z.symbolic)]
+    parts = [x for x in parts_of(system) if not (x.T.symbolic or x.Z.symbolic)]
+    parts = [_only_diffuse(part) for part in parts if not isinstance(part, PowerPart)]
     if at_edge and (problem := Problem.of(system_of(*parts), data.values)).diffuse:
         found = approximate(problem, strict=False)
         if (found.outcome == NO_MODE).any():
-            note(f"The logp of this variable is -inf. {explain(found)}")
+            note(f"The logp of this variable is -inf. {explain(found, [*data.series.values()])}")

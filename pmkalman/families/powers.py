@@ -20,7 +20,7 @@ from pmkalman.families.outputs import at_outputs, for_outputs
 from pmkalman.priors.context import PriorContext
 from pmkalman.system import System, system_of
 
-_POWER_SHAPES = (1.2, 1.2)  # of its beta prior
+_POWER_SHAPES = (1.5, 1.2)  # of its beta prior
 
 
 class Transformed:

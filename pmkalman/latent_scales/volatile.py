@@ -101,7 +101,8 @@ def _excess(context: PriorContext, shock: Shock) -> Array:
     """The logarithm of sigma over a size that the data make typical, or 0 if that is unknown."""
     if shock.variance is None:
         return np.zeros((1, 1))
-    step = context.sizes.step if context.by_output else context.sizes.step.mean(-1, keepdims=True)
+    step = context.sizes.plain.step
+    step = step if context.by_output else step.mean(-1, keepdims=True)
     typical = (0.05 if shock.is_slope else 0.5) * step[..., None, :]
     return 0.5 * pt.log(shock.variance.value[..., 0] / typical**2)
 

@@ -1,12 +1,13 @@
 """Means with their credible bands, and the data beside them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pmkalman._support.aliases import Probabilities, Transform
+from pmkalman._support.aliases import Label, Probabilities, Transform
 from pmkalman._support.notes import note
 from pmkalman.plots.drawing import GUIDE, as_text, literal, times
 from pmkalman.posterior.samples import flat_columns, require_transform
@@ -59,7 +60,7 @@ class Style:
         return cls((*masses, *inner), transform or unchanged)
 
     def summarise(self, values: Distribution) -> tuple[np.ndarray, list[np.ndarray], bool]:
-        """The centre and each interval's ends as `table` has them, and whether that is the median."""
+        """The centre and the intervals as `table` has them, and whether that is the median."""
         transform = None if self.transform is unchanged else self.transform
         draws, mean, sd = values
         is_large = draws is not None and mean.size > _MOST_EXACT
@@ -109,7 +110,9 @@ def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None
     ax.plot(times(x), values, label="observed", **plain, **look)
 
 
-def draw_band(ax: Any, values: Distribution, style: Style, label: str = "mean") -> None:
+def draw_band(
+    ax: Any, values: Distribution, style: Style, label: str = "mean", color: str = "C0"
+) -> None:
     """Equal-tailed bands. A coarser output is drawn where its periods end."""
     x, (mean, bands, is_median) = times(values.mean["time"].to_index()), style.summarise(values)
     if is_median:
@@ -121,15 +124,15 @@ def draw_band(ax: Any, values: Distribution, style: Style, label: str = "mean") 
         x, mean, bands = x[ends], mean[ends], [band[:, ends] for band in bands]
     for at, (mass, (low, high)) in enumerate(zip(style.masses, bands)):
         look = {
-            "color": "C0",
+            "color": color,
             "alpha": min(0.2 + 0.1 * at, 1),
-            "label": f"{100 * mass:g}% interval",
+            "label": f"{100 * mass:g}% interval" if color == "C0" else None,
         }
         if len(x) == 1:
             ax.vlines(x, low, high, linewidth=8, **look)
         else:
             ax.fill_between(x, low, high, linewidth=0, **look)
-    ax.plot(x, mean, color="C0", linewidth=1.4, marker="o" * (len(x) == 1), label=label)
+    ax.plot(x, mean, color=color, linewidth=1.4, marker="o" * (len(x) == 1), label=label)
 
 
 def draw_forest(
@@ -138,12 +141,30 @@ def draw_forest(
     style: Style,
     dim: str = "state",
     label: str = "states that do not change",
+    color: str = "C0",
+    below: bool = False,
 ) -> None:
     """A row for each entry of `dim`, with its mean and its intervals."""
-    rows, (mean, bands, _) = np.arange(values.mean.sizes[dim]), style.summarise(values)
-    for at, (low, high) in enumerate(bands):
-        ax.hlines(rows, low, high, color="C0", linewidth=1 + 2 * at)
-    ax.plot(mean, rows, "o", color="C0", markerfacecolor="white")
+    mean, bands, is_median = style.summarise(values)
+    label = f"{label} (medians)" if is_median else label
+    draw_rows(ax, values.mean.get_index(dim), mean, bands, label, color, below)
     ax.axvline(style.transform(np.zeros(1))[0], **GUIDE)
-    ax.set_yticks(rows, [literal(as_text(x)) for x in values.mean.get_index(dim)])
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)
+
+
+def draw_rows(
+    ax: Any,
+    names: Iterable[Label],
+    centres: np.ndarray,
+    bands: list[np.ndarray],
+    label: str,
+    color: str = "C0",
+    below: bool = False,
+) -> None:
+    """The widest band comes first. With `below`, the rows follow those that the axes have."""
+    above = [tick.get_text() for tick in ax.get_yticklabels()] if below else []
+    rows = np.arange(len(above), count := len(above) + len(centres))
+    for at, (low, high) in enumerate(bands):
+        ax.hlines(rows, low, high, color=color, linewidth=1 + 2 * at)
+    ax.plot(centres, rows, "o", color=color, markerfacecolor="white")
+    ax.set_yticks(range(count), above + [literal(as_text(name)) for name in names])
+    ax.set(ylim=(count - 0.5, -0.5), xlabel=label)

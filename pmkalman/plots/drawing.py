@@ -93,7 +93,11 @@ def first_few(labels: list[Any], dim: str, keyword: str, most: int = MOST_PANELS
 
 def _series_dims(result: xr.Dataset) -> list[str]:
     dims = map(str, result.dims)
-    return [dim for dim in dims if dim not in _CORE_DIMS and not dim.startswith("other_")]
+    return [
+        dim
+        for dim in dims
+        if dim.removeprefix("fitted_") not in _CORE_DIMS and not dim.startswith("other_")
+    ]
 
 
 def listed_series(series: Any) -> list[Any]:

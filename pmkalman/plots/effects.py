@@ -5,7 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
-from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest
+from pmkalman.core.arrays import as_count
+from pmkalman.core.axes import listed
+from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest, draw_rows
 from pmkalman.plots.drawing import (
     GUIDE,
     axes_for,
@@ -22,7 +24,27 @@ from pmkalman.plots.drawing import (
 )
 from pmkalman.questions.impact import in_window
 
-_MOST_RELEASES = 20
+_MOST_RELEASES = _MOST_REGRESSORS = 20
+_VAGUE = 4.0  # times the usual sd of a prediction
+
+
+def _earlier(result: xr.Dataset, history: int) -> xr.Dataset | None:
+    """The last steps before the event. A result of an earlier release has none."""
+    if "earlier_prediction" not in result or not as_count(history, "history"):
+        return None
+    names = {"earlier_prediction": "prediction", "earlier_actual": "actual", "fitted_time": "time"}
+    own = result[["earlier_prediction", "earlier_actual"]].reset_coords(drop=True)
+    return own.rename(names).isel(time=slice(-history, None))
+
+
+def _draw_earlier(axes: np.ndarray, earlier: xr.Dataset, style: Style) -> None:
+    """The first predictions of a short series are vague. They do not set the height of a panel."""
+    predicted = earlier["prediction"]
+    width = predicted.std([dim for dim in predicted.dims if dim != "time"], skipna=False)
+    shown = predicted.where(width <= _VAGUE * width.median())
+    errors = (earlier["actual"] - shown).transpose(*shown.dims)
+    for axis, draws in zip(axes, (shown, errors)):
+        draw_band(axis, Distribution.of_draws(draws), style, "one step ahead", "C2")
 
 
 def plot_impact(
@@ -39,8 +61,9 @@ def plot_impact(
     """The data against the counterfactual, the effect at each step, and its running total.
 
     `result` comes from `impact`, and `output` picks one of several, by default the first.
-    `observed` adds the data before the event. If `impact` had a `transform`, pass it here too, for
-    those data. The other arguments are as for `plot_forecast`.
+    Before the event it shows how well each step was predicted from those before it. `observed`
+    supplies the data there, if more are wanted than the result keeps. If `impact` had a
+    `transform`, pass it here too, for those. The other arguments are as for `plot_forecast`.
     """
     require(result, ("counterfactual",), "pk.impact")
     outputs, name = pick(result, "output", None), pick(result, "output", output)[0]
@@ -50,6 +73,9 @@ def plot_impact(
     panels = panels_for(ax, labels, 3)
     for axes, one, label in zip(panels, each, labels):
         x, data = index, one["actual"].to_numpy()
+        earlier = _earlier(one_series(result, label).sel(output=name), history)
+        if earlier is not None and observed is None:
+            x, data = earlier.get_index("time").append(index), np.r_[earlier["actual"], data]
         if observed is not None:
             past, values = recent(*observed_values(observed, outputs, label), index, history)
             first = style.centre(one["counterfactual"].isel(time=0))
@@ -57,6 +83,8 @@ def plot_impact(
             before = Style.read(prob, transform).of_data(before, first)
             x, data = pd.Index(past[past < index[0]]).append(index), np.r_[before, data]
         draw_data(axes[0], x, data, joined=True)
+        if earlier is not None:
+            _draw_earlier(axes, earlier, style)
         for axis, variable in zip(axes, ("counterfactual", "effect", "cumulative_effect")):
             draw_band(axis, Distribution.of_draws(one[variable]), style, variable)
             axis.axvline(times(index)[0], **GUIDE)
@@ -70,6 +98,7 @@ def plot_impact(
 
 def plot_placebo(
     result: xr.Dataset,
+    effect: xr.Dataset | None = None,
     *,
     output: Label = None,
     series: Label = None,
@@ -78,18 +107,62 @@ def plot_placebo(
 ) -> np.ndarray:
     """The total effect of each pretended event. Its interval should mostly hold zero.
 
-    `result` comes from `placebo`. The other arguments are as for `plot_impact`.
+    `result` comes from `placebo`. `effect` comes from `impact`, and adds the real event, over as
+    many steps. The other arguments are as for `plot_impact`.
     """
     require(result, ("refit",), "pk.placebo")
-    one = one_series(result, series).sel(output=pick(result, "output", output)[0])
-    axes = axes_for(ax, 1)
-    draw_forest(
-        axes[0],
-        Distribution.of_draws(one["cumulative_effect"]),
+    name = pick(result, "output", output)[0]
+    totals, style = (
+        one_series(result, series).sel(output=name)["cumulative_effect"],
         Style.read(prob),
-        "origin",
-        "total effect of a placebo",
     )
+    real = None if effect is None else _real_total(effect, result.attrs.get("steps"), series, name)
+    axes, label = axes_for(ax, 1), "total effect" + " of a placebo" * (real is None)
+    draw_forest(axes[0], Distribution.of_draws(totals), style, "origin", label)
+    if real is not None:
+        draw_forest(axes[0], Distribution.of_draws(real), style, "origin", label, "C3", below=True)
+    return axes
+
+
+def _real_total(
+    effect: xr.Dataset, steps: int | None, series: Label, output: Label
+) -> xr.DataArray:
+    require(effect, ("counterfactual",), "pk.impact")
+    one = in_window(one_series(effect, series)).sel(output=output).isel(time=slice(steps))
+    if steps is not None and one.sizes["time"] < steps:
+        raise ValueError(
+            f"The placebos last {steps} steps, but the event only {one.sizes['time']}, so their "
+            "totals do not compare. Give pk.placebo the steps of the event."
+        )
+    is_cut = one.sizes["time"] < effect.sizes.get("time", 1)
+    total = one["cumulative_effect"].isel(time=-1).reset_coords(drop=True)
+    return total.expand_dims(origin=["the event" + f", first {steps} steps" * is_cut])
+
+
+def plot_regressors(
+    ranking: pd.DataFrame, *, series: Label = None, ax: Panels | None = None
+) -> np.ndarray:
+    """What one sd of each regressor adds to the data, the largest first.
+
+    `ranking` comes from `rank_regressors`, and its first 20 rows are drawn with their intervals.
+    `series` picks one of a panel, by default the first.
+    """
+    if not isinstance(ranking, pd.DataFrame) or not {"effect", "share"} <= set(ranking):
+        raise TypeError("Expected the table that pk.rank_regressors gives.")
+    if ranking.index.nlevels > 1:
+        known = ranking.index.droplevel(-1).unique()
+        if series is not None and series not in known:
+            raise ValueError(f"series must be one of {listed(known)}; got {series!r}.")
+        ranking = ranking.loc[known[0] if series is None else series]
+    shown = ranking.iloc[:_MOST_REGRESSORS]
+    ends = (shown.filter(regex=f"^{end}_").to_numpy().T for end in ("lower", "upper"))
+    bands = sorted(map(np.array, zip(*ends)), key=lambda band: np.nansum(band[0] - band[1]))
+    label = "effect of one sd of the regressor"
+    if len(shown) < len(ranking):
+        label += f" (the first {len(shown)} of {len(ranking)})"
+    axes = axes_for(ax, 1, 1 + 0.28 * len(shown))
+    draw_rows(axes[0], shown.index, shown["effect"].to_numpy(), bands, label)
+    axes[0].axvline(0, **GUIDE)
     return axes
 
 

@@ -8,10 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pmkalman._support.aliases import Dims
@@ -19,10 +17,10 @@ from pmkalman._support.internals import mark_data_size, undone_on_error
 from pmkalman.binding.alignment import align
 from pmkalman.core.arrays import Array, is_symbolic
 from pmkalman.core.initial import DIFFUSE
-from pmkalman.core.origins import present_value
 from pmkalman.core.part import Part, all_fields
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import states_where
+from pmkalman.graph.fixed_blocks import with_parameters_at
 from pmkalman.priors.context import Arguments, PriorContext
 from pmkalman.priors.recipe import Recipe
 from pmkalman.priors.sizes import DataSizes
@@ -97,11 +95,9 @@ def _takes_up_the_mean(part: Part) -> bool:
     part = part.innermost
     if not (diffuse := states_where(part, kind=DIFFUSE)):
         return any(field is not None and field.pattern.any() for field in (part.c, part.d))
-    T = part.T.first().take(diffuse, diffuse).value
-    if is_symbolic(T):  # a unit root that no placeholder moves shows at any value of them
-        anywhere = {x: pt.full(x.type.shape, 0.5, x.dtype) for x in explicit_graph_inputs([T])}
-        if not anywhere or (T := present_value(clone_replace(T, anywhere))) is None:
-            return True
+    # A unit root that no placeholder moves shows at any value of them.
+    if (T := with_parameters_at(part.T.first().take(diffuse, diffuse).value, 0.5)) is None:
+        return True
     return bool((abs(np.linalg.eigvals(np.nan_to_num(T)) - 1) < 1e-4).any())
 
 

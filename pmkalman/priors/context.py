@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import Transform
 
 from pmkalman._support.aliases import Label, Length
 from pmkalman.core.arrays import Array, lengths
@@ -104,31 +103,22 @@ class PriorContext:
         )
         return self.rivals[-1]
 
-    def location(
-        self,
-        argument: str,
-        mean: Array,
-        sd: Array,
-        heavy_tails: bool = False,
-        transform: Transform | None = None,
-    ) -> Array:
+    def location(self, argument: str, mean: Array, sd: Array, heavy_tails: bool = False) -> Array:
         """A normal variable for each series, or Student's t with 3 degrees of freedom."""
         options = {
             "mu": mean,
             "sigma": sd,
-            "default_transform": transform or Standardised(),
+            "default_transform": Standardised(),
             **self.axes(sd),
         }
         name = self.name(argument)
         return pm.StudentT(name, nu=3, **options) if heavy_tails else pm.Normal(name, **options)
 
-    def mean(self, transform: Transform | None = None) -> Array | None:
+    def mean(self) -> Array | None:
         """The mean of a stationary process. Beside a component that takes it up, there is none."""
         if not self.is_alone:
             return None
-        return self.location(
-            "mean", self.own(self.sizes.mean), 2 * self.own(self.sizes.sd), transform=transform
-        )
+        return self.location("mean", self.own(self.sizes.mean), 2 * self.own(self.sizes.sd))
 
     def share(self, argument: str, a: float, b: float) -> Array:
         """A beta variable, which all series have in common."""

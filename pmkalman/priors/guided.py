@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -66,7 +67,7 @@ class _PartlyCentred(Transform):
 
     @staticmethod
     def _centre_and_sd(inputs: Sequence[Array]) -> tuple[Array, Array]:
-        log_typical, spread, error = _parameters(inputs)
+        log_typical, spread, error = _parameters(inputs)[2:]
         variance = spread**2 + error**2
         return -spread * log_typical / variance, error / variance**0.5
 
@@ -82,16 +83,53 @@ class _PartlyCentred(Transform):
         return pt.zeros_like(value) + pt.log(self._centre_and_sd(inputs)[1])
 
 
+@dataclass(frozen=True, eq=False)
+class AlongLoadings(Transform):
+    """The means of a factor model: first along each factor's loadings, and then across them all.
+
+    The factors move all means together, so the data know them far less well in those directions.
+    """
+
+    along: np.ndarray  # (k, p): a lower triangle when multiplied by the loadings
+    across: np.ndarray  # (p - k, p): the other axes, each about as long as the posterior's sd
+    common: np.ndarray  # (k, k): a root of the covariance of the factors' own means
+
+    name = "standardised"
+    ndim_supp = 0
+
+    def _axes(self, inputs: Sequence[Array]) -> tuple[Array, Array, Array]:
+        mean, sd, *loadings = _parameters(inputs)
+        return mean, sd, pt.stack(loadings, axis=1)
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        mean, sd, loadings = self._axes(inputs)
+        change = (value - mean) / sd
+        factors = pt.linalg.solve_triangular(self.along @ loadings, self.along @ change, lower=True)
+        others = np.linalg.pinv(self.across.T) @ (change - loadings @ factors)
+        return pt.concatenate([np.linalg.inv(self.common) @ factors, others]).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        (mean, sd, loadings), count = self._axes(inputs), len(self.common)
+        change = loadings @ (self.common @ value[:count]) + value[count:] @ self.across
+        return (mean + sd * change).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        _, sd, loadings = self._axes(inputs)
+        fixed = np.c_[np.linalg.pinv(self.along) @ self.common, self.across.T]
+        whole = np.linalg.slogdet(fixed)[1] + pt.log(abs((self.along * loadings.T).sum(1))).sum()
+        return pt.zeros_like(value) + pt.log(sd) + whole / len(fixed)
+
+
 def _gamma(alpha: float, mean: Array, rivals: Array, size: Array | None = None) -> Array:
     return pm.Gamma.dist(alpha, alpha / mean, size=size)
 
 
-def _normal(log_typical: Array, spread: Array, error: Array, size: Array | None = None) -> Array:
-    return pm.Normal.dist(size=size)
+def _normal(mean: Array, sd: Array, *guides_and_size: Array) -> Array:
+    return pm.Normal.dist(mean, sd, size=guides_and_size[-1])
 
 
 def _logp(law: Callable[..., Array], value: Array, *parameters: Array) -> Array:
-    return pm.logp(law(*parameters), value)
+    return pm.logp(law(*parameters, None), value)
 
 
 def _guide(value: Array) -> Array:
@@ -118,15 +156,23 @@ def rival_gamma(
     )
 
 
-def pooled_offset(name: str, typical: Array, spread: Array, error: Array, **axes: Any) -> Array:
-    """A standard normal. `error` is about how well a series knows the logarithm of its scale."""
+def guided_normal(
+    name: str, mean: Array, sd: Array, guides: Sequence[Array], transform: Transform, **axes: Any
+) -> Array:
     return pm.CustomDist(
         name,
-        *map(_guide, (pt.log(typical), spread, error)),
+        *(pt.as_tensor(x).astype("float64") for x in (mean, sd)),
+        *map(_guide, guides),
         dist=_normal,
         logp=partial(_logp, _normal),
-        support_point=lambda offset, *_: pt.zeros_like(offset),
-        default_transform=_PartlyCentred(),
+        support_point=lambda value, size, mean, *_: mean * pt.ones_like(value),
+        default_transform=transform,
         class_name="Normal",
         **axes,
     )
+
+
+def pooled_offset(name: str, typical: Array, spread: Array, error: Array, **axes: Any) -> Array:
+    """A standard normal. `error` is about how well a series knows the logarithm of its scale."""
+    guides = (pt.log(typical), spread, error)
+    return guided_normal(name, np.zeros(()), np.ones(()), guides, _PartlyCentred(), **axes)

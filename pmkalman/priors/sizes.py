@@ -139,8 +139,8 @@ class DataSizes:
     def plain(self) -> "DataSizes":
         """With outliers, and with the changes between adjacent steps only.
 
-        Stored fits have no record of a VAR's start or of a horseshoe's units, so those keep to
-        these sizes.
+        Stored fits have no record of a VAR's start or of a horseshoe's units, and the names of a
+        fleet's files depend on the coordinates of `Volatile`. So those keep to these sizes.
         """
         return _PlainSizes(self.y, self.has_link)
 
@@ -149,7 +149,8 @@ class _PlainSizes(DataSizes):
     @cached_property
     def _measures(self) -> dict[str, Array]:
         mean = known_mean(self.y)
-        sd = known_mean((self.y - mean[..., None, :]) ** 2) ** 0.5
+        variance = known_mean((self.y - mean[..., None, :]) ** 2)
+        is_rounding = variance < (1e-14 * mean) ** 2
         changes = self.y[..., 1:, :] - self.y[..., :-1, :]
         step = known_mean(changes**2) ** 0.5
-        return {"mean": mean, "sd": sd * (sd >= 1e-14 * abs(mean)), "step": step}
+        return {"mean": mean, "sd": variance**0.5 * ~is_rounding, "step": step}

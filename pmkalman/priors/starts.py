@@ -12,7 +12,14 @@ from typing import Any, cast
 import numpy as np
 
 from pmkalman.binding.alignment import align
-from pmkalman.core.arrays import Array, first_positive, is_symbolic, library, static_shape
+from pmkalman.core.arrays import (
+    Array,
+    first_positive,
+    is_symbolic,
+    known_mean,
+    library,
+    static_shape,
+)
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, KNOWN, Role, Start
 from pmkalman.core.part import Part
@@ -44,6 +51,9 @@ def _moments(
     if start.role is Role.LEVEL:
         is_empty = sizes.mean_count <= 0
         sd = sd * xp.where(is_empty, _EMPTY_LEVEL, _WIDE)[..., None, :]
+        # Half an event in the whole series, and not at each step.
+        no_events, no_failures = (known_mean(counts) <= 0 for counts in sizes.counts)
+        mean = mean + ((1.0 * no_failures - no_events) * xp.log(sizes.count))[..., None, :]
         return mean, sd, is_count & _may_hold(is_empty)
     has_zero = reduce(xp.bitwise_or, [(counts <= 0).any(axis=-2) for counts in sizes.counts])
     needed = is_count & _may_hold(has_zero)
@@ -97,9 +107,9 @@ def _proper(start: Start, part: Part, sizes: DataSizes, data: Observations) -> l
     means, sds = column(mean), column(sd)
     cov = sds * sds.T * np.kron(_shape_of_cov(start.role, count), np.eye(copies))
     if needed.all():
-        return [Start(KNOWN, start.size, means, cov)]
+        return [replace(start, kind=KNOWN, mean=means, cov=cov)]
     return [
-        Start(KNOWN, 1, means.take([i], [0]), cov.take([i], [i]))
+        Start(KNOWN, 1, means.take([i], [0]), cov.take([i], [i]), role=start.role)
         if is_needed
         else Start(DIFFUSE, 1)
         for i, is_needed in enumerate(needed)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
@@ -49,26 +48,3 @@ class Standardised(Transform):
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
         return pt.zeros_like(value) + pt.log(inputs[-1] * self.reach)
-
-
-class Mixed(Transform):
-    """For a normal vector whose entries the data tie together.
-
-    The columns of `root` are the axes of their posterior, roughly, in the prior's sds.
-    """
-
-    name = "standardised"
-    ndim_supp = 0
-
-    def __init__(self, root: np.ndarray) -> None:
-        self.root = root
-
-    def forward(self, value: Array, *inputs: Array) -> Array:
-        return ((value - inputs[-2]) / inputs[-1] @ np.linalg.inv(self.root).T).astype(value.dtype)
-
-    def backward(self, value: Array, *inputs: Array) -> Array:
-        return (inputs[-2] + value @ self.root.T * inputs[-1]).astype(value.dtype)
-
-    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        each = np.linalg.slogdet(self.root)[1] / len(self.root)
-        return pt.zeros_like(value) + pt.log(inputs[-1]) + each

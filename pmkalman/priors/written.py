@@ -27,7 +27,7 @@ class Units(NamedTuple):
     """
 
     step: float | np.ndarray | TensorVariable
-    """The root mean square change from one observation to the next."""
+    """The root mean square change from one observation to the next, without outliers."""
     mean: float | np.ndarray | TensorVariable
     """The mean of the data."""
     sd: float | np.ndarray | TensorVariable

@@ -21,6 +21,7 @@ from pmkalman.posterior.draws import as_generator
 from pmkalman.posterior.fitted import Fitted, carried_on, load, require_observed
 from pmkalman.posterior.forecasts import forecast_over
 from pmkalman.posterior.samples import SAMPLE_DIMS, require_transform, sample_dims
+from pmkalman.questions.earlier_fit import earlier_fit
 from pmkalman.reweighting.likelihoods import Reweighting
 from pmkalman.reweighting.refitting import at_each_origin, load_as_sampled
 from pmkalman.reweighting.weights import resampled
@@ -28,6 +29,7 @@ from pmkalman.system import System
 
 # A ratio is withheld if a draw of its denominator comes this near to zero, beside their median.
 _NEAR_ZERO = 0.02
+_EARLIER_PER_LATER, _FEWEST_EARLIER = 5, 100  # steps before the event that a result keeps
 
 
 def effects(counterfactual: xr.DataArray, actual: xr.DataArray) -> xr.Dataset:
@@ -135,12 +137,19 @@ def impact(
         and of their running total, ``cumulative_effect``. ``relative_effect`` is that total over
         the size of the counterfactual's. It is NaN wherever the latter may be near zero.
         ``tail_probability`` is the chance that the total effect has the other sign.
+        Along ``fitted_time``, for the last steps before the event, ``earlier_prediction`` has
+        draws of each value given those before it, and ``earlier_actual`` has the data.
     """
     require_transform(transform)
     require_observed(fitted := load(idata, model, var_name, y, family))
     horizon = observed_horizon(fitted.system, fitted.data, actual, "actual", may_fill=False)
     horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
-    result = _against_forecast(fitted, horizon, transform, draws, random_seed, progressbar)
+    rng = as_generator(random_seed)
+    result = _against_forecast(fitted, horizon, transform, draws, rng, progressbar)
+    steps = max(_EARLIER_PER_LATER * result.sizes["time"], _FEWEST_EARLIER)
+    earlier = earlier_fit(fitted, result["counterfactual"], steps, rng)
+    for name, values in earlier.items():
+        result[name] = values.copy(data=transform(values.to_numpy())) if transform else values
     if (
         result["relative_effect"].isel(time=-1).isnull() & result["tail_probability"].notnull()
     ).any():
@@ -204,4 +213,5 @@ def placebo(
         totals = found[["cumulative_effect", "relative_effect", "tail_probability"]]
         totals = totals.drop_vars("output_period", errors="ignore").isel(time=-1, drop=True)
         results.append(totals.assign(refit=refit))
-    return xr.concat(results, data.time[np.subtract(ends, 1)].rename("origin"))
+    listed = data.time[np.subtract(ends, 1)].rename("origin")
+    return xr.concat(results, listed).assign_attrs(steps=steps)

@@ -22,16 +22,16 @@ from pmkalman.tables.effects import effect_summary
 from pmkalman.tables.intervals import intervals, read_levels
 
 
-def _is_fixed_coefficient(part: Part) -> np.ndarray:
+def is_fixed_coefficient(part: Part) -> np.ndarray:
     is_fixed = np.zeros(part.size, bool)
     if part.is_regression:
         is_fixed[: part.innermost.size] = ~part.innermost.Q.pattern.any(axis=1)
     return is_fixed
 
 
-def _fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) -> xr.Dataset | None:
+def fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) -> xr.Dataset | None:
     """A fixed coefficient is the same at every step, so the last one serves."""
-    fixed = np.concatenate([_is_fixed_coefficient(part) for part in parts_of(fitted.system)])
+    fixed = np.concatenate([is_fixed_coefficient(part) for part in parts_of(fitted.system)])
     if not len(chosen := np.flatnonzero(fixed)):
         return None
 
@@ -77,6 +77,8 @@ def summary(
     from exact moments at each draw, or with a family from one exact draw at each. `levels` is as
     for `table`, and the other arguments are as for `sample_states`.
 
+    Variables that only serve to make others, within default priors, are left out.
+
     For a result of `impact`, it gives the average, total and relative effects instead.
 
     Returns
@@ -97,7 +99,7 @@ def summary(
     helpers = {name for rv in series for name in definition_of(rv).helpers}
     names = [name for name in names if name not in helpers] or names
     blocks = [_rows(name, fitted.posterior[name], None, listed) for name in names]
-    if (fixed := _fixed_coefficients(fitted, random_seed, progressbar)) is not None:
+    if (fixed := fixed_coefficients(fitted, random_seed, progressbar)) is not None:
         for state in fixed.get_index("state"):
             own = fixed.sel(state=state)
             blocks.append(_rows(state, own["mean"], own.get("var"), listed))

@@ -1,4 +1,6 @@
-"""What b7061b7 stored of default priors, scales and families gives the same numbers.
+"""What b7061b7 stored of default priors, scales and families still serves.
+
+The priors themselves may change. The variables keep their names, and stored draws their meaning.
 
 `stored_defaults.py` made the files under that release, once on each stack.
 """
@@ -8,14 +10,16 @@ import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
 
 import pmkalman as pk
+from pmkalman.core.arrays import INTERPRETED
 from tests.compatibility import stored, stored_defaults
 from tests.compatibility.stored_defaults import cases, forecast_from, model_of, one_draw
-from tests.reference import close
+from tests.reference import close, posterior
 
 RELEASE = Path(__file__).with_name("b7061b7")
 OWN_STACK = RELEASE / f"pymc{min(int(pm.__version__[0]), 6)}"
@@ -27,16 +31,15 @@ def numbers_in(folder):
 
 
 @pytest.mark.parametrize("name", cases())
-def test_a_pickled_system_gets_the_same_priors_and_forecasts(name):
+def test_a_pickled_system_gets_the_same_variables_and_forecasts(name):
     system, family = pickle.loads((OTHER_STACK / "systems.pickle").read_bytes())[name]
     fresh, _, y = cases()[name]
     assert repr(system) == repr(fresh)
     wanted = numbers_in(OWN_STACK)["cases"][name]
-    logp, draw = one_draw(model := model_of(pickle.loads(pickle.dumps(system)), family, y))
-    close(logp, wanted["logp"], 1e-11)
-    assert list(draw) == list(wanted["draw"])
-    for variable, values in draw.items():
-        close(values, wanted["draw"][variable], 1e-11)
+    _, draw = one_draw(model := model_of(pickle.loads(pickle.dumps(system)), family, y))
+    assert {x: np.shape(values) for x, values in draw.items()} == {
+        x: np.shape(values) for x, values in wanted["draw"].items()
+    }
     close(forecast_from(wanted["draw"], model), wanted["next"], 1e-9)
 
 
@@ -52,11 +55,40 @@ def test_saved_fits_results_and_online_filters_open(folder):
         close(stored.carried_on(online), numbers["online"][str(count)], 1e-11)
 
 
+def test_pymc_predicts_from_the_stored_loadings():
+    """Their parents now mean something else, so PyMC must not compute them again."""
+    stored_draw = numbers_in(OWN_STACK)["cases"]["factors"]["draw"]
+    quiet = stored_draw | {"factors_loadings": np.zeros((2, 2)), "factors_sigma": [1e-9, 1e-9]}
+    found = pm.sample_posterior_predictive(
+        posterior(**{name: [values] for name, values in quiet.items()}),
+        model_of(*cases()["factors"]),
+        progressbar=False,
+        compile_kwargs={"mode": INTERPRETED},
+    )
+    close(
+        found.posterior_predictive["y"][0, 0], [stored_draw["factors_mean"]] * stored.FITTED, 1e-7
+    )
+
+
+def test_a_sigma_that_all_outputs_shared_serves_each():
+    y, outputs = stored_defaults.TWO, {"outputs": stored_defaults.AB}
+    model = model_of(pk.Regression(stored.X, pk.AUTO, **outputs) + pk.Noise(1, **outputs), None, y)
+    system = pk.Regression(stored.X, [0.1, 0.3], **outputs) + pk.Noise(1, **outputs)
+    found = pk.forecast(posterior(regression_sigma=[[0.1, 0.3]]), 3, model=model)
+    close(found.observed_sd[0, 0], pk.forecast(system, 3, y=y).observed_sd)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", stored_defaults.FLEETS)
-def test_a_fleet_resumes(name, tmp_path):
-    numbers = numbers_in(OWN_STACK)
-    if numbers["pymc"] != pm.__version__ or not numbers["fleets"][name]:
-        pytest.skip("The names of the files depend on the version of PyMC.")
-    fleet = stored_defaults.fit_fleet(name, shutil.copytree(OWN_STACK / "fleet", tmp_path / "f"))
-    assert fleet.resumed == list(fleet) != []
-    assert stored_defaults.first_draws(fleet) == numbers["fleets"][name]
+def test_a_fleet_under_other_priors_still_opens_and_is_left_alone(name, tmp_path):
+    if not (wanted := numbers_in(OWN_STACK)["fleets"][name]):
+        pytest.skip("That release could not fit this fleet on this stack.")
+    build, data, X = stored_defaults.FLEETS[name]
+    folder = shutil.copytree(OWN_STACK / "fleet", tmp_path / "f")
+    files = {path: path.read_bytes() for path in folder.iterdir()}
+    [(label, y)] = data.items()
+    [fit] = (fit for fit in map(pk.load, files) if fit.posterior.attrs["series"] == label)
+    assert stored_defaults.first_draws({label: fit}) == wanted
+    assert np.isfinite(forecast_from(fit, build(y, *(X or {}).values()))).all()
+    assert stored_defaults.fit_fleet(name, folder).resumed == []
+    assert all(path.read_bytes() == content for path, content in files.items())

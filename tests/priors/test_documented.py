@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.distributions.distribution import support_point
 from scipy import stats
 
 import pmkalman as pk
@@ -21,8 +22,8 @@ def step(y):
     return np.sqrt(np.mean(np.diff(y, axis=0) ** 2, axis=0))
 
 
-def scale(mean):
-    return stats.gamma(2, scale=mean / 2)
+def scale(mean, shape=2):
+    return stats.gamma(shape, scale=mean / shape)
 
 
 S, EACH_S = step(Y), step(SEVERAL)
@@ -44,11 +45,12 @@ ONE_OUTPUT = {
         {"trend_slope_sigma": scale(0.12 * S), "trend_damping": stats.beta(8, 2)},
     ),
     "drift": (
-        lambda: pk.Trend(1.0, damping=AUTO, drift=AUTO),
+        lambda: pk.Trend(damping=AUTO, drift=AUTO),
         {
-            "trend_slope_sigma": scale(0.5 * S),
+            "trend_level_sigma": scale(0.25 * S),
+            "trend_slope_sigma": scale(20 / N * S),
             "trend_damping": stats.beta(4, 4),
-            "trend_drift": stats.t(3, 0, 0.3 * S),
+            "trend_drift": stats.t(3, 0, 0.2 * S),
         },
     ),
     "seasons": (
@@ -213,16 +215,55 @@ def test_the_start_of_a_var():
 
 
 def test_factors():
-    one, two = (model_of(pk.Factors(outputs=3, factors=k), SEVERAL) for k in (1, 2))
+    """The pilot fit centres some priors, so the data are simulated from known parameters."""
+    rng = np.random.default_rng(0)
+    loadings, sigma = (
+        np.array([[0, 2, 3, 1, 0, 1], [0.1, 0, 1, -1, 2, 1]]).T,
+        np.linspace(0.8, 1.3, 6),
+    )
+    y = rng.normal(size=(600, 2)) @ loadings.T + sigma * rng.normal(size=(600, 6))
+    one, two = (model_of(pk.Factors(outputs=6, factors=k), y) for k in (1, 2))
     has_laws(one, {"factors_ar_pacf": PARTIAL})
+    start = interpret([], [support_point(two[f"factors_{x}"]) for x in ("strength", "sigma")])()
     laws = {
-        "factors_strength": stats.gamma(3, scale=0.5 * np.sqrt(3) / np.array([1, 2]) / 3),
+        "factors_strength": stats.gamma(3, scale=start[0] / 3),
         "factors_across": NORMAL,
-        "factors_sigma": scale(0.5 * EACH_S),
-        "factors_mean": stats.norm(SEVERAL.mean(0), 2 * SEVERAL.std(0)),
+        "factors_sigma": scale(start[1], 4),
+        "factors_mean": stats.norm(y.mean(0), 2 * y.std(0)),
         "factors_ar_free": stats.norm(0, 0.5 + 1.5 * np.eye(2)),
     }
     has_laws(two, laws)
+    close(start[1], sigma, 0.15)
+    [found] = at(two, {"factors_strength": start[0]}, "factors_loadings")
+    close(found @ found.T, loadings @ loadings.T, 0.1)
     values = {"factors_strength": [2.0, 3.0], "factors_across": 1.0}
-    loadings = at(two, values, "factors_loadings")[0] / EACH_S[:, None]
-    close([loadings[0, 1], *(loadings**2).sum(0)], [0, 2**2 + 2 * 0.5**2, 3**2 + 0.5**2])
+    found = at(two, values, "factors_loadings")[0] / step(y)[:, None]
+    close((found**2).sum(0), [2**2 + 5 * 0.5**2, 3**2 + 4 * 0.5**2])
+
+
+def test_rivals():
+    laws = {"level_sigma": scale(0.6 * S, 3), "cycle_sigma": scale(0.5 * S, 4)}
+    model = model_of(pk.Level() + pk.Cycle() + pk.ARIMA(order=(1, 0, 0)), Y)
+    has_laws(model, laws | {"arima_sigma": scale(0.8 * S, 3)})
+
+
+def test_shocks_add_up_between_values_that_are_steps_apart():
+    spread_out = np.c_[Y, np.full((N, 3), np.nan)].ravel()
+    laws = {"trend_level_sigma": scale(0.6 * S / 2), "trend_slope_sigma": scale(0.05 * S / 8)}
+    has_laws(model_of(pk.Trend() + pk.Noise(), spread_out), laws | {"noise_sigma": scale(0.6 * S)})
+
+
+@pytest.mark.parametrize(("cycle", "root"), [([0, 1, 0, 0, 2], 1), ([1, 7, 4, 0, 8], 2)])
+def test_small_counts_bound_the_shocks_that_last(cycle, root):
+    model = model_of(pk.Trend(), np.tile(cycle, 8), family=families.NegativeBinomial())
+    laws = {"level_sigma": scale(0.6 * 0.2 * root), "slope_sigma": scale(0.05 * 0.05 * root)}
+    has_laws(model, {f"trend_{name}": law for name, law in laws.items()})
+    has_laws(model, {"negative_binomial_dispersion": scale(0.6)})
+
+
+def test_powers():
+    size = step(2 * np.sqrt(Y / stats.gmean(Y)))
+    laws = {"box_cox_power": stats.beta(1.5, 1.2), "level_sigma": scale(0.6 * size)}
+    has_laws(model_of(pk.Level(), Y, family=families.BoxCox()), laws)
+    laws = {"level_sigma": scale(0.6 * step(np.log(Y)))}
+    has_laws(model_of(pk.Level(), Y, family=families.LogNormal()), laws)

@@ -109,6 +109,12 @@ def test_a_placebo_uses_no_hindsight():
         pk.plot_placebo(found)[0].lines[0].get_xdata(),
         found.cumulative_effect.squeeze().mean("draw"),
     )
+    real = pk.impact(SYSTEM, Y[40:], y=Y[:40], random_seed=1)
+    [axis] = pk.plot_placebo(found, real)
+    assert axis.get_yticklabels()[2].get_text() == "the event, first 5 steps"
+    close(axis.lines[2].get_xdata(), real.cumulative_effect[:, 4].mean("draw"))
+    with pytest.raises(ValueError, match="last 5 steps, but the event only 2"):
+        pk.plot_placebo(found, real.isel(time=[0, 1]))
 
 
 def test_a_backtest_of_a_labelled_panel_scores_its_series_together():
@@ -117,3 +123,17 @@ def test_a_backtest_of_a_labelled_panel_scores_its_series_together():
         pk.StateSpace("y", pk.Level(pm.HalfNormal("sigma")) + pk.Noise(1), observed=panel)
         found = pk.backtest(posterior(sigma=[0.3] * 50), DAYS[-3])
     close(found.log_score, pk.filter(pk.Level(0.3) + pk.Noise(1), panel).loglik.sum("series")[-2:])
+
+
+def test_the_fit_before_the_event_is_one_step_ahead():
+    found = pk.impact(SYSTEM, Y[40:], y=Y[:40], draws=4000, random_seed=1)
+    design = np.c_[np.ones(50), X]
+    cov = np.linalg.inv(design[:39].T @ design[:39])
+    mean = design[39] @ cov @ design[:39].T @ Y[:39]
+    law = stats.norm(mean, 0.1 * np.sqrt(1 + design[39] @ cov @ design[39]))
+    assert stats.kstest(found.earlier_prediction[:, -1, 0], law.cdf).pvalue > 1e-3
+    data, fit, _ = pk.plot_impact(found)[0].lines[:3]
+    close(data.get_ydata(), Y)
+    close(fit.get_ydata()[-1], mean, 0.01)
+    released = found.drop_dims("fitted_time")
+    close(pk.plot_impact(released)[0].lines[0].get_ydata(), Y[40:])

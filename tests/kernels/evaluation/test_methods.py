@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pmkalman as pk
+from pmkalman.core.power import Power
 from pmkalman.graph.blueprint import draw_up, flattened
 from pmkalman.graph.compiled import KalmanLoglik
 from pmkalman.graph.engines import loglik_graph
@@ -49,7 +50,7 @@ def three_ways(build, y, point=POINT):
     plain, arrays, _ = flattened(blueprint, inputs, data)
     outputs = []
     for own in ((blueprint, inputs), (shortcut, inputs), (plain, arrays)):
-        terms = pt.atleast_1d(loglik_graph(*own, data, "compiled"))
+        terms = pt.atleast_1d(loglik_graph(*own, data, "compiled", Power()))
         cost = (terms * (1 + pt.arange(terms.size))).sum()
         outputs += [terms, *pt.grad(cost, [x, data])]
     found = interpret([x, data], outputs)(point, y)

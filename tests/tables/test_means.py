@@ -1,0 +1,35 @@
+"""A mean that a few draws rule is withheld, and the median leads."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pmkalman as pk
+from pmkalman.families import Poisson
+from tests.reference import close
+
+NORMAL = np.random.default_rng(0).normal(size=2000)
+
+
+def table_of(*rows):
+    return pk.table(xr.DataArray(np.array(rows), dims=("time", "draw")))
+
+
+def test_only_the_ruled_rows_lose_their_mean():
+    with pytest.warns(UserWarning, match="few extreme draws.*first is at 1"):
+        rows = table_of(np.exp(NORMAL), np.exp(5 * NORMAL), np.r_[NORMAL[1:], np.inf])
+    assert list(rows)[:2] == ["median", "mean"]
+    close(rows["mean"], [np.exp(NORMAL).mean(), np.nan, np.nan])
+
+
+def test_rare_counts_and_ordinary_draws_keep_theirs():
+    values = NORMAL, NORMAL**3, (NORMAL > 3) * 2.0, 0 * NORMAL
+    close(table_of(*values).iloc[:, 0], np.mean(values, axis=1))
+
+
+def test_a_picture_draws_the_median_and_says_so():
+    future = pk.forecast(pk.Level(1.0), 40, y=[3, 1, 4, 1, 5], family=Poisson(), random_seed=1)
+    with pytest.warns(UserWarning, match="median leads"):
+        line = pk.plot_forecast(future)[0].lines[-1]
+    assert line.get_label() == "median forecast"
+    close(line.get_ydata(), np.quantile(future.observed[..., 0], 0.5, 0, method="inverted_cdf"))
