@@ -19,8 +19,11 @@ from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Role, Start, rea
 from pmkalman.core.part import Part
 from pmkalman.latent_scales.scaling import SHOCKS
 from pmkalman.priors.context import Arguments, PriorContext
+from pmkalman.priors.guided import InUnitsOfGuide, LogOverGuide, guided_gamma, guided_normal
 from pmkalman.priors.kinds import Lasting, Rule
 from pmkalman.system import System, system_of
+
+_SIGMA_FOLLOWS_MEMORY = 0.35  # at 0.5 the sampler would see the stationary sd
 
 
 def _lags(value: Any, name: str) -> Field:
@@ -79,23 +82,54 @@ def _from_pacf(to_coefficients: Callable[[Array], Array]) -> Rule:
     def add(context: PriorContext, name: str) -> Array:
         [lags] = context.given[name].shape
         pacf = pm.Uniform(context.helper(f"{name}_pacf"), -1, 1, shape=lags)
+        context.shared[name] = pacf
         return context.record(name, to_coefficients(pacf), (context.lags(name, lags),))
 
     return Rule(add)
 
 
+def _is_differenced(context: PriorContext) -> bool:
+    return bool(context.given["d"] or context.given["seasonal_d"])
+
+
+def _is_hidden_ar(context: PriorContext) -> bool:
+    """A sampled autoregression behind a link, as in stochastic volatility."""
+    is_single = not context.series_dims and context.rivals is None
+    is_behind_link = any(context.sizes.has_link) and not _is_differenced(context)
+    return is_single and is_behind_link and "ar" in context.shared
+
+
+class _Sigma(Lasting):
+    def add(self, context: PriorContext, name: str) -> Array:
+        """Data that hide the process tell its variance better than its sigma or its memory."""
+        if not _is_hidden_ar(context):
+            return super().add(context, name)
+        guide = (1 - context.shared["ar"] ** 2).prod() ** _SIGMA_FOLLOWS_MEMORY
+        return guided_gamma(context.name(name), 2, self.mean(context), guide, LogOverGuide())
+
+
 def _typical_sigma(context: PriorContext) -> Array:
-    is_differenced = context.given["d"] or context.given["seasonal_d"]
-    return 0.8 * (context.walk() if is_differenced else context.step)
+    return 0.8 * (context.walk() if _is_differenced(context) else context.step)
+
+
+def _mean_prior(context: PriorContext) -> Array | None:
+    """The longer the memory, the less the data tell of the mean. The sampler allows for that."""
+    sigma, sizes = context.given["sigma"], context.sizes
+    if not (context.is_alone and _is_hidden_ar(context) and np.ndim(sigma) == 0):
+        return context.mean()
+    mean, sd = context.own(sizes.mean), 2 * context.own(sizes.sd)
+    long_run = (sigma / (1 - context.given["ar"].sum())) ** 2 + context.step**2
+    error = (context.own(sizes.count) / long_run + sd**-2) ** -0.5
+    return guided_normal(context.name("mean"), mean, sd, [error], InUnitsOfGuide())
 
 
 def _constant_prior(context: PriorContext, name: str) -> Array | None:
     """The prior is on the mean, which hardly depends on the coefficients."""
     given = context.given
-    if given["d"] or given["seasonal_d"]:
+    if _is_differenced(context):
         reach = 1 if given["d"] else given["period"]
         mean = context.location("mean", 0.0, 0.5 * reach * context.walk(1, is_slope=True))
-    elif (mean := context.mean()) is None:
+    elif (mean := _mean_prior(context)) is None:
         return None
     for lags in (as_array(given["ar"], "ar"), as_array(given["seasonal_ar"], "seasonal_ar")):
         mean = mean * (1 - (lags.sum(-1) if lags.ndim else lags))
@@ -108,7 +142,7 @@ def _constant_prior(context: PriorContext, name: str) -> Array | None:
         "ma": _from_pacf(invertible_ma),
         "seasonal_ar": _from_pacf(stationary_ar),
         "seasonal_ma": _from_pacf(invertible_ma),
-        "sigma": Lasting(_typical_sigma),
+        "sigma": _Sigma(_typical_sigma),
         "constant": _constant_prior,
     },
     {"sigma": SHOCKS},

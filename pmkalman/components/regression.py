@@ -80,10 +80,9 @@ def _sigma_prior(context: PriorContext, name: str) -> Array:
     X = measures_of(context.rows[..., 0, :])
     size = first_positive((X["mean"] ** 2 + X["sd"] ** 2) ** 0.5)
     size = size[..., None, :] if context.by_output else size
-    labels = cast(Regressors, context.draft.source).table.columns
-    columns = context.dim(
-        "column", range(context.draft.source.rows.cols) if labels is None else labels
-    )
+    source = cast(Regressors, context.draft.source)
+    labels = source.table.columns
+    columns = context.dim("column", range(source.rows.cols) if labels is None else labels)
     sigma = context.scale(name, 0.1 * context.walk()[..., None] / size, columns)
     return mark_once_shared(sigma) if context.by_output else sigma
 

@@ -30,5 +30,6 @@ def with_parameters_at(value: Array, number: float) -> np.ndarray | None:
 def fixed_block(field: Field, rows: Sequence[int], cols: Sequence[int]) -> np.ndarray | None:
     value = field.take(rows, cols).value
     first, second = (with_parameters_at(value, number) for number in (0.5, 0.25))
-    is_fixed = first is not None and second is not None and np.array_equal(first, second, True)
-    return first if is_fixed and not (is_symbolic(value) and np.isnan(first).all()) else None
+    if first is None or second is None or (is_symbolic(value) and np.isnan(first).all()):
+        return None
+    return first if np.array_equal(first, second, equal_nan=True) else None

@@ -3,6 +3,7 @@
 Those other variables are only guides. The prior itself does not depend on them.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -120,7 +121,41 @@ class AlongLoadings(Transform):
         return pt.zeros_like(value) + pt.log(sd) + whole / len(fixed)
 
 
-def _gamma(alpha: float, mean: Array, rivals: Array, size: Array | None = None) -> Array:
+class LogOverGuide(Transform):
+    """The logarithm of a scale, over its prior mean times its guide."""
+
+    name = "relative"
+    ndim_supp = 0
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        return pt.log(value / math.prod(_parameters(inputs))).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        return (pt.exp(value) * math.prod(_parameters(inputs))).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        return value + pt.log(math.prod(_parameters(inputs)))
+
+
+class InUnitsOfGuide(Transform):
+    """A normal variable around its prior mean. The guide is about its posterior sd."""
+
+    name = "standardised"
+    ndim_supp = 0
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        mean, _, unit = _parameters(inputs)
+        return ((value - mean) / unit).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        mean, _, unit = _parameters(inputs)
+        return (mean + value * unit).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        return pt.zeros_like(value) + pt.log(_parameters(inputs)[2])
+
+
+def _gamma(alpha: float, mean: Array, guide: Array, size: Array | None = None) -> Array:
     return pm.Gamma.dist(alpha, alpha / mean, size=size)
 
 
@@ -138,22 +173,29 @@ def _guide(value: Array) -> Array:
     return value
 
 
-def rival_gamma(
-    name: str, alpha: float, mean: Array, rivals: Sequence[Array], **axes: Any
+def guided_gamma(
+    name: str, alpha: float, mean: Array, guide: Array, transform: Transform, **axes: Any
 ) -> Array:
-    """`rivals` are the earlier sigmas that can stand in for this one."""
     law = partial(_gamma, alpha)
     return pm.CustomDist(
         name,
         pt.as_tensor(mean).astype("float64"),
-        _guide(sum(sigma**2 for sigma in rivals)),
+        _guide(guide),
         dist=law,
         logp=partial(_logp, law),
-        support_point=lambda sigma, size, mean, rivals: mean * pt.ones_like(sigma),
-        default_transform=_AddedToRivals(2, 0.5) if rivals else _AddedToRivals(1, 0.2),
+        support_point=lambda sigma, size, mean, guide: mean * pt.ones_like(sigma),
+        default_transform=transform,
         class_name="Gamma",
         **axes,
     )
+
+
+def rival_gamma(
+    name: str, alpha: float, mean: Array, rivals: Sequence[Array], **axes: Any
+) -> Array:
+    """`rivals` are the earlier sigmas that can stand in for this one."""
+    transform = _AddedToRivals(2, 0.5) if rivals else _AddedToRivals(1, 0.2)
+    return guided_gamma(name, alpha, mean, sum(x**2 for x in rivals), transform, **axes)
 
 
 def guided_normal(
@@ -169,6 +211,23 @@ def guided_normal(
         default_transform=transform,
         class_name="Normal",
         **axes,
+    )
+
+
+def starting_at(
+    name: str, law: Callable[..., Array], start: np.ndarray, transform: Transform
+) -> Array:
+    """A variable whose chains begin at `start`. `law` takes only a size.
+
+    With PyMC's ``initval``, `pm.observe` and `pm.do` would refuse the model.
+    """
+    return pm.CustomDist(
+        name,
+        dist=lambda size: law(size=size),
+        logp=lambda value: pm.logp(law(size=start.shape), value),
+        support_point=lambda *_: pt.as_tensor(start),
+        default_transform=transform,
+        shape=start.shape,
     )
 
 

@@ -17,6 +17,7 @@ from pmkalman.core.arrays import (
     first_positive,
     is_symbolic,
     known_mean,
+    lengths,
     library,
     static_shape,
 )
@@ -101,7 +102,7 @@ def _proper(start: Start, part: Part, sizes: DataSizes, data: Observations) -> l
 
     def column(values: Array) -> Field:
         values = values * np.ones((count, copies))
-        shaped = values.reshape((*static_shape(values)[:-2], 1, start.size, 1))
+        shaped = values.reshape((*lengths(values)[:-2], 1, start.size, 1))
         return Field(shaped, False, np.ones((start.size, 1), bool))
 
     means, sds = column(mean), column(sd)

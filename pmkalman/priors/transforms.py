@@ -1,5 +1,6 @@
 """Coordinates in which the sampler does not see the units of the data."""
 
+import math
 from dataclasses import dataclass
 
 import pytensor.tensor as pt
@@ -31,20 +32,36 @@ class RelativeLog(Transform):
         return value * self.reach + pt.log(inputs[-1] * self.reach)
 
 
-@dataclass(frozen=True)
 class Standardised(Transform):
     """The same for a normal variable."""
-
-    reach: float = 1.0
 
     name = "standardised"
     ndim_supp = 0
 
     def forward(self, value: Array, *inputs: Array) -> Array:
-        return ((value - inputs[-2]) / (inputs[-1] * self.reach)).astype(value.dtype)
+        return ((value - inputs[-2]) / inputs[-1]).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        return (inputs[-2] + value * inputs[-1] * self.reach).astype(value.dtype)
+        return (inputs[-2] + value * inputs[-1]).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        return pt.zeros_like(value) + pt.log(inputs[-1] * self.reach)
+        return pt.zeros_like(value) + pt.log(inputs[-1])
+
+
+@dataclass(frozen=True)
+class Stretched(Transform):
+    """A variable without bounds, whose chains start within `reach` of their centre."""
+
+    reach: float
+
+    name = "stretched"
+    ndim_supp = 0
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        return (value / self.reach).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        return (value * self.reach).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        return pt.zeros_like(value) + math.log(self.reach)

@@ -141,15 +141,15 @@ class _Vintages:
             rest = (after - before)[..., *target, None, None] - explained
             squares = (surprise**2).sum(_CELLS, keepdims=True)
             weight = weight + rest * surprise / np.where(squares > 0, squares, np.inf)
-        estimates = before[..., *target], after[..., *target]
-        sds = old_var**0.5, new_var**0.5
+        estimates = [before[..., *target], after[..., *target]]
+        sds = [old_var**0.5, new_var**0.5]
         if not power.is_identity:
             own = Power(*(x[..., 0, target[1]] for x in power))
             share = weight * surprise * _secant(own, *estimates)[..., None, None]
             surprise = np.where(surprise != 0, self.new - power.inverse(expected), 0.0)
             weight = share / np.where(surprise != 0, surprise, np.inf)
-            sds = tuple(own.moments(*normal)[1] for normal in zip(estimates, sds))
-            estimates = tuple(map(own.inverse, estimates))
+            sds = [own.moments(*normal)[1] for normal in zip(estimates, sds)]
+            estimates = [*map(own.inverse, estimates)]
         each = np.broadcast_arrays(weight * surprise, weight, surprise, problem.y[..., 0])
         names = ("revision", "previous", "updated", "previous_sd", "updated_sd")
         whole = dict(zip(names, (estimates[1] - estimates[0], *estimates, *sds)))

@@ -11,6 +11,7 @@ from tests.reference import close, interpret, model_of, posterior
 Y = pk.datasets.macro()[["infl", "unemp", "tbilrate", "realint"]].to_numpy()[1:50]
 CASES = {
     "rivals": (lambda: pk.Level() + pk.Cycle() + pk.ARIMA(order=(1, 0, 0)), Y[:, 0]),
+    "hidden": (lambda: pk.ARIMA(order=(2, 0, 0)), Y[:, 1]),
     "panel": (lambda: pk.Level() + pk.Noise(), Y.T[..., None]),
     "factor": (lambda: pk.Factors(outputs=4), Y),
     "factors": (lambda: pk.Factors(outputs=4, factors=2), Y),
@@ -21,7 +22,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_jacobian_is_that_of_the_whole_map(name):
     build, y = CASES[name]
-    model = model_of(build(), y)
+    model = model_of(build(), y, family=pk.families.Gamma() if name == "hidden" else None)
     shapes = [x.shape for x in model.initial_point(0).values()]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
     with_it, without = (model.logp(model.free_RVs, jacobian=x) for x in (True, False))
