@@ -96,7 +96,7 @@ def sigma(context: PriorContext, name: str) -> Array:
     if (pilot := context.shared.get("pilot")) is None or not context.is_alone:
         return context.scale(name, 0.5 * context.step)
     mean = np.maximum(pilot.noise**0.5, _LEAST_SIGMA) * context.step
-    return replace(context, rivals=[]).rival_scale(name, mean, shape=4)
+    return replace(context, rivals=[]).rival_scale(name, mean, shape=8)
 
 
 def mean(context: PriorContext, name: str) -> Array | None:

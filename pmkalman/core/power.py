@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from pmkalman.core.arrays import Array, library
+from pmkalman.core.arrays import Array, known_mean, library
 from pmkalman.core.field import Field
 from pmkalman.core.part import ARGUMENT_OF, Part
 from pmkalman.core.sums import total
@@ -22,8 +22,17 @@ class PowerPart(Part):
 
     power: Field
     reference: Field  # what the data are divided by; 0 at the outputs that it does not serve
+    lacks_reference: bool = (
+        False  # it is 1 until the part meets data, and then their geometric mean
+    )
 
     argument_of = ARGUMENT_OF | {"power": "power", "reference": "the geometric mean"}
+
+
+def geometric_mean(y: Array) -> Array:
+    """Over time, which stays as an axis. It is 1 where there are no positive values."""
+    xp = library(y)
+    return xp.exp(known_mean(xp.log(xp.where(y > 0, y, np.nan))))[..., None, :]
 
 
 class Power(NamedTuple):

@@ -57,7 +57,8 @@ def require_covariances(parts: Sequence[Part]) -> None:
 
 def warn_of_huge_prior(parts: Sequence[Part]) -> None:
     """The covariance form loses as many digits as a known start's variance exceeds the noise."""
-    covs = [start.cov for part in parts for start in part.start if start.kind == KNOWN]
+    # A start with a role is a default prior's, and not the user's.
+    covs = [s.cov for part in parts for s in part.start if s.kind == KNOWN and not s.role]
     if not covs or any(field.symbolic for _, field in all_fields(parts)):
         return
 
@@ -68,7 +69,10 @@ def warn_of_huge_prior(parts: Sequence[Part]) -> None:
     prior, noise = np.zeros(()), np.zeros(())
     for part in parts:
         shocks = part.Q if part.R is None else sandwich(part.R, part.Q)
-        known = [Field.zeros(s.size, 1) if s.cov is None else s.cov.diagonal() for s in part.start]
+        known = [
+            Field.zeros(s.size, 1) if s.cov is None or s.role else s.cov.diagonal()
+            for s in part.start
+        ]
         if part.size:
             prior, noise = prior + seen(part, stacked(known)), noise + seen(part, shocks.diagonal())
         for variances in (part.h, part.H and part.H.diagonal()):

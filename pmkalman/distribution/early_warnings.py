@@ -60,15 +60,20 @@ def _without_shared_harmonics(part: Part, overlaps: np.ndarray) -> str:
     return f" Here, give {part.name!r} harmonics={kept}." if kept and part.season else ""
 
 
+def _collinear(X: np.ndarray) -> np.ndarray:
+    """The columns that are a combination of others. One with only zeros does not count."""
+    lengths = np.linalg.norm(X, axis=0)
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(X / np.where(lengths > 0, lengths, 1), "r"))
+    return (np.linalg.norm(axes[sizes < _EXACT * len(X) ** 0.5], axis=0) > 1e-4) & (lengths > 0)
+
+
 def _warn_of_overlap(parts: Sequence[Part], paths: Sequence[np.ndarray]) -> None:
     X = np.concatenate(paths, axis=-1)
     X = X.reshape(-1, X.shape[-1])
     X = X[np.isfinite(X).all(axis=1)]
-    lengths = np.linalg.norm(X, axis=0)
-    if len(X) < 2 * X.shape[1] or (lengths > 0).sum() < 2:
+    if len(X) < 2 * X.shape[1]:
         return
-    _, sizes, axes = np.linalg.svd(np.linalg.qr(X / np.where(lengths > 0, lengths, 1), "r"))
-    overlaps = (np.linalg.norm(axes[sizes < _EXACT * len(X) ** 0.5], axis=0) > 1e-4) & (lengths > 0)
+    overlaps = _collinear(X)
     each = np.split(overlaps, np.cumsum([own.shape[-1] for own in paths])[:-1])
     found = [(part, own) for part, own in zip(parts, each) if own.any()]
     if len(found) < 2 and not (found and found[0][0].is_regression):
@@ -155,6 +160,22 @@ def _exact_fit(data: Observations, output: int, y: np.ndarray, X: np.ndarray) ->
         )
 
 
+def _tied_outputs(parts: Sequence[Part], data: Observations, y: np.ndarray) -> Iterator[str]:
+    """Where sampled correlations or loadings could reproduce an exact relation among them."""
+    reach = [part.Q.rows + 1 for part in parts if _is_sampled(part.Z) and part.Z.rows > 1]
+    covs = (field for part in parts for field in (part.Q, part.H) if field and part.Z.rows > 1)
+    reach += [y.shape[-1] for field in covs if _is_sampled(field) and not field.is_diagonal]
+    rows = y[~np.isnan(y).any(-1)]
+    if reach and y.ndim == 2 and len(rows) >= y.shape[-1] + _SPARE_VALUES:
+        tied = _collinear(rows - rows.mean(0))
+        if 1 < tied.sum() <= max(reach):
+            yield (
+                f"The outputs {listed(data.output_labels[tied])} are tied exactly, as a total is "
+                "to its parts. So some noise shrinks towards 0 without end, and the posterior is "
+                "improper. Leave one of them out."
+            )
+
+
 def warn_of_improper_posterior(system: System, data: Observations, has_scales: bool) -> None:
     """`system` is aligned with the data, which are numbers."""
     parts, (steps, outputs) = parts_of(system), data.values.shape[-2:]
@@ -166,6 +187,9 @@ def warn_of_improper_posterior(system: System, data: Observations, has_scales: b
     if known:
         _warn_of_overlap(list(known), list(known.values()))
     X = np.concatenate([np.zeros((steps, outputs, 0)), *known.values()], axis=-1)
+    if any(part.c or Role.SLOPE in (start.role for start in part.start) for part in parts):
+        line = np.broadcast_to(np.arange(steps)[:, None, None], (steps, outputs, 1))
+        X = np.concatenate([X, line], axis=-1)  # a drift, or a damping near 1, can follow it
     y = _on_own_scale(system, data) if _noise_can_vanish(parts) else None
     faults: list[str] = []
     for output, kind in enumerate(classes_of(densities_of(parts) or [None] * outputs)):
@@ -176,5 +200,7 @@ def warn_of_improper_posterior(system: System, data: Observations, has_scales: b
             faults += _too_many_zeros(data, output, most)
         if y is not None and not kind.fits_the_sd:
             faults += _exact_fit(data, output, y[..., output], X[:, output, X[:, output].any(0)])
+    if y is not None and not faults:
+        faults += _tied_outputs(parts, data, y)
     if faults:
         note(faults[0] + f" Of the other outputs, {len(faults) - 1} fail too." * (len(faults) > 1))

@@ -41,7 +41,7 @@ from pmkalman.distribution.early_warnings import warn_of_improper_posterior
 from pmkalman.distribution.variable import StateSpaceRV, anchored_on
 from pmkalman.estimation.loglik import require_engine
 from pmkalman.families.missing_mode import warn_of_missing_mode
-from pmkalman.families.part import Families, aligned_families, measure, with_family
+from pmkalman.families.part import Families, aligned_families, measure, warn_of_sums, with_family
 from pmkalman.graph.blueprint import draw_up
 from pmkalman.kernels.evaluation.evaluate import likelihood
 from pmkalman.latent_scales.scaling import Scaling, scaled, scalings_of
@@ -289,6 +289,7 @@ class StateSpace(Continuous):
         warn_of_huge_prior(parts_of(aligned))
         if _data is not None:
             warn_of_missing_mode(aligned, data)
+            warn_of_sums(aligned, data)
         if _data is not None and (numbers := _checked_numbers(aligned, data)) is not None:
             warn_of_improper_posterior(aligned, numbers, bool(_latent and _latent.scalings))
         if engine == "compiled":

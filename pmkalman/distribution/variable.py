@@ -16,23 +16,29 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pmkalman._support import compat
 from pmkalman.core.arrays import Tensor, is_symbolic, leading_shape, lengths
-from pmkalman.core.power import Power
+from pmkalman.core.power import Power, PowerPart, geometric_mean
 from pmkalman.data.observations import require_outputs
 from pmkalman.data.tables import Table
 from pmkalman.distribution.definition import Definition
 from pmkalman.distribution.observing import SeriesType
 from pmkalman.distribution.random_paths import NO_NOISE, RandomPaths
 from pmkalman.graph.engines import loglik_graph
+from pmkalman.system import parts_of
 
 
-def _apart(definition: Definition, inputs: Any) -> tuple[Any, Power]:
+def _apart(definition: Definition, inputs: Any, anchor: Tensor) -> tuple[Any, Power]:
     """The inputs of the blueprint, and any transform that follows them."""
     count = len(definition.blueprint.free)
-    return inputs[:count], Power(*inputs[count:])
+    power = Power(*inputs[count:])
+    for part in parts_of(definition.system):
+        if isinstance(part, PowerPart) and part.lacks_reference:  # `pm.observe` may bring data
+            own = pt.where(part.reference.pattern[:, 0], geometric_mean(anchor), power.reference)
+            power = power._replace(reference=own)
+    return inputs[:count], power
 
 
 def _paths(definition: Definition, seed: Any, size: Any, inputs: Any, y: Tensor) -> Tensor:
-    inputs, power = _apart(definition, inputs)
+    inputs, power = _apart(definition, inputs, y)
     y = power.forward(y)
     arrays = definition.blueprint.arrays_from(inputs).values()
     batch = leading_shape([*arrays, y[..., None]], 3) if rv_size_is_none(size) else tuple(size)
@@ -103,7 +109,7 @@ def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *parameters: Any, 
     y = require_outputs(
         Table(y.astype("float64")), definition.blueprint.layout.outputs, "The value"
     )
-    inputs, power = _apart(definition, parameters[:-1])
+    inputs, power = _apart(definition, parameters[:-1], parameters[-1])
     return loglik_graph(definition.blueprint, inputs, y, definition.engine, power)
 
 

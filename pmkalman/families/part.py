@@ -14,6 +14,7 @@ import xarray as xr
 from pymc.pytensorf import rvs_in_graph
 
 from pmkalman._support.aliases import Data, Label, Parameter
+from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align
 from pmkalman.components.common import Outputs, stateless
 from pmkalman.components.declaring import with_priors
@@ -149,6 +150,21 @@ def with_family(system: System, family: Families, y: Data | None = None) -> Syst
                 f"family must be such as pk.families.Poisson(), with its parentheses; got {own!r}."
             )
     return system
+
+
+def warn_of_sums(system: System, data: Observations) -> None:
+    """`Aggregated` sums what the system describes, which under a family is not the data."""
+    served = [at for at, own in enumerate(densities_of(parts_of(system))) if own]
+    for part in parts_of(system):
+        served += [*np.flatnonzero(part.reference.pattern)] if isinstance(part, PowerPart) else []
+    for own in (own for part in parts_of(system) for own in part.derivations):
+        if any(own.stated_frequency(at) and own.gains(data)[at] > 1 for at in served):
+            note(
+                "Aggregated sums the system's output, and under this family that is a logarithm or "
+                'the like. So the steps of a period would multiply. Use how="mean" instead: each '
+                "step then stands for a whole period's total, at the rate of that step."
+            )
+            return
 
 
 def require_gaussian(system: System, what: str, instead: str = "") -> None:

@@ -10,10 +10,10 @@ import pymc as pm
 from pmkalman._support.aliases import AUTO, Label, Parameter
 from pmkalman.components.common import Outputs, stateless
 from pmkalman.components.declaring import with_priors
-from pmkalman.core.arrays import Array, known_mean, library
+from pmkalman.core.arrays import Array
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
-from pmkalman.core.power import PowerPart
+from pmkalman.core.power import PowerPart, geometric_mean
 from pmkalman.data.observations import Observations
 from pmkalman.data.tables import locate_cell
 from pmkalman.families.outputs import at_outputs, for_outputs
@@ -62,14 +62,11 @@ class BoxCox(Transformed):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _OfPositiveData(PowerPart):
-    lacks_reference: bool  # until it meets the data
-
     def for_data(self, data: Observations) -> Part:
-        if not self.lacks_reference:
+        if not self.lacks_reference or data.is_blank:
             return self
-        xp = library(y := data.values)
-        mean = xp.exp(known_mean(xp.log(xp.where(y > 0, y, np.nan))))
-        reference = self.reference.holding(mean[..., None, :, None] * self.reference.value)
+        mean = geometric_mean(data.values)[..., None]
+        reference = self.reference.holding(mean * self.reference.value)
         return replace(self, reference=reference, lacks_reference=False)
 
     def require_support(self, data: Observations, forecast: np.ndarray | bool = False) -> None:

@@ -11,6 +11,9 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pmkalman._support import compat
+from pmkalman.binding.alignment import require_support
+from pmkalman.data.observations import Observations
+from pmkalman.distribution.variable import definition_of, is_state_space
 from pmkalman.fleet.building import NAMES, Values, build, placeholder, widths
 
 _LONG = 1000  # steps
@@ -37,6 +40,15 @@ class _Sampler:
         self._shapes = self._built.evaluator([variable.shape for variable in saved])
         self._used = {variable.name for variable in ancestors([model.logp(), *saved])}
         self._compiled: dict[str, Any] = {}
+        series = list(filter(is_state_space, model.observed_RVs))
+        self._definitions = [definition_of(rv) for rv in series]
+        self._data = self._built.evaluator([model.rvs_to_values[rv] for rv in series])
+
+    def require_support(self, values: Values) -> None:
+        """The sampler would only report that it cannot start."""
+        for definition, y in zip(self._definitions, self._data(*values)):
+            data = Observations(y[..., None] if definition.data.flat else y)
+            require_support(definition.system, data)
 
     def _size(self, values: Values) -> str:
         return str(self._shapes(*values))
@@ -86,6 +98,7 @@ def _sample(job: Job) -> dict[str, xr.Dataset]:
                 del _samplers[old]
             _samplers[key] = _Sampler(job)
         sampler = _samplers[key]
+        sampler.require_support(job.values)
         compiled = sampler.compiled_for(job.values)
     options = {"cores": 1, "progress_bar": False, "save_warmup": False, **job.options}
     groups = compat.all_groups(nutpie.sample(compiled, seed=job.seed, **options))

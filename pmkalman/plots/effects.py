@@ -74,8 +74,13 @@ def plot_impact(
     for axes, one, label in zip(panels, each, labels):
         x, data = index, one["actual"].to_numpy()
         earlier = _earlier(one_series(result, label).sel(output=name), history)
+        # A selection of times may begin after the event.
+        is_later = earlier is not None and result.attrs.get("event", str(index[0])) != str(index[0])
+        event = earlier.get_index("time")[-1:] if earlier is not None and is_later else index
         if earlier is not None and observed is None:
-            x, data = earlier.get_index("time").append(index), np.r_[earlier["actual"], data]
+            before, gap = earlier.get_index("time"), [np.nan] * is_later
+            x = before.append([before[-1:]] * is_later + [index])
+            data = np.r_[earlier["actual"], gap, data]
         if observed is not None:
             past, values = recent(*observed_values(observed, outputs, label), index, history)
             first = style.centre(one["counterfactual"].isel(time=0))
@@ -87,7 +92,7 @@ def plot_impact(
             _draw_earlier(axes, earlier, style)
         for axis, variable in zip(axes, ("counterfactual", "effect", "cumulative_effect")):
             draw_band(axis, Distribution.of_draws(one[variable]), style, variable)
-            axis.axvline(times(index)[0], **GUIDE)
+            axis.axvline(times(event)[0], **GUIDE)
             axis.set_ylabel(variable.replace("_", " "))
         for axis in axes[1:]:
             axis.axhline(0, **GUIDE)
@@ -140,20 +145,23 @@ def _real_total(
 
 
 def plot_regressors(
-    ranking: pd.DataFrame, *, series: Label = None, ax: Panels | None = None
+    ranking: pd.DataFrame, *, output: Label = None, series: Label = None, ax: Panels | None = None
 ) -> np.ndarray:
     """What one sd of each regressor adds to the data, the largest first.
 
     `ranking` comes from `rank_regressors`, and its first 20 rows are drawn with their intervals.
-    `series` picks one of a panel, by default the first.
+    `output` and `series` pick one of several, by default the first.
     """
     if not isinstance(ranking, pd.DataFrame) or not {"effect", "share"} <= set(ranking):
         raise TypeError("Expected the table that pk.rank_regressors gives.")
-    if ranking.index.nlevels > 1:
-        known = ranking.index.droplevel(-1).unique()
-        if series is not None and series not in known:
-            raise ValueError(f"series must be one of {listed(known)}; got {series!r}.")
-        ranking = ranking.loc[known[0] if series is None else series]
+    chosen = []
+    for level in ranking.index.names[:-1]:
+        word, label = ("output", output) if level == "output" else ("series", series)
+        known = ranking.index.unique(level)
+        if label is not None and label not in known:
+            raise ValueError(f"{word} must be one of {listed(known)}; got {label!r}.")
+        chosen.append(known[0] if label is None else label)
+        ranking = ranking.xs(chosen[-1], level=level)
     shown = ranking.iloc[:_MOST_REGRESSORS]
     ends = (shown.filter(regex=f"^{end}_").to_numpy().T for end in ("lower", "upper"))
     bands = sorted(map(np.array, zip(*ends)), key=lambda band: np.nansum(band[0] - band[1]))
@@ -163,6 +171,7 @@ def plot_regressors(
     axes = axes_for(ax, 1, 1 + 0.28 * len(shown))
     draw_rows(axes[0], shown.index, shown["effect"].to_numpy(), bands, label)
     axes[0].axvline(0, **GUIDE)
+    axes[0].set_title(literal(", ".join(map(str, chosen))))
     return axes
 
 

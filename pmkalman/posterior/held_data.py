@@ -74,6 +74,7 @@ def as_held_by(
         part.with_inner(_with_held_rows(part.innermost, model, posterior), data)
         for part in parts_of(definition.system)
     ]
+    parts = [part.for_data(data) if rv in model.observed_RVs else part for part in parts]
     require_known_where_observed(system := system_of(*parts), data)
     return system, data
 

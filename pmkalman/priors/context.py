@@ -10,7 +10,7 @@ import pymc as pm
 from pmkalman._support.aliases import Label, Length
 from pmkalman.core.arrays import Array, lengths
 from pmkalman.core.part import Part
-from pmkalman.priors.guided import pooled_offset, rival_gamma
+from pmkalman.priors.guided import LogOverGuide, guided_gamma, pooled_offsets, rival_gamma
 from pmkalman.priors.sizes import DataSizes
 from pmkalman.priors.transforms import RelativeLog, Standardised
 
@@ -22,7 +22,7 @@ _SHAPE = 2.0
 # How far the logarithm of a scale typically differs between the series of a panel.
 _SPREAD = 0.5
 # That logarithm is known to about this, over the root of the number of values.
-_ERROR_OF_ONE_VALUE = 6.0
+_ERROR_OF_ONE_VALUE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +84,22 @@ class PriorContext:
         if not self.series_dims:
             rate, transform = _SHAPE / mean, RelativeLog()
             return pm.Gamma(name, _SHAPE, rate, default_transform=transform, **axes)
-        shared = mean.shape[len(self.series_dims) :]
-        typical = pm.Gamma(self.helper(f"{argument}_typical"), _SHAPE, _SHAPE, shape=shared)
+        count = len(self.series_dims)
+        errors = _ERROR_OF_ONE_VALUE / self.sizes.telling_count.mean(-1) ** 0.5
+        errors = errors.reshape(errors.shape + (1,) * len(shared := mean.shape[count:]))
         spread = pm.Gamma(f"{name}_spread", _SHAPE, _SHAPE / _SPREAD)
-        error = _ERROR_OF_ONE_VALUE / self.sizes.count.mean(-1) ** 0.5
-        error = error.reshape(error.shape + (1,) * len(shared))
-        offset = pooled_offset(self.helper(f"{argument}_offset"), typical, spread, error, **axes)
-        ratio = typical * np.exp(spread * offset)
+        offsets, common = pooled_offsets(
+            self.helper(f"{argument}_offset"), spread, errors, count, **axes
+        )
+        typical = guided_gamma(
+            self.helper(f"{argument}_typical"),
+            _SHAPE,
+            np.ones(shared),
+            np.exp(-common),
+            LogOverGuide(),
+            shape=shared,
+        )
+        ratio = typical * np.exp(spread * offsets)
         return pm.Deterministic(name, ratio * mean, dims=axes.get("dims"))
 
     def rival_scale(self, argument: str, mean: Array, shape: float) -> Array:

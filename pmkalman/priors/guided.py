@@ -57,31 +57,38 @@ class _AddedToRivals(Transform):
         return pt.log(unit / self.power) + bent
 
 
+@dataclass(frozen=True)
 class _PartlyCentred(Transform):
-    """A series' offset in a panel, around what pooling would make of its own evidence.
+    """The offsets of a panel, whose differences shrink as the spread outgrows their errors.
 
-    Where that is weak this is the offset itself, and where it is strong the series' own log-ratio.
+    So where a series says little, the sampler sees its offset, and where it says much, its own
+    scale. Their weighted mean stays as it is.
     """
+
+    axes: tuple[int, ...]  # of the series
 
     name = "centred"
     ndim_supp = 0
 
     @staticmethod
-    def _centre_and_sd(inputs: Sequence[Array]) -> tuple[Array, Array]:
-        log_typical, spread, error = _parameters(inputs)[2:]
-        variance = spread**2 + error**2
-        return -spread * log_typical / variance, error / variance**0.5
+    def _shrinkage_and_weights(inputs: Sequence[Array]) -> tuple[Array, Array]:
+        spread, error, weights = _parameters(inputs)[2:]
+        return error / (spread**2 + error**2) ** 0.5, weights
 
     def forward(self, value: Array, *inputs: Array) -> Array:
-        centre, sd = self._centre_and_sd(inputs)
-        return ((value - centre) / sd).astype(value.dtype)
+        kept, weights = self._shrinkage_and_weights(inputs)
+        mean = (weights / kept * value).sum(self.axes) / (weights / kept).sum(self.axes)
+        return (mean + (value - mean) / kept).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        centre, sd = self._centre_and_sd(inputs)
-        return (centre + sd * value).astype(value.dtype)
+        kept, weights = self._shrinkage_and_weights(inputs)
+        mean = (weights * value).sum(self.axes)
+        return (mean + kept * (value - mean)).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        return pt.zeros_like(value) + pt.log(self._centre_and_sd(inputs)[1])
+        kept, weights = self._shrinkage_and_weights(inputs)
+        of_mean = weights * pt.log((weights / kept).sum(self.axes))
+        return pt.zeros_like(value) + pt.log(kept) + of_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +238,16 @@ def starting_at(
     )
 
 
-def pooled_offset(name: str, typical: Array, spread: Array, error: Array, **axes: Any) -> Array:
-    """A standard normal. `error` is about how well a series knows the logarithm of its scale."""
-    guides = (pt.log(typical), spread, error)
-    return guided_normal(name, np.zeros(()), np.ones(()), guides, _PartlyCentred(), **axes)
+def pooled_offsets(
+    name: str, spread: Array, errors: np.ndarray, count: int, **axes: Any
+) -> tuple[Array, Array]:
+    """Standard normals, and what they add to the part of a scale that all series share.
+
+    The first `count` axes are those of the series. `errors` say about how well each knows the
+    logarithm of its scale.
+    """
+    series, weights = tuple(range(count)), 1 / (errors**2 + 0.25)
+    weights, evidence = weights / weights.sum(), (errors**-2).sum()
+    guides, transform = (spread, errors, weights), _PartlyCentred(series)
+    offsets = guided_normal(name, np.zeros(()), np.ones(()), guides, transform, **axes)
+    return offsets, evidence / (evidence + 2) * spread * (weights * offsets).sum(series)

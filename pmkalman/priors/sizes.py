@@ -83,6 +83,13 @@ class DataSizes:
         return reduce(library(*self.counts).minimum, map(known_mean, self.counts))
 
     @cached_property
+    def telling_count(self) -> Array:
+        """Of the values that say something of a change, which a count of zero hardly does."""
+        if not self.counts:
+            return self.count
+        return 1 + (self.count - 1) * known_mean(self.counts[0].clip(0, 1))
+
+    @cached_property
     def root_count(self) -> Array:
         """How much one value tells: the root of the mean count, and at least 1."""
         return library(self.mean_count).maximum(self.mean_count, 1) ** 0.5

@@ -1,4 +1,4 @@
-"""Weak priors in place of a diffuse start, for counts with zeros.
+"""Weak priors in place of a diffuse start, for small counts.
 
 A flat prior lets a state that sees only zeros run to minus infinity, and lets a few events set a
 steep slope.
@@ -33,6 +33,8 @@ _EMPTY_LEVEL = 1.5  # of a series with only zeros
 _SEASON = 1.5
 _WHOLE_TREND = 0.7  # what the slope adds over the span of the data, at a mean count up to 1
 _STEEPEST = 3.5  # and at most: a straight line that has all of their variance
+_FEWEST_EVENTS = 40  # a series with fewer counts as long enough to have so many
+_SMALL_COUNT = 10  # a mean, below which a slope needs its prior even without zeros
 _WHOLE_EFFECT = 5.0  # what a coefficient adds over the range of its column
 _WIDE = 1e3  # where a flat prior would do, but other series need a proper one
 
@@ -59,10 +61,10 @@ def _moments(
     has_zero = reduce(xp.bitwise_or, [(counts <= 0).any(axis=-2) for counts in sizes.counts])
     needed = is_count & _may_hold(has_zero)
     if start.role is Role.SLOPE:
-        per_step = xp.minimum(_WHOLE_TREND * sizes.root_count, _STEEPEST) / _span_in_time(
-            part, sizes
-        )
-        return 0 * mean, sd * per_step[..., None, :], needed
+        span = xp.maximum(sizes.span, _FEWEST_EVENTS / sizes.root_count**2)
+        per_step = xp.minimum(_WHOLE_TREND * sizes.root_count, _STEEPEST) / span
+        needed = needed | (is_count & _may_hold(sizes.mean_count < _SMALL_COUNT))
+        return 0 * mean, sd * (per_step / _time_of_a_step(part, data))[..., None, :], needed
     if start.role is not Role.COEFFICIENT:
         return 0 * mean, _SEASON * sd, needed
     source: Any = parts_of(align(system_of(part), data))[0].source
@@ -73,11 +75,11 @@ def _moments(
     return 0 * mean, per_unit[..., None] * sd, _may_hold(extent > 0)[:, None] & needed
 
 
-def _span_in_time(part: Part, sizes: DataSizes) -> Array:
+def _time_of_a_step(part: Part, data: Observations) -> Array | float:
     if part.source is None or not part.source.continuous:
-        return sizes.span
+        return 1.0
     times = part.source.rows.value[..., 0, 0]
-    return first_positive(times.max(-1) - times.min(-1))[..., None]
+    return first_positive(times.max(-1) - times.min(-1))[..., None] / data.steps
 
 
 def _shape_of_cov(role: Role | None, count: int) -> np.ndarray:

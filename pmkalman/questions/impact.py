@@ -157,7 +157,7 @@ def impact(
             "The relative effect is withheld, as NaN, since the counterfactual total may be near "
             "zero. Read the absolute effect."
         )
-    return result
+    return result.assign_attrs(event=str(result.get_index("time")[0]))
 
 
 def placebo(

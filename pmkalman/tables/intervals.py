@@ -12,7 +12,7 @@ from pmkalman._support.aliases import Transform
 from pmkalman._support.notes import note
 from pmkalman.core.power import Power
 from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, require_transform
-from pmkalman.tables.means import is_ruled_by_few, led_by_median
+from pmkalman.tables.means import BULK, is_beyond, is_ruled_by_few, led_by_median
 from pmkalman.tables.mixtures import quantile, transformed_means
 
 _FEWEST_TO_COMPARE, _IMPOSSIBLE = 100, 6.5  # draws, and standard errors
@@ -150,9 +150,14 @@ def intervals(
         else:
             values = transformed_means(centres, sds, lambda z: transform(power.inverse(z)))
             quantiles = _in_order(quantiles, transform)
+        if not keeps_means:
+            bulk = np.array([quantile(centres, sds, power, prob) for prob in BULK])
+            bulk = bulk if transform is None else _in_order(bulk, transform)
     with np.errstate(invalid="ignore", over="ignore"):
         average = values.mean(axis=1)
-        average = average if keeps_means else np.where(is_ruled_by_few(values), np.nan, average)
+        if not keeps_means:
+            is_ruled = is_ruled_by_few(values) | (sd is not None and is_beyond(average, bulk))
+            average = np.where(is_ruled, np.nan, average)
     columns = {"mean": average} | dict(zip(names, quantiles))
     return pd.DataFrame(columns, _labels(mean))[["mean", *tails]]
 

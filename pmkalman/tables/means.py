@@ -6,6 +6,8 @@ import pandas as pd
 from pmkalman._support.notes import note
 
 _FEWEST_DRAWS, _FEW = 100, 200  # one draw in so many is "a few"
+# For a lognormal, the mean leaves these quantiles just when so few draws would rule it.
+BULK = (0.1, 0.9)
 
 
 def is_ruled_by_few(values: np.ndarray) -> np.ndarray:
@@ -22,13 +24,14 @@ def is_ruled_by_few(values: np.ndarray) -> np.ndarray:
     return is_ruled
 
 
-def lacks_means(rows: pd.DataFrame) -> pd.Series:
-    return rows["mean"].isna() & rows["median"].notna()
+def is_beyond(means: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    """Whether exact means lie outside the `BULK` quantiles, by more than rounding."""
+    return abs(means - means.clip(*bulk)) > 1e-9 * abs(means)
 
 
 def led_by_median(rows: pd.DataFrame) -> pd.DataFrame:
     """If some mean was withheld, say why."""
-    if not (lacking := lacks_means(rows)).any():
+    if not (lacking := rows["mean"].isna() & rows["median"].notna()).any():
         return rows
     note(
         "Some means do not exist, or are ruled by a few extreme draws, so they are withheld and "

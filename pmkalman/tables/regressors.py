@@ -8,7 +8,7 @@ import xarray as xr
 from pymc import Model
 from scipy.special import ndtr
 
-from pmkalman._support.aliases import Fit, Seed
+from pmkalman._support.aliases import Fit, Label, Seed
 from pmkalman.core.arrays import known_mean
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.samples import SAMPLE_DIMS
@@ -16,20 +16,30 @@ from pmkalman.system import System, parts_of
 from pmkalman.tables.intervals import intervals, read_levels
 from pmkalman.tables.summaries import fixed_coefficients, is_fixed_coefficient
 
+_ALL = "all outputs"
 
-def _column_sds(fitted: Fitted) -> np.ndarray:
-    """For each fixed coefficient, over the steps with data. Shaped (batch..., coefficients)."""
-    is_seen, sds = ~np.isnan(fitted.data.values).all(-1, keepdims=True), []
+
+def _columns(fitted: Fitted) -> tuple[np.ndarray, list[Label], list[Label]]:
+    """For each fixed coefficient: its column's sd where there are data, its name and its output.
+
+    The sds are shaped (batch..., coefficients).
+    """
+    is_seen = ~np.isnan(fitted.data.values).all(-1, keepdims=True)
+    sds, names, outputs = [], [], []
     for part in parts_of(fitted.system):
-        if (is_fixed := is_fixed_coefficient(part)).any():
-            source = part.innermost.source
-            if source is None or source.rows.symbolic:
-                raise ValueError("rank_regressors needs regressors that are data, and not random.")
-            X = np.where(is_seen, source.rows.value[..., 0, :], np.nan)
-            sd = known_mean((X - known_mean(X)[..., None, :]) ** 2) ** 0.5
-            by_state = sd.repeat(part.innermost.size // X.shape[-1], axis=-1)
-            sds.append(by_state[..., is_fixed[: by_state.shape[-1]]])
-    return np.concatenate(sds, axis=-1)
+        if not len(fixed := np.flatnonzero(is_fixed_coefficient(part))):
+            continue
+        inner = part.innermost
+        if inner.source is None or inner.source.rows.symbolic:
+            raise ValueError("rank_regressors needs regressors that are data, and not random.")
+        X = np.where(is_seen, inner.source.rows.value[..., 0, :], np.nan)
+        sd = known_mean((X - known_mean(X)[..., None, :]) ** 2) ** 0.5
+        copies = inner.size // X.shape[-1]
+        sds.append(sd[..., fixed // copies])
+        states = [str(inner.states[at]) for at in fixed]
+        names += [name.rpartition("[")[0] for name in states] if copies > 1 else states
+        outputs += [fitted.data.output_labels[at % copies] if copies > 1 else _ALL for at in fixed]
+    return np.concatenate(sds, axis=-1), names, outputs
 
 
 def rank_regressors(
@@ -50,10 +60,11 @@ def rank_regressors(
     Returns
     -------
     pandas.DataFrame
-        A row for each regressor, and in a panel for each series. ``coefficient`` is its posterior
-        mean. ``effect`` is that times the sd of its column, so what a typical change adds to the
-        system's output, and ``lower_95`` and so on are its intervals. ``share`` is its part in the
-        sum of all absolute effects. ``prob_positive`` is the probability that it is above zero.
+        A row for each regressor, ranked within each series and output. ``coefficient`` is its
+        posterior mean. ``effect`` is that times the sd of its column, so what a typical change adds
+        to the system's output, and ``lower_95`` and so on are its intervals. ``share`` is its part
+        in the sum of all absolute effects. ``prob_positive`` is the probability that it is above
+        zero.
     """
     if isinstance(idata, System) or (isinstance(idata, xr.Dataset) and "counterfactual" in idata):
         raise TypeError("rank_regressors needs the fit itself, as pm.sample gives it.")
@@ -63,16 +74,24 @@ def rank_regressors(
             "The fit has no Regression with fixed coefficients. For those given as coef=, or with "
             "a sigma, use pk.summary or pk.sample_states."
         )
-    mean, sds = found["mean"].rename(state="regressor"), _column_sds(fitted)
+    mean, (sds, names, outputs) = found["mean"].rename(state="regressor"), _columns(fitted)
     sd = found["var"].rename(state="regressor") ** 0.5 if "var" in found else None
     rows = intervals(
         mean * sds, None if sd is None else sd * sds, read_levels(levels), keeps_means=True
     )
     is_positive = mean > 0 if sd is None else ndtr(mean / sd)
-    size = abs((mean * sds).mean(SAMPLE_DIMS, skipna=False))
     rows = rows.drop(columns="median").rename(columns={"mean": "effect"})
     rows.insert(0, "coefficient", mean.mean(SAMPLE_DIMS, skipna=False).to_numpy().ravel())
-    rows["share"] = (size / size.sum("regressor")).to_numpy().ravel()
+    labels, repeats = rows.index.to_frame(index=False).iloc[:, :-1], len(rows) // len(names)
+    labels = labels.assign(output=outputs * repeats) if set(outputs) != {_ALL} else labels
+    group = (
+        labels.groupby([*labels], sort=False).ngroup().to_numpy()
+        if labels.size
+        else [0] * len(rows)
+    )
+    size = rows["effect"].abs()
+    rows["share"] = size / size.groupby(np.array(group)).transform("sum")
     rows["prob_positive"] = is_positive.mean(SAMPLE_DIMS, skipna=False).to_numpy().ravel()
-    series = np.arange(len(rows)) // mean.sizes["regressor"]
-    return rows.iloc[np.lexsort((-rows["share"].fillna(-1), series))]
+    labels = labels.assign(regressor=names * repeats)
+    rows.index = labels.set_index([*labels]).index
+    return rows.iloc[np.lexsort((-rows["share"].fillna(-1), group))]

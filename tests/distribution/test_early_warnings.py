@@ -36,6 +36,19 @@ def said(system, y, family=None):
         (pk.Level, pd.DataFrame({"a": NOISY, "b": 1.0}).unstack(), None, "series 'b' are constant"),
         (lambda: pk.Factors(outputs=2), np.c_[NOISY, 0 * T], None, "output '1' are constant"),
         (pk.Trend, 3 + 0.1 * T, None, "exactly"),
+        (pk.structural, 3 + 2 * T, None, "exactly"),
+        (
+            lambda: pk.VARMA(order=(1, 0), outputs=3),
+            np.c_[NOISY, RETURNS, NOISY + RETURNS],
+            None,
+            "tied",
+        ),
+        (
+            lambda: pk.Factors(outputs=3),
+            np.c_[NOISY, RETURNS, 9 * NOISY],
+            None,
+            r"\[0, 2\] are tied",
+        ),
         (pk.Trend, 1.01**T, families.LogNormal(), "exactly"),
         (lambda: pk.structural(4), T % 4, None, "exactly"),
         (lambda: pk.Level() + pk.Regression(NOISY), 2 * NOISY, None, "exactly"),
@@ -72,6 +85,8 @@ def test_a_cause_is_named_once(build, y, family, words):
     [
         (lambda: pk.Level() + pk.Noise(1), 0 * T, None),
         (pk.Level, 0 * T + 3, families.Poisson()),
+        (lambda: pk.Factors(outputs=3), np.c_[NOISY, RETURNS, NOISY + RETURNS], None),
+        (lambda: pk.Level(outputs=2), np.c_[NOISY, NOISY], None),
         (pk.Level, 3 + 0.1 * T, None),
         (pk.Trend, 1e9 + T + 1e-3 * NOISY, None),
         (pk.Level, np.where(T == 3, 0, NOISY), SV),

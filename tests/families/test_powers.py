@@ -1,6 +1,8 @@
 """`LogNormal` and `BoxCox`, against fits to data that SciPy has transformed."""
 
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -205,3 +207,48 @@ def test_values_that_are_not_positive(model):
 def test_a_pickled_family_keeps_its_default():
     model = model_of(SYSTEM, Y, family=pickle.loads(pickle.dumps(BoxCox())))
     assert [rv.name for rv in model.free_RVs] == ["box_cox_power"]
+
+
+def test_data_that_come_later_set_the_geometric_mean():
+    with pm.Model() as blank:
+        pk.StateSpace("y", SYSTEM, steps=30, family=BoxCox(0.5))
+    observed = pm.observe(blank, {"y": Y.to_numpy()})
+    close(loglik_at(observed), terms(Y, 0.5).sum())
+    wanted = pk.forecast(SYSTEM, 2, y=Y, family=BoxCox(0.5)).observed_mean
+    close(pk.forecast({}, 2, model=observed, **QUIET).observed_mean[0, 0], wanted)
+
+
+def test_a_mean_far_in_the_tail_is_withheld():
+    with pytest.warns(UserWarning, match="median leads"):
+        rows = pk.table(pk.forecast(pk.Level(1.0), 10, y=Y, family=LogNormal()))
+    steps = np.arange(1, 11)
+    close(rows["mean"], np.where(steps < 7, Y.iloc[-1] * np.exp(steps / 2), np.nan))
+
+
+def test_sums_of_logarithms_are_pointed_out():
+    quarters = WHOLE.where(MONTHS.month % 3 == 0)
+    with pytest.warns(UserWarning, match="would multiply"):
+        model_of(pk.Aggregated(SYSTEM, {0: "Q"}), quarters, family=LogNormal())
+    with warnings.catch_warnings(action="error"):
+        model_of(pk.Aggregated(SYSTEM, {0: "Q"}, "mean"), quarters, family=LogNormal())
+
+
+@pytest.mark.slow
+def test_a_fleet_names_the_value_that_it_cannot_take():
+    data = {"good": WHOLE, "bad": WHOLE.mask(np.arange(36) == 3, 0)}
+    with ThreadPoolExecutor(1) as executor, pytest.warns(UserWarning, match="positive"):
+        fleet = pk.fit_many(
+            lambda y: model_of(SYSTEM, y, family=BoxCox()),
+            data,
+            executor,
+            chains=1,
+            tune=100,
+            **QUIET,
+        )
+    assert list(fleet) == ["good"] and "expected a positive number" in fleet.failures["bad"]
+    grid = (np.arange(10) + 0.5) / 10
+    own = model_of(SYSTEM, WHOLE, family=BoxCox())
+    logs = [loglik_at(own, box_cox_power=x) for x in grid] + stats.beta(1.5, 1.2).logpdf(grid)
+    assert (
+        abs(fleet["good"].posterior["box_cox_power"].mean() - special.softmax(logs) @ grid) < 0.05
+    )

@@ -73,8 +73,8 @@ def test_a_gaussian_output_beside_counts_keeps_its_diffuse_start():
 
 
 def test_counts_without_zeros_and_chosen_starts_stay_diffuse():
-    model = model_of(pk.Trend() + pk.Seasonal(7, 0), SALES + 1, family=Poisson())
-    wanted = pk.loglik(pk.Trend(0.1, 0.01) + pk.Seasonal(7, 0), SALES + 1, family=Poisson())
+    model = model_of(pk.Trend() + pk.Seasonal(7, 0), SALES + 9, family=Poisson())
+    wanted = pk.loglik(pk.Trend(0.1, 0.01) + pk.Seasonal(7, 0), SALES + 9, family=Poisson())
     close(
         loglik_at(model, trend_level_sigma=0.1, trend_slope_sigma=0.01),
         wanted.eval(mode="FAST_COMPILE"),
@@ -87,7 +87,7 @@ def test_counts_without_zeros_and_chosen_starts_stay_diffuse():
 def test_the_weak_start_is_the_documented_one():
     y = np.tile([0.0, 1, 0, 2], 5)  # the sd of their logarithms is below 1
     model = model_of(pk.Trend(slope_sigma=0) + pk.Seasonal(4, 0), y, family=Poisson())
-    slope = pk.Initial.known(0, (0.7 / 20) ** 2, time=1)
+    slope = pk.Initial.known(0, (0.7 / 40) ** 2, time=1)
     trend = pk.Trend(0.1, 0, initial=pk.Initial.blocks((1, pk.Initial.diffuse()), (1, slope)))
     season = pk.Seasonal(4, 0, initial=pk.Initial.known(0, 1.5**2 * (np.eye(3) - 1 / 4), time=1))
     wanted = pk.loglik(trend + season, y, family=Poisson()).eval(mode="FAST_COMPILE")
@@ -101,3 +101,10 @@ def test_a_trend_in_small_counts_is_tame():
         fit = pm.sample(500, tune=300, chains=1, nuts_sampler="nutpie", **QUIET)
         last = pk.table(pk.forecast(fit, 24, **QUIET)).iloc[-1]
     assert 1.5 < last["mean"] < 8
+
+
+def test_a_few_small_counts_set_no_steep_slope():
+    short = pd.Series([1.0, 1, 2, 1, 3, 4])
+    assert next_week(model_of(pk.Trend(), short, family=Poisson())).max() < 6
+    panel = pd.DataFrame({"new": pd.Series([1, 3], DAYS[-2:]), "empty": 0 * SALES}).unstack()
+    assert next_week(model_of(pk.Trend(), panel, family=Poisson())).max() < 6

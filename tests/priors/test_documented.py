@@ -228,7 +228,7 @@ def test_factors():
     laws = {
         "factors_strength": stats.gamma(3, scale=start[0] / 3),
         "factors_across": NORMAL,
-        "factors_sigma": scale(start[1], 4),
+        "factors_sigma": scale(start[1], 8),
         "factors_mean": stats.norm(y.mean(0), 2 * y.std(0)),
         "factors_ar_free": stats.norm(0, 0.5 + 1.5 * np.eye(2)),
     }

@@ -125,3 +125,21 @@ def test_data_in_a_container_get_the_same_priors():
     with pm.Model() as model:
         pk.StateSpace("y", pk.structural(4), observed=pytensor.shared(y))
     close([*prior_means(model).values()], [*prior_means(model_of(pk.structural(4), y)).values()])
+
+
+def test_breaks_count_however_small_the_noise():
+    rate = np.repeat([5.0, 4, 2, 3, 1], 20)[:, None] + 1e-4 * series(1, steps=100)
+    close(DataSizes(rate).step, [np.mean(np.diff(rate, axis=0) ** 2) ** 0.5], 1e-3)
+
+
+def test_a_long_gap_in_a_trend_is_no_break():
+    y = series(1, steps=200) + 2 * np.arange(200.0)[:, None]
+    holed = np.where(abs(np.arange(200) - 100)[:, None] < 40, np.nan, y)
+    close(DataSizes(holed).step, DataSizes(y).step, 0.1)
+
+
+@pytest.mark.parametrize("place", range(6))
+def test_an_outlier_among_six_values(place):
+    y = pk.datasets.nile().to_numpy(float)[10:16, None]
+    sizes = DataSizes(np.where(np.arange(6)[:, None] == place, 1e7, y))
+    assert 0.2 < sizes.step / DataSizes(y).step < 1.3 and sizes.sd < 1.3 * y.std()

@@ -137,3 +137,10 @@ def test_the_fit_before_the_event_is_one_step_ahead():
     close(fit.get_ydata()[-1], mean, 0.01)
     released = found.drop_dims("fitted_time")
     close(pk.plot_impact(released)[0].lines[0].get_ydata(), Y[40:])
+
+
+def test_a_later_window_is_not_joined_to_the_fit():
+    found = pk.impact(SYSTEM, Y[40:], y=Y[:40], random_seed=1).isel(time=slice(5, None))
+    lines = pk.plot_impact(found)[0].lines
+    close(lines[0].get_ydata(), np.r_[Y[:40], np.nan, Y[45:]])
+    assert lines[-1].get_xdata()[0] == DAYS[39]

@@ -90,3 +90,12 @@ def test_a_summary_lists_what_people_report_under_its_labels():
     counts = pd.DataFrame({"north": abs(Y).round(), "south": 3}).unstack()
     rows = rows_of(pk.Level(), counts, family=pk.families.NegativeBinomial())
     assert "negative_binomial_alpha[south]" in rows and not any("offset" in row for row in rows)
+
+
+def test_each_output_has_its_own_ranking_whatever_its_units():
+    y, outputs = pd.DataFrame({"a": Y, "b": 1e3 * (Y + 9 * X["idle"])}), {"outputs": ["a", "b"]}
+    model = model_of(pk.Regression(X, **outputs) + pk.Noise([1, 1e3], **outputs), y)
+    found = pk.rank_regressors({}, model=model, progressbar=False)
+    alone = pk.rank_regressors(FIT, model=model_of(SYSTEM, Y), progressbar=False)
+    close(found.loc["a"], alone)
+    assert pk.plot_regressors(found, output="b")[0].get_yticklabels()[0].get_text() == "idle"
