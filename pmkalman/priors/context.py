@@ -70,10 +70,13 @@ class PriorContext:
         return self.draft.source.rows.value
 
     def axes(self, like: Array, last_dim: Dim = None) -> dict[str, Any]:
-        """The dims of a variable if all are known, and otherwise its shape."""
+        """The shape of a variable, and its dims if all are known.
+
+        With dims alone, predictive sampling would ignore stored draws that lack those labels.
+        """
         dims = (*self.series_dims, *[self.output_dim] * self.by_output, *filter(None, [last_dim]))
         known = dims and None not in dims and len(dims) == like.ndim
-        return {"dims": dims} if known else {"shape": lengths(like)}
+        return {"shape": lengths(like), "dims": dims if known else None}
 
     def scale(self, argument: str, mean: Array, last_dim: Dim = None) -> Array:
         """A positive variable with this prior mean. A panel pools its ratios to that mean.
@@ -100,7 +103,7 @@ class PriorContext:
             shape=shared,
         )
         ratio = typical * np.exp(spread * offsets)
-        return pm.Deterministic(name, ratio * mean, dims=axes.get("dims"))
+        return pm.Deterministic(name, ratio * mean, dims=axes["dims"])
 
     def rival_scale(self, argument: str, mean: Array, shape: float) -> Array:
         """A `scale` of lasting shocks. Beside others, it is a gamma of this shape."""

@@ -25,7 +25,9 @@ def _columns(fitted: Fitted) -> tuple[np.ndarray, list[Label], list[Label]]:
     The sds are shaped (batch..., coefficients).
     """
     is_seen = ~np.isnan(fitted.data.values).all(-1, keepdims=True)
-    sds, names, outputs = [], [], []
+    sds = []
+    names: list[Label] = []
+    outputs: list[Label] = []
     for part in parts_of(fitted.system):
         if not len(fixed := np.flatnonzero(is_fixed_coefficient(part))):
             continue

@@ -97,7 +97,7 @@ def test_a_panel_is_pooled_as_for_a_built_in_component():
     panel = np.stack([Y, 100 * Y[::-1], Y**2])[..., None]
     ours = model_of(NoisyWalk(), panel)
     assert {"noisy_walk_level_typical", "noisy_walk_noise_offset"} <= set(ours.named_vars)
-    sigma = interpret(ours.free_RVs[:3], ours["noisy_walk_level"])(1.0, 0.5, np.zeros(3))
+    sigma = interpret(ours.free_RVs[:3], ours["noisy_walk_level"])(0.5, np.zeros(3), 1.0)
     close(sigma, 0.3 * np.sqrt(np.mean(np.diff(panel[..., 0]) ** 2, axis=1)))
 
 

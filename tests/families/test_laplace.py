@@ -160,7 +160,7 @@ def test_without_a_mode_the_likelihood_is_zero_and_the_smoother_says_why(system,
     with pytest.raises(ValueError, match="no mode"):
         pk.smooth(system, y, family=family)
     with pm.Model(), pytest.warns(UserWarning, match="no mode"):
-        pk.StateSpace("y", system + pk.Noise(), observed=y, family=family)
+        pk.StateSpace("y", system + pk.Noise(pm.HalfNormal("sigma")), observed=y, family=family)
 
 
 def test_a_mode_far_from_the_data_is_found():

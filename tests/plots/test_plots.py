@@ -117,10 +117,13 @@ def test_the_demonstration_prints_a_summary_and_writes_a_picture(tmp_path):
 def test_several_series_and_bands_on_the_original_scale(fit):
     y, given = fit
     future = pk.forecast(steps=5, **given)
-    axes = pk.plot_forecast(future, y, series=["b", "a"], prob=[0.5, 0.9, 0.8], transform=np.exp)
+    with pytest.warns(UserWarning, match="the median leads"):  # the logarithm is very uncertain
+        axes = pk.plot_forecast(
+            future, y, series=["b", "a"], prob=[0.5, 0.9, 0.8], transform=np.exp
+        )
+        wanted = pk.table(future.sel(series="a"), 0.9, np.exp)["upper_90"]
     assert [ax.get_title() for ax in axes] == ["b", "a"] and len(axes[1].collections) == 3
     close(axes[1].lines[0].get_ydata(), np.exp(y["a"]))
-    wanted = pk.table(future.sel(series="a"), 0.9, np.exp)["upper_90"]
     close(band(axes[1]).max(), wanted.max())
     axes = pk.plot_components(pk.decompose(**given), series=["a", "b"])
     assert [ax.get_ylabel() for ax in axes[[1, 4]]] == ["trend", "trend"]

@@ -69,7 +69,7 @@ def test_only_a_lone_process_gets_a_mean():
 def test_a_panel_is_pooled_in_the_units_of_each_series():
     model = model_of(pk.Level() + pk.Noise(), pd.concat({"b": NILE, "a": NILE / 1000}))
     assert model.named_vars_to_dims["level_sigma"] == ("y_series",)
-    sigma = interpret(model.free_RVs[:3], model["level_sigma"])(1.2, 0.5, np.zeros(2))
+    sigma = interpret(model.free_RVs[:3], model["level_sigma"])(0.5, np.zeros(2), 1.2)
     by_label = dict(zip(model.coords["y_series"], sigma))
     close(by_label["b"], 1000 * by_label["a"])
 
