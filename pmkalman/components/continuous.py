@@ -170,7 +170,7 @@ def _diffusion(size: float, power: float) -> Rule:
 
     def add(context: PriorContext, name: str) -> Array:
         step = context.own(context.sizes.lasting_step(is_slope=power > 1))
-        return context.scale(name, size * step / _gap_and_span(context)[0] ** power)
+        return context.lasting_scale(name, size * step / _gap_and_span(context)[0] ** power)
 
     return Rule(add)
 

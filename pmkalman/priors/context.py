@@ -19,6 +19,8 @@ Dim = str | None
 
 # A gamma of this shape keeps a scale clear of zero, where a sampler would stall.
 _SHAPE = 2.0
+# Small counts hardly bound a shock that lasts, so a long tail would rule their forecasts.
+_SHAPE_AT_SMALL_COUNTS = 6.0
 # How far the logarithm of a scale typically differs between the series of a panel.
 _SPREAD = 0.5
 # That logarithm is known to about this, over the root of the number of values.
@@ -78,15 +80,17 @@ class PriorContext:
         known = dims and None not in dims and len(dims) == like.ndim
         return {"shape": lengths(like), "dims": dims if known else None}
 
-    def scale(self, argument: str, mean: Array, last_dim: Dim = None) -> Array:
+    def scale(
+        self, argument: str, mean: Array, last_dim: Dim = None, shape: Array | float = _SHAPE
+    ) -> Array:
         """A positive variable with this prior mean. A panel pools its ratios to that mean.
 
-        `last_dim` is that of a further axis, after any of the outputs.
+        `last_dim` is that of a further axis, after any of the outputs. `shape` is that of the gamma
+        of a single series.
         """
         name, axes = self.name(argument), self.axes(mean, last_dim)
         if not self.series_dims:
-            rate, transform = _SHAPE / mean, RelativeLog()
-            return pm.Gamma(name, _SHAPE, rate, default_transform=transform, **axes)
+            return pm.Gamma(name, shape, shape / mean, default_transform=RelativeLog(), **axes)
         count = len(self.series_dims)
         errors = _ERROR_OF_ONE_VALUE / self.sizes.telling_count.mean(-1) ** 0.5
         errors = errors.reshape(errors.shape + (1,) * len(shared := mean.shape[count:]))
@@ -105,10 +109,17 @@ class PriorContext:
         ratio = typical * np.exp(spread * offsets)
         return pm.Deterministic(name, ratio * mean, dims=axes["dims"])
 
-    def rival_scale(self, argument: str, mean: Array, shape: float) -> Array:
-        """A `scale` of lasting shocks. Beside others, it is a gamma of this shape."""
-        if self.rivals is None or self.series_dims:
+    def lasting_scale(self, argument: str, mean: Array) -> Array:
+        """The `scale` of the shocks that carry over to later steps."""
+        if not self.sizes.counts:
             return self.scale(argument, mean)
+        extra = (_SHAPE_AT_SMALL_COUNTS - _SHAPE) / self.own(self.sizes.root_count**2)
+        return self.scale(argument, mean, shape=_SHAPE + extra)
+
+    def rival_scale(self, argument: str, mean: Array, shape: float) -> Array:
+        """A `lasting_scale`. Beside others, it is a gamma of this shape."""
+        if self.rivals is None or self.series_dims:
+            return self.lasting_scale(argument, mean)
         earlier = [sigma for sigma in self.rivals if sigma.ndim == mean.ndim]
         self.rivals.append(
             rival_gamma(self.name(argument), shape, mean, earlier, **self.axes(mean))

@@ -21,7 +21,7 @@ from pmkalman.graph.measures import measures_of
 
 _FARTHEST = 5.0  # standard deviations, beyond which a value is left out of a covariance
 # On the link, the step of a level or a slope is at most this times the root of the mean count.
-_LEVEL_PER_ROOT_COUNT, _SLOPE_PER_ROOT_COUNT = 0.2, 0.05
+_LEVEL_PER_ROOT_COUNT, _SLOPE_PER_ROOT_COUNT = 0.25, 0.05
 
 
 @dataclass(frozen=True, eq=False)

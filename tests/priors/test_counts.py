@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from scipy import stats
 
 import pmkalman as pk
 from pmkalman.families import Binomial, NegativeBinomial, Poisson
@@ -108,3 +109,11 @@ def test_a_few_small_counts_set_no_steep_slope():
     assert next_week(model_of(pk.Trend(), short, family=Poisson())).max() < 6
     panel = pd.DataFrame({"new": pd.Series([1, 3], DAYS[-2:]), "empty": 0 * SALES}).unstack()
     assert next_week(model_of(pk.Trend(), panel, family=Poisson())).max() < 6
+
+
+@pytest.mark.parametrize(("count", "shape", "mean"), [(0.5, 6, 0.15), (4, 3, 0.3)])
+def test_the_sigma_of_a_level_has_a_short_tail_at_small_counts(count, shape, mean):
+    model = model_of(pk.Level(), np.tile([0, 2 * count], 20), family=Poisson())
+    sigmas = np.array([0.1, 0.6])
+    found = pm.logp(model["level_sigma"], sigmas).eval(mode="FAST_COMPILE")
+    close(found, stats.gamma.logpdf(sigmas, shape, scale=mean / shape), 1e-7)
