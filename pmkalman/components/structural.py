@@ -109,6 +109,13 @@ def _returns_to_drift(context: PriorContext) -> bool:
     return isinstance(context.given["damping"], Automatic) and context.given["drift"] is not None
 
 
+class _LevelSigmaOfTrend(Lasting):
+    def add(self, context: PriorContext, name: str) -> Array:
+        if _returns_to_drift(context) and context.rivals is None:
+            return context.paired_scale(name, self.mean(context))
+        return super().add(context, name)
+
+
 def _typical_level_sigma(context: PriorContext) -> Array:
     return (0.25 if _returns_to_drift(context) else 0.6) * context.walk()
 
@@ -118,7 +125,7 @@ def _slope_sigma_prior(context: PriorContext, name: str) -> Array:
     damping = context.given["damping"]
     if _returns_to_drift(context):  # a short series may hide large turns, and a long one shows them
         size = (20 / context.own(context.sizes.count)).clip(0.15, 0.7)
-        return context.lasting_scale(name, size * context.walk(is_slope=True))
+        return context.paired_scale(name, size * context.walk(is_slope=True))
     if isinstance(damping, int | float) and damping == 1:
         return context.lasting_scale(name, 0.05 * context.walk(1.5, is_slope=True))
     return context.lasting_scale(name, 0.12 * context.walk(1, is_slope=True))
@@ -132,7 +139,7 @@ def _drift_prior(context: PriorContext, name: str) -> Array:
 
 @with_priors(
     {
-        "level_sigma": Lasting(_typical_level_sigma),
+        "level_sigma": _LevelSigmaOfTrend(_typical_level_sigma),
         "slope_sigma": _slope_sigma_prior,
         "damping": _slope_damping_prior,
         "drift": _drift_prior,

@@ -1,7 +1,7 @@
 """`PriorContext`: what the priors of one component know, and how they add variables."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -85,8 +85,8 @@ class PriorContext:
     ) -> Array:
         """A positive variable with this prior mean. A panel pools its ratios to that mean.
 
-        `last_dim` is that of a further axis, after any of the outputs. `shape` is that of the gamma
-        of a single series.
+        `last_dim` is that of a further axis, after any of the outputs. `shape` is the gamma's. A
+        larger one also holds the series of a panel closer together.
         """
         name, axes = self.name(argument), self.axes(mean, last_dim)
         if not self.series_dims:
@@ -94,13 +94,14 @@ class PriorContext:
         count = len(self.series_dims)
         errors = _ERROR_OF_ONE_VALUE / self.sizes.telling_count.mean(-1) ** 0.5
         errors = errors.reshape(errors.shape + (1,) * len(shared := mean.shape[count:]))
-        spread = pm.Gamma(f"{name}_spread", _SHAPE, _SHAPE / _SPREAD)
+        shape = float(np.mean(shape))
+        spread = pm.Gamma(f"{name}_spread", shape, shape / (_SPREAD * (_SHAPE / shape) ** 1.5))
         offsets, common = pooled_offsets(
             self.helper(f"{argument}_offset"), spread, errors, count, **axes
         )
         typical = guided_gamma(
             self.helper(f"{argument}_typical"),
-            _SHAPE,
+            shape,
             np.ones(shared),
             np.exp(-common),
             LogOverGuide(),
@@ -125,6 +126,13 @@ class PriorContext:
             rival_gamma(self.name(argument), shape, mean, earlier, **self.axes(mean))
         )
         return self.rivals[-1]
+
+    def paired_scale(self, argument: str, mean: Array) -> Array:
+        """A `lasting_scale` of one of two shocks of a component, which are rivals."""
+        if self.rivals is not None or self.sizes.counts:
+            return self.lasting_scale(argument, mean)
+        pair = self.shared.setdefault(self.name("pair"), [])
+        return replace(self, rivals=pair).rival_scale(argument, mean, _SHAPE)
 
     def location(self, argument: str, mean: Array, sd: Array, heavy_tails: bool = False) -> Array:
         """A normal variable for each series, or Student's t with 3 degrees of freedom."""

@@ -31,6 +31,7 @@ from pmkalman.system import parts_of, system_of
 # Prior sds, in sds of the data on the link.
 _EMPTY_LEVEL = 1.5  # of a series with only zeros
 _SEASON = 1.5
+_SLOWEST_WAVE = 6.0  # once the data span it: an epidemic all but vanishes between its seasons
 _WHOLE_TREND = 0.7  # what the slope adds over the span of the data, at a mean count up to 1
 _STEEPEST = 3.5  # and at most: a straight line that has all of their variance
 _FEWEST_EVENTS = 40  # a series with fewer counts as long enough to have so many
@@ -46,7 +47,7 @@ def _may_hold(condition: Array) -> np.ndarray:
 
 
 def _moments(
-    start: Start, part: Part, sizes: DataSizes, data: Observations
+    start: Start, count: int, part: Part, sizes: DataSizes, data: Observations
 ) -> tuple[Array, Array, np.ndarray]:
     """The mean and the sd, and where they are needed. Each ends in axes of states and outputs."""
     xp, is_count = library(sizes.y), np.array(sizes.is_count)
@@ -65,14 +66,26 @@ def _moments(
         per_step = xp.minimum(_WHOLE_TREND * sizes.root_count, _STEEPEST) / span
         needed = needed | (is_count & _may_hold(sizes.mean_count < _SMALL_COUNT))
         return 0 * mean, sd * (per_step / _time_of_a_step(part, data))[..., None, :], needed
-    if start.role is not Role.COEFFICIENT:
+    if start.role is Role.SEASONS:
         return 0 * mean, _SEASON * sd, needed
+    if start.role is Role.WAVES:
+        is_slowest = np.arange(count)[:, None] < 2
+        is_seen = sizes.span[..., None, :] >= _first_period(part)
+        each = _SEASON / np.ceil(count / 2) ** 0.5
+        return 0 * mean, xp.where(is_seen & is_slowest, _SLOWEST_WAVE, each) * sd, needed
     source: Any = parts_of(align(system_of(part), data))[0].source
     X, own = source.rows.value[..., 0, :], library(source.rows.value)
     highest, lowest = (own.where(own.isnan(X), -np.inf, sign * X).max(-2) for sign in (1, -1))
     extent = highest + lowest
     per_unit = _WHOLE_EFFECT / first_positive(extent, abs(highest) / _WIDE)
     return 0 * mean, per_unit[..., None] * sd, _may_hold(extent > 0)[:, None] & needed
+
+
+def _first_period(part: Part) -> float:
+    """Of the first wave, in steps. It is infinite if it is not one fixed number."""
+    if part.T.symbolic or part.T.varying or part.T.batch or part.source is not None:
+        return np.inf
+    return 2 * np.pi / np.arccos(part.T.value.flat[0])
 
 
 def _time_of_a_step(part: Part, data: Observations) -> Array | float:
@@ -85,7 +98,7 @@ def _time_of_a_step(part: Part, data: Observations) -> Array | float:
 def _shape_of_cov(role: Role | None, count: int) -> np.ndarray:
     if role is Role.SEASONS:  # they sum to zero, and all are alike
         return np.eye(count) - 1 / (count + 1)
-    return np.eye(count) / (np.ceil(count / 2) if role is Role.WAVES else 1)
+    return np.eye(count)
 
 
 def _proper(start: Start, part: Part, sizes: DataSizes, data: Observations) -> list[Start]:
@@ -94,7 +107,7 @@ def _proper(start: Start, part: Part, sizes: DataSizes, data: Observations) -> l
     if start.kind != DIFFUSE or start.role is None or (is_shared and not all(sizes.is_count)):
         return [start]
     count = start.size // (copies := 1 if is_shared else outputs)
-    mean, sd, needed = _moments(start, part, sizes, data)
+    mean, sd, needed = _moments(start, count, part, sizes, data)
     needed = np.broadcast_to(needed, (count, outputs))
     if is_shared:  # one output with events holds a level
         needed = (np.all if start.role is Role.LEVEL else np.any)(needed, -1)

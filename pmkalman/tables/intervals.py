@@ -12,7 +12,14 @@ from pmkalman._support.aliases import Transform
 from pmkalman._support.notes import note
 from pmkalman.core.power import Power
 from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, require_transform
-from pmkalman.tables.means import BULK, is_beyond, is_ruled_by_few, led_by_median
+from pmkalman.tables.means import (
+    BULK,
+    IS_RULED,
+    is_beyond,
+    is_implausible,
+    is_ruled_by_few,
+    led_by_median,
+)
 from pmkalman.tables.mixtures import quantile, transformed_means
 
 _FEWEST_TO_COMPARE, _IMPOSSIBLE = 100, 6.5  # draws, and standard errors
@@ -125,13 +132,14 @@ def intervals(
     sd: xr.DataArray | None,
     levels: list[float],
     transform: Transform | None = None,
-    keeps_means: bool = False,
+    marks_means: bool = True,
 ) -> pd.DataFrame:
     """Of a mixture of normals over the draws, or without `sd` of the draws themselves.
 
-    Unless it `keeps_means`, one that a few draws rule is NaN.
+    If it `marks_means`, a last column marks those that a few draws rule, for `led_by_median`.
+    Such a mean is NaN if it is exact, or lies outside the 95% interval.
     """
-    tails = {"median": 0.5}
+    tails, keeps_means = {"median": 0.5}, not marks_means
     for level in levels:
         tails[f"lower_{100 * level:g}"] = (1 - level) / 2
         tails[f"upper_{100 * level:g}"] = (1 + level) / 2
@@ -155,11 +163,15 @@ def intervals(
             bulk = bulk if transform is None else _in_order(bulk, transform)
     with np.errstate(invalid="ignore", over="ignore"):
         average = values.mean(axis=1)
+        is_ruled = np.zeros(len(average), bool)
         if not keeps_means:
             is_ruled = is_ruled_by_few(values) | (sd is not None and is_beyond(average, bulk))
-            average = np.where(is_ruled, np.nan, average)
+            is_withheld = is_ruled & (sd is not None or is_implausible(average, values))
+            average = np.where(is_withheld, np.nan, average)
     columns = {"mean": average} | dict(zip(names, quantiles))
-    return pd.DataFrame(columns, _labels(mean))[["mean", *tails]]
+    rows = pd.DataFrame(columns, _labels(mean))[["mean", *tails]]
+    is_ruled |= np.isnan(average) & rows["median"].notna().to_numpy()
+    return rows.assign(**{IS_RULED: is_ruled}) if marks_means else rows
 
 
 def _by_period(rows: pd.DataFrame, values: xr.DataArray) -> pd.DataFrame:

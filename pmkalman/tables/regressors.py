@@ -79,7 +79,7 @@ def rank_regressors(
     mean, (sds, names, outputs) = found["mean"].rename(state="regressor"), _columns(fitted)
     sd = found["var"].rename(state="regressor") ** 0.5 if "var" in found else None
     rows = intervals(
-        mean * sds, None if sd is None else sd * sds, read_levels(levels), keeps_means=True
+        mean * sds, None if sd is None else sd * sds, read_levels(levels), marks_means=False
     )
     is_positive = mean > 0 if sd is None else ndtr(mean / sd)
     rows = rows.drop(columns="median").rename(columns={"mean": "effect"})

@@ -53,7 +53,7 @@ def _rows(
     name: str, mean: xr.DataArray, var: xr.DataArray | None, levels: list[float]
 ) -> pd.DataFrame:
     """A row for each entry of one variable, named as ArviZ names it."""
-    rows = intervals(mean, None if var is None else var**0.5, levels, keeps_means=True)
+    rows = intervals(mean, None if var is None else var**0.5, levels, marks_means=False)
     between = mean.var(SAMPLE_DIMS, skipna=False)
     total = between if var is None else between + var.mean(SAMPLE_DIMS, skipna=False)
     rows.insert(1, "sd", np.sqrt(total.to_numpy().ravel()))

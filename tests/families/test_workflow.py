@@ -105,7 +105,9 @@ def test_a_fleet_with_default_priors_recovers_a_dispersion():
             build_model, data, executor, regressors=dict.fromkeys(data, exposure), **options
         )
     with build_model(data["good"], exposure):
-        alpha = pk.summary(pk.correct(fleet["good"]), 0.99).loc["negative_binomial_alpha"]
+        alpha = pk.summary(pk.correct(fleet["good"], random_seed=1), 0.99).loc[
+            "negative_binomial_alpha"
+        ]
     assert alpha.lower_99 < 4 < alpha.upper_99 < 7
 
 

@@ -17,9 +17,16 @@ def table_of(*rows):
 
 def test_only_the_ruled_rows_lose_their_mean():
     with pytest.warns(UserWarning, match="few extreme draws.*first is at 1"):
-        rows = table_of(np.exp(NORMAL), np.exp(5 * NORMAL), np.r_[NORMAL[1:], np.inf])
+        rows = table_of(np.exp(NORMAL), np.exp(7 * NORMAL), np.r_[NORMAL[1:], np.inf])
     assert list(rows)[:2] == ["median", "mean"]
     close(rows["mean"], [np.exp(NORMAL).mean(), np.nan, np.nan])
+
+
+def test_a_ruled_mean_within_its_interval_is_shown_after_the_median():
+    with pytest.warns(UserWarning, match="median leads"):
+        rows = table_of(draws := np.r_[np.exp(NORMAL), 5000])
+    assert list(rows) == ["median", "mean", "lower_80", "upper_80", "lower_95", "upper_95"]
+    close(rows["mean"], [draws.mean()])
 
 
 def test_rare_counts_and_ordinary_draws_keep_theirs():
