@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -27,6 +29,13 @@ def rng():
 def closed_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_garbage_collections():
+    """Compiled models fill gigabytes. Once frozen, they are not searched for garbage again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
