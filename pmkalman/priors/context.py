@@ -127,12 +127,11 @@ class PriorContext:
         )
         return self.rivals[-1]
 
-    def paired_scale(self, argument: str, mean: Array) -> Array:
-        """A `lasting_scale` of one of two shocks of a component, which are rivals."""
-        if self.rivals is not None or self.sizes.counts:
+    def replaceable_scale(self, argument: str, mean: Array) -> Array:
+        """A `lasting_scale` that the data may allow to be zero, far out in its logarithm."""
+        if self.sizes.counts:
             return self.lasting_scale(argument, mean)
-        pair = self.shared.setdefault(self.name("pair"), [])
-        return replace(self, rivals=pair).rival_scale(argument, mean, _SHAPE)
+        return replace(self, rivals=[]).rival_scale(argument, mean, _SHAPE)
 
     def location(self, argument: str, mean: Array, sd: Array, heavy_tails: bool = False) -> Array:
         """A normal variable for each series, or Student's t with 3 degrees of freedom."""

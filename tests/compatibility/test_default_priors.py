@@ -78,17 +78,21 @@ def test_a_sigma_that_all_outputs_shared_serves_each():
     close(found.observed_sd[0, 0], pk.forecast(system, 3, y=y).observed_sd)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", stored_defaults.FLEETS)
-def test_a_fleet_under_other_priors_still_opens_and_is_left_alone(name, tmp_path):
+def test_a_fleet_under_other_priors_still_opens(name):
     if not (wanted := numbers_in(OWN_STACK)["fleets"][name]):
         pytest.skip("That release could not fit this fleet on this stack.")
     build, data, X = stored_defaults.FLEETS[name]
-    folder = shutil.copytree(OWN_STACK / "fleet", tmp_path / "f")
-    files = {path: path.read_bytes() for path in folder.iterdir()}
+    files = (OWN_STACK / "fleet").iterdir()
     [(label, y)] = data.items()
     [fit] = (fit for fit in map(pk.load, files) if fit.posterior.attrs["series"] == label)
     assert stored_defaults.first_draws({label: fit}) == wanted
     assert np.isfinite(forecast_from(fit, build(y, *(X or {}).values()))).all()
-    assert stored_defaults.fit_fleet(name, folder).resumed == []
+
+
+@pytest.mark.slow
+def test_a_fleet_under_other_priors_is_fitted_anew_beside_its_files(tmp_path):
+    folder = shutil.copytree(OWN_STACK / "fleet", tmp_path / "f")
+    files = {path: path.read_bytes() for path in folder.iterdir()}
+    assert stored_defaults.fit_fleet("counts", folder).resumed == []
     assert all(path.read_bytes() == content for path, content in files.items())

@@ -5,7 +5,6 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
-from scipy import stats
 
 import pmkalman as pk
 from pmkalman.families import Binomial, NegativeBinomial, Poisson
@@ -111,9 +110,11 @@ def test_a_few_small_counts_set_no_steep_slope():
     assert next_week(model_of(pk.Trend(), panel, family=Poisson())).max() < 6
 
 
-@pytest.mark.parametrize(("count", "shape", "mean"), [(0.5, 6, 0.15), (4, 3, 0.3)])
-def test_the_sigma_of_a_level_has_a_short_tail_at_small_counts(count, shape, mean):
-    model = model_of(pk.Level(), np.tile([0, 2 * count], 20), family=Poisson())
-    sigmas = np.array([0.1, 0.6])
-    found = pm.logp(model["level_sigma"], sigmas).eval(mode="FAST_COMPILE")
-    close(found, stats.gamma.logpdf(sigmas, shape, scale=mean / shape), 1e-7)
+@pytest.mark.parametrize(("period", "first_sd"), [(7.5, 6), (21, 1.5 / 2**0.5)])
+def test_the_first_harmonic_is_freer_once_the_data_span_it(period, first_sd):
+    y = np.tile([0.0, 1, 0, 2], 5)
+    model = model_of(pk.Level() + pk.Seasonal(period, 0, harmonics=2), y, family=Poisson())
+    start = pk.Initial.known(0, np.diag(np.repeat([first_sd**2, 1.5**2 / 2], 2)), time=1)
+    system = pk.Level(0.1) + pk.Seasonal(period, 0, harmonics=2, initial=start)
+    wanted = pk.loglik(system, y, family=Poisson()).eval(mode="FAST_COMPILE")
+    close(loglik_at(model, level_sigma=0.1), wanted)

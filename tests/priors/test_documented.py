@@ -165,7 +165,8 @@ def test_latent_scales():
 def test_a_family_measures_the_data_on_the_scale_of_its_link(family, y, size):
     model = model_of(pk.Level(), y, family=family)
     dispersion = f"{family.label}_dispersion"
-    has_laws(model, {"level_sigma": scale(0.6 * size), dispersion: scale(0.6 * size)})
+    shape = 2 + 4 / Y.mean() if isinstance(family, families.NegativeBinomial) else 2
+    has_laws(model, {"level_sigma": scale(0.6 * size, shape), dispersion: scale(0.6 * size)})
     close(at(model, {dispersion: 0.5}, f"{family.label}_alpha"), [4.0])
 
 
@@ -256,9 +257,19 @@ def test_shocks_add_up_between_values_that_are_steps_apart():
 @pytest.mark.parametrize(("cycle", "root"), [([0, 1, 0, 0, 2], 1), ([1, 7, 4, 0, 8], 2)])
 def test_small_counts_bound_the_shocks_that_last(cycle, root):
     model = model_of(pk.Trend(), np.tile(cycle, 8), family=families.NegativeBinomial())
-    laws = {"level_sigma": scale(0.6 * 0.2 * root), "slope_sigma": scale(0.05 * 0.05 * root)}
-    has_laws(model, {f"trend_{name}": law for name, law in laws.items()})
-    has_laws(model, {"negative_binomial_dispersion": scale(0.6)})
+    shape = 2 + 4 / root**2
+    laws = {
+        "trend_level_sigma": scale(0.6 * 0.25 * root, shape),
+        "trend_slope_sigma": scale(0.05 * 0.05 * root, shape),
+        "negative_binomial_dispersion": scale(0.6),
+    }
+    has_laws(model, laws)
+
+
+def test_small_counts_hold_a_panel_together():
+    model = model_of(pk.Level(), np.tile(np.eye(3), 4)[..., None], family=families.Poisson())
+    laws = {"level_sigma_typical": scale(1, 6), "level_sigma_spread": scale(0.5 / 3**1.5, 6)}
+    has_laws(model, laws)
 
 
 def test_powers():

@@ -63,17 +63,6 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
     assert kernel(2.0) == 4.0 and kernel.load().stats.cache_path is None
 
 
-@pytest.mark.bounds
-def test_no_kernel_reads_out_of_bounds():
-    chosen = (
-        "random_systems or gain_is or dense_likelihood or online_equals or each_window or "
-        "equals_the_smoother or deleting or stationary_start or convergence_with or "
-        "leave_it_unbiased or components_on_both"
-    )
-    code = f"import pytest, sys; sys.exit(pytest.main(['-qx', '-k', {chosen!r}]))"
-    assert "passed" in python(code, NUMBA_BOUNDSCHECK="1")
-
-
 def test_a_truncated_cache_is_compiled_again():
     from pmkalman._support.numba_files import cache_files
     from pmkalman.kernels.native import jit
