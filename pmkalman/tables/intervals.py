@@ -192,7 +192,9 @@ def _scores(result: xr.Dataset) -> pd.DataFrame:
     for name in names:  # by position, since periods and zoned times do not broadcast
         own = result[name].variable
         places = xr.Variable(own.dims, np.arange(own.size).reshape(own.shape)).set_dims(pit.sizes)
-        columns[name] = own.to_numpy().ravel()[places.to_numpy().ravel()]
+        # Early versions of xarray turn zoned times into integers, unless asked for an index.
+        flat = own.to_index() if name == "origin" else own.to_numpy().ravel()
+        columns[name] = flat[places.to_numpy().ravel()]
     return pd.DataFrame(columns, _labels(pit))
 
 
