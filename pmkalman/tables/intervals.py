@@ -139,7 +139,7 @@ def intervals(
     If it `marks_means`, a last column marks those that a few draws rule, for `led_by_median`.
     Such a mean is NaN if it is exact, or lies outside the 95% interval.
     """
-    tails, keeps_means = {"median": 0.5}, not marks_means
+    tails, may_be_ruled = {"median": 0.5}, marks_means
     for level in levels:
         tails[f"lower_{100 * level:g}"] = (1 - level) / 2
         tails[f"upper_{100 * level:g}"] = (1 + level) / 2
@@ -154,18 +154,20 @@ def intervals(
         sds, power = flat_columns(sd.broadcast_like(mean).transpose(*mean.dims)), _power(mean)
         quantiles = np.array([quantile(centres, sds, power, tails[name]) for name in names])
         if transform is None:
-            values, keeps_means = power.moments(centres, sds)[0], keeps_means or power.is_identity
+            values = power.moments(centres, sds)[0]
+            may_be_ruled = marks_means and not power.is_identity
         else:
             values = transformed_means(centres, sds, lambda z: transform(power.inverse(z)))
             quantiles = _in_order(quantiles, transform)
-        if not keeps_means:
+        if may_be_ruled:
             bulk = np.array([quantile(centres, sds, power, prob) for prob in BULK])
             bulk = bulk if transform is None else _in_order(bulk, transform)
     with np.errstate(invalid="ignore", over="ignore"):
         average = values.mean(axis=1)
         is_ruled = np.zeros(len(average), bool)
-        if not keeps_means:
+        if may_be_ruled:
             is_ruled = is_ruled_by_few(values) | (sd is not None and is_beyond(average, bulk))
+        if is_ruled.any():
             is_withheld = is_ruled & (sd is not None or is_implausible(average, values))
             average = np.where(is_withheld, np.nan, average)
     columns = {"mean": average} | dict(zip(names, quantiles))
