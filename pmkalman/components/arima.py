@@ -1,6 +1,7 @@
 """Seasonal ARIMA."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,13 @@ from pmkalman.core.initial import DIFFUSE, STATIONARY, Initial, Role, Start, rea
 from pmkalman.core.part import Part
 from pmkalman.latent_scales.scaling import SHOCKS
 from pmkalman.priors.context import Arguments, PriorContext
-from pmkalman.priors.guided import InUnitsOfGuide, LogOverGuide, guided_gamma, guided_normal
+from pmkalman.priors.guided import (
+    InUnitsOfGuide,
+    LogOverGuide,
+    gamma_law,
+    guided_normal,
+    guided_scale,
+)
 from pmkalman.priors.kinds import Lasting, Rule
 from pmkalman.system import System, system_of
 
@@ -105,7 +112,8 @@ class _Sigma(Lasting):
         if not _is_hidden_ar(context):
             return super().add(context, name)
         guide = (1 - context.shared["ar"] ** 2).prod() ** _SIGMA_FOLLOWS_MEMORY
-        return guided_gamma(context.name(name), 2, self.mean(context), guide, LogOverGuide())
+        law = partial(gamma_law, 2)
+        return guided_scale(context.name(name), law, self.mean(context), guide, LogOverGuide())
 
 
 def _typical_sigma(context: PriorContext) -> Array:

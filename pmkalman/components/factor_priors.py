@@ -1,6 +1,5 @@
 """The default priors of `Factors`. A pilot fit centres them, and says where the chains begin."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -96,7 +95,7 @@ def sigma(context: PriorContext, name: str) -> Array:
     if (pilot := context.shared.get("pilot")) is None or not context.is_alone:
         return context.scale(name, 0.5 * context.step)
     mean = np.maximum(pilot.noise**0.5, _LEAST_SIGMA) * context.step
-    return replace(context, rivals=[]).rival_scale(name, mean, shape=8)
+    return context.lasting_scale(name, mean, rivals=[], shape=8)
 
 
 def mean(context: PriorContext, name: str) -> Array | None:

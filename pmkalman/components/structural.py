@@ -112,7 +112,7 @@ def _returns_to_drift(context: PriorContext) -> bool:
 class _LevelSigmaOfTrend(Lasting):
     def add(self, context: PriorContext, name: str) -> Array:
         if _returns_to_drift(context) and context.rivals is None:
-            return context.replaceable_scale(name, self.mean(context))
+            return context.lasting_scale(name, self.mean(context), rivals=[])
         return super().add(context, name)
 
 
@@ -125,7 +125,7 @@ def _slope_sigma_prior(context: PriorContext, name: str) -> Array:
     damping = context.given["damping"]
     if _returns_to_drift(context):  # a short series may hide large turns, and a long one shows them
         size = (20 / context.own(context.sizes.count)).clip(0.15, 0.7)
-        return context.replaceable_scale(name, size * context.walk(is_slope=True))
+        return context.lasting_scale(name, size * context.walk(is_slope=True), rivals=[])
     if isinstance(damping, int | float) and damping == 1:
         return context.lasting_scale(name, 0.05 * context.walk(1.5, is_slope=True))
     return context.lasting_scale(name, 0.12 * context.walk(1, is_slope=True))

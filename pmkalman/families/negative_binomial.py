@@ -61,7 +61,8 @@ class NegativeBinomial(Counts):
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         mean, alpha = np.broadcast_arrays(self.mean(theta), self.at.alpha)
-        return poisson_draws(mean * rng.gamma(alpha, 1 / alpha), rng)
+        factor = rng.gamma(alpha, 1 / alpha)  # it may underflow where the mean overflows
+        return poisson_draws(np.where(factor == 0, 0.0, mean) * factor, rng)
 
     def cdf(self, y: np.ndarray, theta: np.ndarray) -> np.ndarray:
         share = self.at.alpha / (self.at.alpha + self.mean(theta))

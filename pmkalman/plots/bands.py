@@ -16,6 +16,7 @@ from pmkalman.tables.means import led_by_median
 
 _INNER = 0.5
 _MOST_DOTS = 150
+_MOST_HEIGHT = 5.0  # of a band with far tails, over that of the data and the median
 _MOST_EXACT = 300_000  # draws times steps, beyond which exact bands would take seconds
 
 
@@ -122,6 +123,7 @@ def draw_band(
         and (ends := values.mean["output_period"].values != "").any()
     ):
         x, mean, bands = x[ends], mean[ends], [band[:, ends] for band in bands]
+    before = ax.dataLim.intervaly.copy()
     for at, (mass, (low, high)) in enumerate(zip(style.masses, bands)):
         look = {
             "color": color,
@@ -133,6 +135,15 @@ def draw_band(
         else:
             ax.fill_between(x, low, high, linewidth=0, **look)
     ax.plot(x, mean, color=color, linewidth=1.4, marker="o" * (len(x) == 1), label=label)
+    if is_median:
+        _cut_far_tails(ax, np.r_[before, mean, bands[0][:, 0]])
+
+
+def _cut_far_tails(ax: Any, essential: np.ndarray) -> None:
+    """Let bands run off the axes, before they flatten the data and the median."""
+    if farthest := _MOST_HEIGHT * abs(essential[np.isfinite(essential)]).max(initial=0):
+        ax.dataLim.intervaly = ax.dataLim.intervaly.clip(-farthest, farthest)
+        ax.autoscale_view(scalex=False)
 
 
 def draw_forest(

@@ -22,10 +22,11 @@ from pmkalman.plots.drawing import (
     require,
     times,
 )
+from pmkalman.posterior.samples import sample_dims
 from pmkalman.questions.impact import in_window
 
 _MOST_RELEASES = _MOST_REGRESSORS = 20
-_VAGUE = 4.0  # times the usual sd of a prediction
+_VAGUE = 4.0  # times the usual width of a prediction
 
 
 def _earlier(result: xr.Dataset, history: int) -> xr.Dataset | None:
@@ -40,8 +41,10 @@ def _earlier(result: xr.Dataset, history: int) -> xr.Dataset | None:
 def _draw_earlier(axes: np.ndarray, earlier: xr.Dataset, style: Style) -> None:
     """The first predictions of a short series are vague. They do not set the height of a panel."""
     predicted = earlier["prediction"]
-    width = predicted.std([dim for dim in predicted.dims if dim != "time"], skipna=False)
-    shown = predicted.where(width <= _VAGUE * width.median())
+    low, high = predicted.quantile([0.16, 0.84], sample_dims(predicted), skipna=False)
+    width, actual = (high - low).reset_coords(drop=True), earlier["actual"]
+    is_usual = width <= _VAGUE * width.median()
+    shown = predicted.where(is_usual | (width <= 2 * (actual.max() - actual.min())))
     errors = (earlier["actual"] - shown).transpose(*shown.dims)
     for axis, draws in zip(axes, (shown, errors)):
         draw_band(axis, Distribution.of_draws(draws), style, "one step ahead", "C2")

@@ -17,6 +17,7 @@ from pmkalman.priors.released import in_present_shape
 
 SAMPLE_DIMS = ("chain", "draw")
 _FEWEST_DRAWS = 4  # in a chain, for ArviZ's diagnostics
+_FEWEST_TO_JUDGE, _FEW = 100, 200  # one draw in so many is "a few"
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
@@ -129,6 +130,20 @@ def flat_columns(values: xr.DataArray) -> np.ndarray:
     sample = sample_dims(values)
     count = int(np.prod([values.sizes[dim] for dim in sample]))
     return values.transpose(..., *sample).to_numpy().reshape(-1, count).astype(float)
+
+
+def is_ruled_by_few(values: np.ndarray) -> np.ndarray:
+    """For each row of draws, whether a few hold over half of their sum, or one is infinite.
+
+    Rare counts are exempt while their mean is at most 1.
+    """
+    sizes, count = abs(values), values.shape[1]
+    is_ruled = np.isinf(sizes).any(axis=1)
+    if count >= _FEWEST_TO_JUDGE:
+        few, whole = max(count // _FEW, 1), sizes.sum(axis=1)
+        is_rare = (np.nan_to_num(sizes) % 1 == 0).all(axis=1) & (whole <= count)
+        is_ruled |= (np.partition(sizes, -few, axis=1)[:, -few:].sum(axis=1) > whole / 2) & ~is_rare
+    return is_ruled
 
 
 def diagnostic(draws: xr.DataArray, name: str) -> np.ndarray:

@@ -1,7 +1,8 @@
 """`PriorContext`: what the priors of one component know, and how they add variables."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,16 @@ import pymc as pm
 from pmkalman._support.aliases import Label, Length
 from pmkalman.core.arrays import Array, lengths
 from pmkalman.core.part import Part
-from pmkalman.priors.guided import LogOverGuide, guided_gamma, pooled_offsets, rival_gamma
+from pmkalman.priors.guided import (
+    WEIBULL_MEAN,
+    Law,
+    LogOverGuide,
+    gamma_law,
+    guided_scale,
+    pooled_offsets,
+    rival_gamma,
+    weibull_law,
+)
 from pmkalman.priors.sizes import DataSizes
 from pmkalman.priors.transforms import RelativeLog, Standardised
 
@@ -19,10 +29,8 @@ Dim = str | None
 
 # A gamma of this shape keeps a scale clear of zero, where a sampler would stall.
 _SHAPE = 2.0
-# Small counts hardly bound a shock that lasts, so a long tail would rule their forecasts.
-_SHAPE_AT_SMALL_COUNTS = 6.0
 # How far the logarithm of a scale typically differs between the series of a panel.
-_SPREAD = 0.5
+_SPREAD, _SPREAD_OF_RARE_COUNTS = 0.5, 0.2
 # That logarithm is known to about this, over the root of the number of values.
 _ERROR_OF_ONE_VALUE = 4.0
 
@@ -39,7 +47,7 @@ class PriorContext:
     is_alone: bool = False  # no other component can take up the mean of the data
     given: Arguments = field(default_factory=dict)  # with the priors that were made so far
     helpers: list[str] = field(default_factory=list)  # of all components of the variable
-    rivals: list[Array] | None = None  # what `rival_scale` has made, if the sum has several such
+    rivals: list[Array] | None = None  # the `Lasting` sigmas so far, if the sum has several
     shared: dict[str, Any] = field(default_factory=dict)  # what several of its priors need
 
     def name(self, argument: str) -> str:
@@ -80,58 +88,65 @@ class PriorContext:
         known = dims and None not in dims and len(dims) == like.ndim
         return {"shape": lengths(like), "dims": dims if known else None}
 
-    def scale(
-        self, argument: str, mean: Array, last_dim: Dim = None, shape: Array | float = _SHAPE
-    ) -> Array:
+    def scale(self, argument: str, mean: Array, last_dim: Dim = None) -> Array:
         """A positive variable with this prior mean. A panel pools its ratios to that mean.
 
-        `last_dim` is that of a further axis, after any of the outputs. `shape` is the gamma's. A
-        larger one also holds the series of a panel closer together.
+        `last_dim` is that of a further axis, after any of the outputs.
         """
-        name, axes = self.name(argument), self.axes(mean, last_dim)
-        if not self.series_dims:
-            return pm.Gamma(name, shape, shape / mean, default_transform=RelativeLog(), **axes)
-        count = len(self.series_dims)
+        if self.series_dims:
+            return self._pooled(argument, mean, partial(gamma_law, _SHAPE), _SPREAD, last_dim)
+        options = {"default_transform": RelativeLog(), **self.axes(mean, last_dim)}
+        return pm.Gamma(self.name(argument), _SHAPE, _SHAPE / mean, **options)
+
+    def lasting_scale(
+        self, argument: str, mean: Array, rivals: list[Array] | None = None, shape: float = _SHAPE
+    ) -> Array:
+        """The `scale` of the shocks that carry over to later steps.
+
+        With a list of `rivals`, the data may let it fall to zero, as others can take its place. It
+        is then a gamma of this `shape`, and joins the list.
+        """
+        if any(self.sizes.is_count):
+            return self._scale_of_counts(argument, mean)
+        if rivals is None or self.series_dims:
+            return self.scale(argument, mean)
+        earlier = [sigma for sigma in rivals if sigma.ndim == mean.ndim]
+        rivals.append(rival_gamma(self.name(argument), shape, mean, earlier, **self.axes(mean)))
+        return rivals[-1]
+
+    def _scale_of_counts(self, argument: str, mean: Array) -> Array:
+        """Small counts hardly bound a shock that lasts, so a long tail would rule the forecasts."""
+        rarity = self.own(self.sizes.root_count**-2)
+        if self.series_dims:
+            rarity = float(np.mean(rarity))
+            spread = _SPREAD - (_SPREAD - _SPREAD_OF_RARE_COUNTS) * rarity
+            return self._pooled(argument, mean, partial(weibull_law, 1.5 + rarity / 2), spread)
+        options = {"default_transform": RelativeLog(), **self.axes(mean)}
+        return pm.Weibull(self.name(argument), 1.5 + rarity / 2, mean / WEIBULL_MEAN, **options)
+
+    def _pooled(
+        self, argument: str, mean: Array, law: Law, usual_spread: float, last_dim: Dim = None
+    ) -> Array:
+        """`law` is that of the typical ratio to the prior mean."""
+        name, axes, count = self.name(argument), self.axes(mean, last_dim), len(self.series_dims)
         errors = _ERROR_OF_ONE_VALUE / self.sizes.telling_count.mean(-1) ** 0.5
         errors = errors.reshape(errors.shape + (1,) * len(shared := mean.shape[count:]))
-        shape = float(np.mean(shape))
-        spread = pm.Gamma(f"{name}_spread", shape, shape / (_SPREAD * (_SHAPE / shape) ** 1.5))
+        spread = pm.Gamma(f"{name}_spread", _SHAPE, _SHAPE / usual_spread)
         offsets, common = pooled_offsets(
             self.helper(f"{argument}_offset"), spread, errors, count, **axes
         )
-        typical = guided_gamma(
+        typical = guided_scale(
             self.helper(f"{argument}_typical"),
-            shape,
+            law,
             np.ones(shared),
             np.exp(-common),
             LogOverGuide(),
             shape=shared,
         )
-        ratio = typical * np.exp(spread * offsets)
-        return pm.Deterministic(name, ratio * mean, dims=axes["dims"])
-
-    def lasting_scale(self, argument: str, mean: Array) -> Array:
-        """The `scale` of the shocks that carry over to later steps."""
-        if not self.sizes.counts:
-            return self.scale(argument, mean)
-        extra = (_SHAPE_AT_SMALL_COUNTS - _SHAPE) / self.own(self.sizes.root_count**2)
-        return self.scale(argument, mean, shape=_SHAPE + extra)
-
-    def rival_scale(self, argument: str, mean: Array, shape: float) -> Array:
-        """A `lasting_scale`. Beside others, it is a gamma of this shape."""
-        if self.rivals is None or self.series_dims:
-            return self.lasting_scale(argument, mean)
-        earlier = [sigma for sigma in self.rivals if sigma.ndim == mean.ndim]
-        self.rivals.append(
-            rival_gamma(self.name(argument), shape, mean, earlier, **self.axes(mean))
-        )
-        return self.rivals[-1]
-
-    def replaceable_scale(self, argument: str, mean: Array) -> Array:
-        """A `lasting_scale` that the data may allow to be zero, far out in its logarithm."""
-        if self.sizes.counts:
-            return self.lasting_scale(argument, mean)
-        return replace(self, rivals=[]).rival_scale(argument, mean, _SHAPE)
+        own = spread * offsets
+        # A series with few events keeps to the prior, whose tail must then be no exponential.
+        factor = own + (1 + own**2) ** 0.5 if any(self.sizes.is_count) else np.exp(own)
+        return pm.Deterministic(name, typical * factor * mean, dims=axes["dims"])
 
     def location(self, argument: str, mean: Array, sd: Array, heavy_tails: bool = False) -> Array:
         """A normal variable for each series, or Student's t with 3 degrees of freedom."""

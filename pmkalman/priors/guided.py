@@ -17,6 +17,9 @@ from pymc.logprob.transforms import Transform
 from pmkalman._support.internals import mark_data_size
 from pmkalman.core.arrays import Array
 
+Law = Callable[..., Array]  # from a prior mean, a guide and a size to a distribution
+WEIBULL_MEAN = 0.89  # over its scale, to about 1% for the shapes from 1.5 to 2
+
 
 def _parameters(inputs: Sequence[Array]) -> list[Array]:
     """Without the size and the random generator."""
@@ -162,8 +165,12 @@ class InUnitsOfGuide(Transform):
         return pt.zeros_like(value) + pt.log(_parameters(inputs)[2])
 
 
-def _gamma(alpha: float, mean: Array, guide: Array, size: Array | None = None) -> Array:
-    return pm.Gamma.dist(alpha, alpha / mean, size=size)
+def gamma_law(shape: float, mean: Array, guide: Array, size: Array | None = None) -> Array:
+    return pm.Gamma.dist(shape, shape / mean, size=size)
+
+
+def weibull_law(shape: float, mean: Array, guide: Array, size: Array | None = None) -> Array:
+    return pm.Weibull.dist(shape, mean / WEIBULL_MEAN, size=size)
 
 
 def _normal(mean: Array, sd: Array, *guides_and_size: Array) -> Array:
@@ -180,10 +187,9 @@ def _guide(value: Array) -> Array:
     return value
 
 
-def guided_gamma(
-    name: str, alpha: float, mean: Array, guide: Array, transform: Transform, **axes: Any
+def guided_scale(
+    name: str, law: Law, mean: Array, guide: Array, transform: Transform, **axes: Any
 ) -> Array:
-    law = partial(_gamma, alpha)
     return pm.CustomDist(
         name,
         pt.as_tensor(mean).astype("float64"),
@@ -192,7 +198,7 @@ def guided_gamma(
         logp=partial(_logp, law),
         support_point=lambda sigma, size, mean, guide: mean * pt.ones_like(sigma),
         default_transform=transform,
-        class_name="Gamma",
+        class_name="Scale",
         **axes,
     )
 
@@ -202,7 +208,8 @@ def rival_gamma(
 ) -> Array:
     """`rivals` are the earlier sigmas that can stand in for this one."""
     transform = _AddedToRivals(2, 0.5) if rivals else _AddedToRivals(1, 0.2)
-    return guided_gamma(name, alpha, mean, sum(x**2 for x in rivals), transform, **axes)
+    law = partial(gamma_law, alpha)
+    return guided_scale(name, law, mean, sum(x**2 for x in rivals), transform, **axes)
 
 
 def guided_normal(

@@ -137,7 +137,7 @@ class Lasting(Prior):
     is_rival = True
 
     def add(self, context: PriorContext, name: str) -> Array:
-        return context.rival_scale(name, self.mean(context), self.shape)
+        return context.lasting_scale(name, self.mean(context), context.rivals, self.shape)
 
 
 # The mean of a stationary process.

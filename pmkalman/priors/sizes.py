@@ -20,7 +20,7 @@ from pmkalman.core.origins import present_value
 from pmkalman.graph.measures import measures_of
 
 _FARTHEST = 5.0  # standard deviations, beyond which a value is left out of a covariance
-# On the link, the step of a level or a slope is at most this times the root of the mean count.
+# On the link, the step of a level or a slope is at most this times the mean root of the counts.
 _LEVEL_PER_ROOT_COUNT, _SLOPE_PER_ROOT_COUNT = 0.25, 0.05
 
 
@@ -91,8 +91,12 @@ class DataSizes:
 
     @cached_property
     def root_count(self) -> Array:
-        """How much one value tells: the root of the mean count, and at least 1."""
-        return library(self.mean_count).maximum(self.mean_count, 1) ** 0.5
+        """How much one value tells: the mean root of the counts, and at least 1.
+
+        Unlike the root of their mean, it is small if most are, whatever a few peaks reach.
+        """
+        xp, roots = library(*self.counts), (known_mean(counts**0.5) for counts in self.counts)
+        return xp.maximum(reduce(xp.minimum, roots), 1)
 
     def lasting_step(self, is_slope: bool = False) -> Array:
         """How much of a `step` may last. Among small counts most of a change is chance."""

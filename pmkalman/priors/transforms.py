@@ -11,7 +11,7 @@ from pmkalman.core.arrays import Array
 
 @dataclass(frozen=True)
 class RelativeLog(Transform):
-    """The logarithm of a gamma variable over its scale.
+    """The logarithm of a gamma or Weibull variable over its scale.
 
     With it the sampler's path does not depend on the units of the data, and one compiled model
     starts well for every series of a fleet. A chain starts within `reach` of the mean's logarithm.

@@ -10,11 +10,12 @@ from pymc import Model
 from scipy.special import logsumexp
 
 from pmkalman._support.aliases import Fit, Label, Seed
-from pmkalman._support.notes import progress
+from pmkalman._support.notes import note, progress
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.numeric.labels import OUTPUT, dataset, with_periods
 from pmkalman.posterior.draws import as_generator
+from pmkalman.posterior.samples import is_ruled_by_few
 from pmkalman.reweighting.hindcasts import GaussianHindcasts, ParticleHindcasts
 from pmkalman.reweighting.refitting import at_each_origin, load_as_sampled
 
@@ -59,6 +60,10 @@ def backtest(
         ``forecast_mean`` of that last step, the probability integral transform ``pit`` of its
         data, whether the interval ``covered`` them, and ``k_hat`` and ``refit`` at its ``origin``.
         In total: ``elpd``, the sum of the log scores, and the share ``coverage``.
+
+        A mean that a few extreme draws rule is NaN. The ``pit`` of a count is randomised within
+        its own probability, and ``covered`` follows from it. So a count at the edge of the
+        interval is covered only some of the time, and a true model has the coverage `prob`.
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")
@@ -81,9 +86,17 @@ def backtest(
                 "Start at a later origin, or use Initial.known."
             )
         density = hindcasts.log_ratios(known + steps) - hindcasts.log_ratios(known)
-        mixed = (np.tensordot(np.exp(weights.log), values, 1) for values in hindcast)
-        rows.append((logsumexp(weights.log + density), k_hat, refit, *mixed))
-    score, k_hats, refits, means, pit = map(np.array, zip(*rows))
+        mean, pit = (np.tensordot(np.exp(weights.log), values, 1) for values in hindcast)
+        terms = hindcast.mean.reshape(len(weights.log), -1).T * np.exp(weights.log)
+        is_ruled = is_ruled_by_few(terms).reshape(mean.shape) & (fit.has_family or fit.has_power)
+        rows.append((logsumexp(weights.log + density), k_hat, refit, mean, pit, is_ruled))
+    score, k_hats, refits, means, pit, is_ruled = map(np.array, zip(*rows))
+    if is_ruled.any():
+        note(
+            f"{is_ruled.sum()} forecast means are withheld, as NaN: a few extreme draws rule them. "
+            "This happens where a logarithm is very uncertain. The scores still hold."
+        )
+        means[is_ruled] = np.nan
     pit = np.moveaxis(pit, 0, -2)
     covered = np.where(np.isnan(pit), np.nan, abs(pit - 0.5) <= prob / 2)
     by_output = {"forecast_mean": np.moveaxis(means, 0, -2), "pit": pit, "covered": covered}

@@ -86,12 +86,15 @@ def correct(
         weights.log
     )
     if not is_reliable:
+        cause = (
+            f"only {effective:.0f} of {len(weights.log)} draws count"
+            if weights.k_hat <= weights.threshold
+            else f"k-hat is {weights.k_hat:.2f}, where up to {weights.threshold:.2f} is good"
+        )
         note(
-            f"The correction cannot be trusted: k-hat is {weights.k_hat:.2f}, where up to "
-            f"{weights.threshold:.2f} is good, and {effective:.0f} of {len(weights.log)} draws "
-            "count. Try more particles=. If that does not help, the approximation is too far from "
-            "the exact posterior: sum the data over longer periods, or sample the states "
-            "themselves."
+            f"The correction cannot be trusted: {cause}. Try more particles=. If that does not "
+            "help, the approximation is too far from the exact posterior: sum the data over "
+            "longer periods, or sample the states themselves."
         )
     return reweighted(
         idata,

@@ -11,13 +11,12 @@ import xarray as xr
 from pmkalman._support.aliases import Transform
 from pmkalman._support.notes import note
 from pmkalman.core.power import Power
-from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, require_transform
+from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, is_ruled_by_few, require_transform
 from pmkalman.tables.means import (
     BULK,
     IS_RULED,
     is_beyond,
     is_implausible,
-    is_ruled_by_few,
     led_by_median,
 )
 from pmkalman.tables.mixtures import quantile, transformed_means

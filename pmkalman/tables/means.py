@@ -5,24 +5,9 @@ import pandas as pd
 
 from pmkalman._support.notes import note
 
-_FEWEST_DRAWS, _FEW = 100, 200  # one draw in so many is "a few"
 # For a lognormal, the mean leaves these quantiles just when so few draws would rule it.
 BULK = (0.1, 0.9)
 IS_RULED = "is_ruled"
-
-
-def is_ruled_by_few(values: np.ndarray) -> np.ndarray:
-    """For each row of draws, whether a few hold over half of their sum, or one is infinite.
-
-    Rare counts are exempt while their mean is at most 1.
-    """
-    sizes, count = abs(values), values.shape[1]
-    is_ruled = np.isinf(sizes).any(axis=1)
-    if count >= _FEWEST_DRAWS:
-        few, whole = max(count // _FEW, 1), sizes.sum(axis=1)
-        is_rare = (np.nan_to_num(sizes) % 1 == 0).all(axis=1) & (whole <= count)
-        is_ruled |= (np.partition(sizes, -few, axis=1)[:, -few:].sum(axis=1) > whole / 2) & ~is_rare
-    return is_ruled
 
 
 def is_beyond(means: np.ndarray, bulk: np.ndarray) -> np.ndarray:
@@ -41,9 +26,10 @@ def led_by_median(rows: pd.DataFrame) -> pd.DataFrame:
     is_ruled = rows.pop(IS_RULED).to_numpy()
     if not is_ruled.any():
         return rows
+    first = ", ".join(map(str, rows.index.to_frame()[is_ruled].astype(object).iloc[0]))
     note(
         "Some means do not exist, or are ruled by a few extreme draws, so the median leads. The "
-        f"first is at {rows.index[is_ruled][0]}. Those far in the tail are withheld, as NaN. This "
+        f"first is at {first}. Those far in the tail are withheld, as NaN. This "
         "happens where a logarithm is very uncertain, as far ahead. Medians and intervals still "
         "hold."
     )

@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from scipy import stats
 
 import pmkalman as pk
 from pmkalman.families import Binomial, NegativeBinomial, Poisson
@@ -118,3 +119,18 @@ def test_the_first_harmonic_is_freer_once_the_data_span_it(period, first_sd):
     system = pk.Level(0.1) + pk.Seasonal(period, 0, harmonics=2, initial=start)
     wanted = pk.loglik(system, y, family=Poisson()).eval(mode="FAST_COMPILE")
     close(loglik_at(model, level_sigma=0.1), wanted)
+
+
+def test_a_few_peaks_do_not_make_small_counts_large():
+    y = np.tile(np.r_[np.zeros(11), 100], 3)  # the mean of their roots is below 1
+    for system in (pk.Level(), pk.Level() + pk.Cycle()):
+        sigma = model_of(system, y, family=Poisson())["level_sigma"]
+        density = pm.logp(sigma, [0.05, 0.4]).eval(mode="FAST_COMPILE")
+        close(density, stats.weibull_min(2, scale=0.6 * 0.25 / 0.89).logpdf([0.05, 0.4]))
+
+
+def test_an_overflowing_mean_gives_no_missing_count():
+    family = NegativeBinomial.holding(np.ones(1), np.full(1, 1e-5))
+    with np.errstate(over="ignore"):
+        draws = family.draw(np.full(2000, 800.0), np.random.default_rng(0))
+    assert set(draws) == {0, np.inf}
