@@ -19,6 +19,7 @@ PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 Cholesky, MatrixInverse = (
     type(f(pt.matrix()).owner.op.core_op) for f in (pt.linalg.cholesky, pt.linalg.inv)
 )
+SolveTriangular = type(pt.linalg.solve_triangular(pt.matrix(), pt.matrix()).owner.op.core_op)
 
 
 class Op(_Op):

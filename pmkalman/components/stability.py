@@ -1,6 +1,9 @@
 """Maps onto the stationary and invertible regions, for priors that cannot leave them."""
 
+import functools
+
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Parameter
@@ -37,6 +40,12 @@ def invertible_ma(pacf: Parameter) -> np.ndarray | TensorVariable:
     return mark_map(-stationary_ar(pacf))
 
 
+def _lower_inverse(L: Array, size: int) -> Array:
+    if isinstance(L, np.ndarray):
+        return np.linalg.inv(L)
+    return pt.linalg.solve_triangular(L, np.eye(size), lower=True, b_ndim=2)
+
+
 def stationary_var(
     free: Parameter, shock_cov: Parameter | None = None
 ) -> np.ndarray | TensorVariable:
@@ -69,7 +78,7 @@ def stationary_var(
         free = expect_length(free, axis, length, "free has an axis of {found}; expected {wanted}.")
     scale = arguments.covariance(np.eye(k) if shock_cov is None else shock_cov, "shock_cov", k)
     xp = library(free, scale.value)
-    inverse, root = xp.linalg.inv, xp.linalg.cholesky
+    inverse, root = functools.partial(_lower_inverse, size=k), xp.linalg.cholesky
     ahead: list[Array] = []  # coefficients that predict forwards, and backwards
     behind: list[Array] = []
     L = L_back = np.eye(k)  # roots of the covariances of their errors
@@ -79,7 +88,7 @@ def stationary_var(
         partial = shrink @ A
         last, last_back = partial, partial.mT
         if lag:
-            last, last_back = L @ last @ inverse(L_back), L_back @ last_back @ inverse(L)
+            last, last_back = L @ last @ inverse(L_back.mT).mT, L_back @ last_back @ inverse(L)
         ahead, behind = (
             [a - last @ b for a, b in zip(ahead, behind[::-1])] + [last],
             [b - last_back @ a for b, a in zip(behind, ahead[::-1])] + [last_back],

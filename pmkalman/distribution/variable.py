@@ -51,6 +51,7 @@ class StateSpaceRV(SymbolicRandomVariable):
     """Its parameters are its blueprint's inputs, any `Power`, and the data that anchor it."""
 
     _print_name = ("StateSpace", "\\operatorname{StateSpace}")
+    has_small_nodes_interpreted = True  # in the graphs of its model: see `graph.interpreted`
     definition: Definition
 
     @classmethod

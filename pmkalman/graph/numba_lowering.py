@@ -20,11 +20,13 @@ from pytensor.link.numba.dispatch.basic import (
 from pmkalman._support.internals import cache_slice_error
 from pmkalman.core.lengths import ExpectLength, LengthError
 from pmkalman.graph.compiled import KalmanCurvature, KalmanLoglik
+from pmkalman.graph.interpreted.merging import WRONG_SHAPE, Interpreted
 from pmkalman.graph.layout import load_families
 from pmkalman.graph.measures import Measure
 from pmkalman.graph.recursion import Recursion
 from pmkalman.graph.stationary import Stationary
 from pmkalman.kernels.evaluation.evaluate import likelihood
+from pmkalman.kernels.evaluation.interpreter import interpret
 from pmkalman.kernels.evaluation.lyapunov import stationary
 from pmkalman.kernels.measures import MEASURES, measure_columns
 from pmkalman.kernels.native.descriptors import COLUMNS, describe
@@ -51,20 +53,43 @@ def _caller(op: KalmanLoglik) -> str:
     return "\n    ".join([f"def kalman({', '.join(inputs)}):", *lines])
 
 
+def _with_constants(
+    source: str, name: str, kernels: dict[str, Any], constants: dict[str, Any]
+) -> tuple[Any, str | None]:
+    """The function that this source defines, and its key in the cache."""
+    names = {"np": np, "describe": describe} | kernels | constants
+    function = compile_numba_function_src(source, name, names)
+    pieces = [np.asarray(value).tobytes() for value in constants.values()]
+    key = hashlib.sha256(b"".join([source.encode(), *pieces, str(_VERSION).encode()])).hexdigest()
+    return numba_njit(function), key if max(map(len, pieces)) <= _MOST_CACHED_BYTES else None
+
+
 @register_funcify_and_cache_key(KalmanLoglik)
 def _loglik(op: KalmanLoglik, **_: Any) -> Any:
     cache_slice_error()
     if not likelihood.anticipate():
         likelihood.load()
     load_families(op.blueprint.layout.family)
-    (program, constants), source = op.constants, _caller(op)
-    names = {"np": np, "describe": describe, "likelihood": likelihood}
-    function = compile_numba_function_src(
-        source, "kalman", names | {"program": program, "constants": constants}
-    )
-    pieces = (source.encode(), program.tobytes(), constants.tobytes(), str(_VERSION).encode())
-    is_cached = max(program.nbytes, constants.nbytes) <= _MOST_CACHED_BYTES
-    return numba_njit(function), hashlib.sha256(b"".join(pieces)).hexdigest() if is_cached else None
+    constants = dict(zip(("program", "constants"), op.constants))
+    return _with_constants(_caller(op), "kalman", {"likelihood": likelihood}, constants)
+
+
+@register_funcify_and_cache_key(Interpreted)
+def _interpreted(op: Interpreted, **_: Any) -> Any:
+    cache_slice_error()
+    interpret.load()
+    inputs = [f"x{i}" for i in range(len(op.input_shapes))]
+    outputs = [f"y{i}" for i in range(len(op.shapes))]
+    lines = [f"table = np.empty(({len(inputs + outputs)}, {COLUMNS}), np.int64)"]
+    for x, shape in zip(inputs, op.input_shapes):  # the kernel trusts them
+        for axis, length in enumerate(shape):
+            lines.append(f"if {x}.shape[{axis}] != {length}: raise ValueError({WRONG_SHAPE!r})")
+    lines += [f"{y} = np.empty({shape})" for y, shape in zip(outputs, op.shapes)]
+    lines += [f"describe(table, {i}, {x})" for i, x in enumerate(inputs + outputs)]
+    lines += ["interpret(table, steps, places, constants, y0)", f"return {', '.join(outputs)}"]
+    source = "\n    ".join([f"def interpreted({', '.join(inputs)}):", *lines])
+    program = dict(zip(("steps", "places", "constants"), op.program))
+    return _with_constants(source, "interpreted", {"interpret": interpret}, program)
 
 
 @register_funcify_default_op_cache_key(Stationary)

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmkalman.core.lengths import ExpectLength
 from pmkalman.graph.compiled import KalmanCurvature, KalmanGradient, KalmanLoglik
+from pmkalman.graph.interpreted.merging import InterpretSmallNodes
 from pmkalman.graph.measures import Measure, measure_in_jax
 from pmkalman.graph.recursion import Recursion
 from pmkalman.graph.stationary import Stationary
@@ -79,6 +80,7 @@ def call_back_from_jax(fgraph: Any, node: Apply) -> None:
 _ALWAYS = ("fast_run", "fast_compile")
 optdb.register("pmkalman_unused", in2out(drop_unused_gradients), *_ALWAYS, position=48.1)
 optdb.register("pmkalman_one_run", in2out(reuse_gradient_run), *_ALWAYS, position=48.2)
+optdb.register("pmkalman_interpret", InterpretSmallNodes(), "numba", position=48.3)
 # Before the rewrites that prepare scans.
 optdb.register("pmkalman_jax_unused", in2out(drop_unused_gradients), "jax", position=0.01)
 optdb.register("pmkalman_jax", in2out(use_scan, call_back_from_jax), "jax", position=0.02)

@@ -30,7 +30,7 @@ from pytensor.tensor.subtensor import (
 )
 from pytensor.tensor.type_other import MakeSlice
 
-from pmkalman._support.compat import Cholesky, MatrixInverse
+from pmkalman._support.compat import Cholesky, MatrixInverse, SolveTriangular
 from pmkalman.core.arrays import Tensor, is_argument
 from pmkalman.core.lengths import ExpectLength
 from pmkalman.graph.repeat import Repeat
@@ -91,17 +91,17 @@ def _plain(wants: Wants) -> Wants:
     return tuple(ALL if want.is_unrolled else want for want in wants)
 
 
-def _require(condition: Any) -> None:
+def require(condition: Any) -> None:
     if not condition:
         raise NotImplementedError
 
 
 def _number(variable: Any) -> Any:
-    _require(variable is None or isinstance(variable, Constant))
+    require(variable is None or isinstance(variable, Constant))
     return variable if variable is None or variable.data is None else np.asarray(variable.data)[()]
 
 
-def _index_of(node: Apply, first: int) -> list[Any]:
+def constant_index(node: Apply, first: int) -> list[Any]:
     """The constant index of a Subtensor or one of its kin, with an entry for each axis."""
     listed, given = getattr(node.op, "idx_list", None), node.inputs[first:]
     index = []
@@ -115,7 +115,7 @@ def _index_of(node: Apply, first: int) -> list[Any]:
             index.append(
                 entry.data if isinstance(getattr(entry, "data", 0), slice) else _number(entry)
             )
-    _require(not any(isinstance(entry, Constant) for entry in index))  # a new axis
+    require(not any(isinstance(entry, Constant) for entry in index))  # a new axis
     return index + [slice(None)] * (node.inputs[0].ndim - len(index))
 
 
@@ -151,17 +151,17 @@ class Tracer:
         if (key := (variable, wants)) not in self._traced:
             self._traced[key] = None
             try:
-                _require(variable.owner and not is_argument(variable, self._sees_through_maps))
+                require(variable.owner and not is_argument(variable, self._sees_through_maps))
                 rule = _rule_for(variable.owner.op)
                 with np.errstate(all="ignore"):
                     self._traced[key] = np.asarray(rule(self, variable, wants), object)
             except NotImplementedError:
                 self._traced[key] = self._load(variable, wants)
-        _require((found := self._traced[key]) is not None)
+        require((found := self._traced[key]) is not None)
         return found
 
     def _load(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        _require(all(want.length is not None for want in wants))
+        require(all(want.length is not None for want in wants))
         kinds = [want.length or 0 for want in wants]
         result = np.empty([1 if kind < 0 else kind for kind in kinds], object)
         unknown = np.ones(result.shape, bool)
@@ -171,7 +171,7 @@ class Tracer:
             data = np.asarray(variable.data, float)
             data = data[tuple(slice(1 if kind == FIRST_STEP else None) for kind in kinds)]
             first = data[tuple(slice(1 if kind < 0 else None) for kind in kinds)]
-            _require(first.shape == result.shape)
+            require(first.shape == result.shape)
             varying = tuple(axis for axis, kind in enumerate(kinds) if kind < 0)
             result[...] = first
             unknown = ((data != first) & ~(np.isnan(data) & np.isnan(first))).any(
@@ -179,7 +179,7 @@ class Tracer:
             )
             if not any(kind in (EACH_SERIES, EACH_STEP) for kind in kinds):
                 return result
-        _require(variable.dtype == "float64" and variable.ndim <= MOST_AXES)
+        require(variable.dtype == "float64" and variable.ndim <= MOST_AXES)
         at = self.add_input(variable, wants)
         for position in map(tuple, np.argwhere(unknown).tolist()):
             index = (
@@ -196,7 +196,7 @@ class Tracer:
     def _elementwise(self, variable: Tensor, wants: Wants) -> np.ndarray:
         node = variable.owner
         rule: Any = _SCALAR_RULES.get(variable.dtype, {}).get(type(node.op.scalar_op))
-        _require(rule)
+        require(rule)
         operands = [self.trace(source, wants) for source in node.inputs]
         return np.frompyfunc(rule, len(operands), 1)(*operands)
 
@@ -213,21 +213,21 @@ class Tracer:
         """The kernel makes the check, with the same words."""
         source, found, wanted = variable.owner.inputs
         axis = variable.owner.op.axis
-        _require(axis is not None and source.type.shape[axis] is None)
+        require(axis is not None and source.type.shape[axis] is None)
         own = list(wants)
-        _require(own[axis].length == EACH_STEP or isinstance(wanted, Constant))
+        require(own[axis].length == EACH_STEP or isinstance(wanted, Constant))
         length = int(wanted.data) if own[axis].is_unrolled else own[axis].length
         own[axis] = Want(length, own[axis].message or variable.owner.op.message)
         return self.trace(source, tuple(own))
 
     def _broadcast(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        _require(all(want.length is not None for want in wants))
+        require(all(want.length is not None for want in wants))
         shape = [want.length if want.is_unrolled else 1 for want in wants]
         return np.broadcast_to(self._input(variable, wants), shape)
 
     def _indexed(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        index, left, own = _index_of(variable.owner, 1), list(wants), []
-        _require(
+        index, left, own = constant_index(variable.owner, 1), list(wants), []
+        require(
             sum(not isinstance(entry, slice) for entry in index) < 2
             or all(np.ndim(e) == 0 for e in index)
         )
@@ -239,22 +239,22 @@ class Tracer:
             elif is_slice and entry == slice(1) and axis == len(index) - 3:
                 own.append(Want(FIRST_STEP))
             else:
-                _require(want.is_unrolled and np.ndim(entry) < 2)
+                require(want.is_unrolled and np.ndim(entry) < 2)
                 own.append(ALL)
         source = variable.owner.inputs[0]
         long = (w == ALL and (n or 0) > _MOST_TERMS for w, n in zip(own, source.type.shape))
-        _require(not any(long))
+        require(not any(long))
         return self.trace(source, tuple(own))[*index, ...]
 
     def _incremented(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        index = _index_of(variable.owner, 2)
-        _require(
+        index = constant_index(variable.owner, 2)
+        require(
             all(
                 isinstance(e, slice) and (w.is_unrolled or e == slice(None))
                 for e, w in zip(index, wants)
             )
         )
-        _require(not variable.owner.op.set_instead_of_inc and variable.dtype == "float64")
+        require(not variable.owner.op.set_instead_of_inc and variable.dtype == "float64")
         result = self._input(variable, wants).copy()
         result[*index] += self._input(variable, _plain(wants), 1)
         return result
@@ -264,26 +264,26 @@ class Tracer:
         axis, pieces = (
             (op.axis, inputs) if hasattr(op, "axis") else (int(_number(inputs[0])), inputs[1:])
         )
-        _require(wants[axis].is_unrolled)
+        require(wants[axis].is_unrolled)
         return np.concatenate([self.trace(piece, _plain(wants)) for piece in pieces], axis)
 
     def _vector(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        _require(wants[0].is_unrolled and variable.dtype == "float64")
+        require(wants[0].is_unrolled and variable.dtype == "float64")
         return np.stack([self.trace(item, ()) for item in variable.owner.inputs])
 
     def _reshaped(self, variable: Tensor, wants: Wants) -> np.ndarray:
         """Only as `kron` does it: the last four axes become two."""
         source = variable.owner.inputs[0]
-        _require(source.ndim == variable.ndim + 2 >= 5 and wants[-1].length and wants[-2].length)
+        require(source.ndim == variable.ndim + 2 >= 5 and wants[-1].length and wants[-2].length)
         leading = zip(source.type.shape[:-4], variable.type.shape)
-        _require(all(old == new or None in (old, new) for old, new in leading))
+        require(all(old == new or None in (old, new) for old, new in leading))
         found = self.trace(source, (*wants[:-2], *[ALL] * 4))
-        _require(math.prod(found.shape[-4:]) == wants[-2].length * wants[-1].length)
+        require(math.prod(found.shape[-4:]) == wants[-2].length * wants[-1].length)
         return found.reshape(*found.shape[:-4], wants[-2].length, wants[-1].length)
 
     def _diagonal(self, variable: Tensor, wants: Wants) -> np.ndarray:
         op, [source] = variable.owner.op, variable.owner.inputs
-        _require(
+        require(
             (op.offset, op.axis1 % source.ndim, op.axis2 % source.ndim)
             == (0, source.ndim - 2, source.ndim - 1)
         )
@@ -291,45 +291,51 @@ class Tracer:
 
     def _reduced(self, variable: Tensor, wants: Wants) -> tuple[np.ndarray, tuple[int, ...]]:
         axes, [source], left = variable.owner.op.axis, variable.owner.inputs, list(wants)
-        _require(axes is not None)
+        require(axes is not None)
         own = tuple(ALL if axis in axes else left.pop(0) for axis in range(source.ndim))
         return self.trace(source, own), axes
 
     def _sum(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        _require(variable.dtype in ("float64", "bool"))
+        require(variable.dtype in ("float64", "bool"))
         return np.sum(*self._reduced(variable, wants))
 
     def _any(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        _require(variable.owner.inputs[0].dtype == "bool")
+        require(variable.owner.inputs[0].dtype == "bool")
         return np.frompyfunc(ex.less, 2, 1)(0.0, self._sum(variable, wants))
 
     def _product(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        _require(
+        require(
             all(x.ndim >= 2 for x in variable.owner.inputs)
             and all(w.is_unrolled for w in wants[-2:])
         )
         A, B = (self._input(variable, (*wants[:-2], ALL, ALL), at) for at in (0, 1))
-        _require(A.astype(bool).sum() * B.astype(bool).sum(-1).max(initial=0) <= _MOST_TERMS)
+        require(A.astype(bool).sum() * B.astype(bool).sum(-1).max(initial=0) <= _MOST_TERMS)
         return ex.matmul(A, B)
 
     def _each_matrix(self, variable: Tensor, wants: Wants, function: Any) -> Any:
         A = self._input(variable, (*wants[:-2], ALL, ALL))
-        _require(A.shape[-1] ** 3 <= _MOST_TERMS)
+        require(A.shape[-1] ** 3 <= _MOST_TERMS)
         found = [function(matrix) for matrix in A.reshape(math.prod(A.shape[:-2]), *A.shape[-2:])]
         return np.reshape(found, A.shape)
 
     def _cholesky(self, variable: Tensor, wants: Wants) -> np.ndarray:
-        _require(_core_op(variable.owner.op).lower)
+        require(core_op(variable.owner.op).lower)
         return self._each_matrix(variable, wants, ex.cholesky)
 
     def _inverse(self, variable: Tensor, wants: Wants) -> np.ndarray:
         return self._each_matrix(variable, wants, ex.triangular_inverse)
 
+    def _solved(self, variable: Tensor, wants: Wants) -> np.ndarray:
+        op = core_op(variable.owner.op)
+        require(op.lower and op.b_ndim == 2 and not op.unit_diagonal)
+        inverse = self._each_matrix(variable, wants, lambda A: ex.triangular_inverse(np.tril(A)))
+        return ex.matmul(inverse, self._input(variable, (*wants[:-2], ALL, ALL), 1))
+
     def _repeated(self, variable: Tensor, wants: Wants) -> np.ndarray:
         node, own = variable.owner, (*wants[:-2], ALL, ALL)
         if (key := (node, own)) not in self._traced:
             state = [self.trace(source, own) for source in node.inputs]
-            _require(state[0].shape[-1] ** 3 * node.op.count <= _MOST_TERMS)
+            require(state[0].shape[-1] ** 3 * node.op.count <= _MOST_TERMS)
             for _ in range(node.op.count):
                 state = list(node.op.step(*state))
             self._traced[key] = np.array([*state, None], object)
@@ -342,6 +348,7 @@ _MATRIX_RULES: dict[type, Rule] = {
     Dot: Tracer._product,
     Cholesky: Tracer._cholesky,
     MatrixInverse: Tracer._inverse,
+    SolveTriangular: Tracer._solved,
 }
 _RULES: dict[type, Rule] = _MATRIX_RULES | {
     Elemwise: Tracer._elementwise,
@@ -362,11 +369,11 @@ _RULES: dict[type, Rule] = _MATRIX_RULES | {
 }
 
 
-def _core_op(op: Op) -> Op:
+def core_op(op: Op) -> Op:
     return op.core_op if type(op) is Blockwise else op
 
 
 def _rule_for(op: Op) -> Rule:
     rules = _MATRIX_RULES if type(op) is Blockwise else _RULES
-    _require(type(_core_op(op)) in rules)
-    return rules[type(_core_op(op))]
+    require(type(core_op(op)) in rules)
+    return rules[type(core_op(op))]

@@ -95,38 +95,43 @@ def pull_numbers(tape: IntMatrix, x: Matrix, adjoint: Matrix, first: int) -> Non
 
 
 @linked
+def run_row(code: int, out: Matrix, a: Matrix, b: Matrix, c: Matrix, count: int) -> None:
+    if code == MULTIPLY:
+        for t in range(count):
+            out[t] = a[t] * b[t]
+    elif code <= SUBTRACT:
+        sign = 1.0 if code == ADD else -1.0
+        for t in range(count):
+            out[t] = a[t] + sign * b[t]
+    elif code == DIVIDE:
+        for t in range(count):
+            out[t] = a[t] / b[t]
+    elif code == WHERE:
+        for t in range(count):
+            chosen, other = b[t], c[t]
+            out[t] = chosen if a[t] != 0.0 else other
+    elif code == EXP:
+        for t in range(count):
+            out[t] = exp(a[t])
+    elif code == GAMMA:
+        order = b[0]
+        for t in range(count):
+            out[t] = incomplete_gamma(order, a[t])
+    elif code < ABS:
+        for t in range(count):
+            out[t] = _compare(code, a[t], b[t])
+    else:
+        for t in range(count):
+            out[t] = _function(code, a[t])
+
+
+@linked
 def run_rows(tape: IntMatrix, x: Matrix, first: int, count: int) -> None:
     """As `run_numbers`, where a slot is a row of x with `count` steps."""
     for i in range(tape.rows):
         code, out = tape[i, 0], shift(x, first + i, 0)
         a, b, c = shift(x, tape[i, 1], 0), shift(x, tape[i, 2], 0), shift(x, tape[i, 3], 0)
-        if code == MULTIPLY:
-            for t in range(count):
-                out[t] = a[t] * b[t]
-        elif code <= SUBTRACT:
-            sign = 1.0 if code == ADD else -1.0
-            for t in range(count):
-                out[t] = a[t] + sign * b[t]
-        elif code == DIVIDE:
-            for t in range(count):
-                out[t] = a[t] / b[t]
-        elif code == WHERE:
-            for t in range(count):
-                chosen, other = b[t], c[t]
-                out[t] = chosen if a[t] != 0.0 else other
-        elif code == EXP:
-            for t in range(count):
-                out[t] = exp(a[t])
-        elif code == GAMMA:
-            order = b[0]
-            for t in range(count):
-                out[t] = incomplete_gamma(order, a[t])
-        elif code < ABS:
-            for t in range(count):
-                out[t] = _compare(code, a[t], b[t])
-        else:
-            for t in range(count):
-                out[t] = _function(code, a[t])
+        run_row(code, out, a, b, c, count)
 
 
 @linked
