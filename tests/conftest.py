@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pmkalman as pk
+from pmkalman.numeric import problem
 
 settings.register_profile(
     "quick",
@@ -18,6 +19,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+problem.FEWEST_TO_REFRAME = 0  # so that the small problems of the tests take that route too
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ Each has a test in tests/_support/test_internals.py, which fails if that library
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
@@ -155,3 +156,18 @@ def checked_dataset(
     if (construct := getattr(xr.Dataset, "_construct_direct", None)) is None:
         return xr.Dataset(arrays, xr.Coordinates(axes, indexes))
     return construct({**arrays, **axes}, set(axes), indexes=indexes)
+
+
+@contextlib.contextmanager
+def jax_kept_unloaded() -> Iterator[None]:
+    """nutpie leaves a JAX that loads at its first use, and SciPy's checks of array types use it.
+
+    That takes a second. So it is hidden while SciPy runs, unless it has been loaded.
+    """
+    is_lazy = type(sys.modules.get("jax")).__name__ == "_LazyModule"
+    lazy = sys.modules.pop("jax", None) if is_lazy else None
+    try:
+        yield
+    finally:
+        if lazy is not None:
+            sys.modules.setdefault("jax", lazy)

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.optimize import least_squares
 
 from pmkalman.components.factor_pilot import Pilot, pilot_fit
 from pmkalman.components.stability import stationary_ar, stationary_var
@@ -66,6 +65,7 @@ def loadings(context: PriorContext, name: str) -> Array:
 
 def _free_values_of(wanted: np.ndarray) -> np.ndarray:
     """What `stationary_var` turns into this matrix of one lag."""
+    from scipy.optimize import least_squares  # slow to import
 
     def error(free: np.ndarray) -> np.ndarray:
         return (stationary_var(free.reshape(1, *wanted.shape))[0] - wanted).ravel()

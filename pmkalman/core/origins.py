@@ -10,6 +10,7 @@ import pytensor
 from pymc import Model
 from pymc.pytensorf import rvs_in_graph
 from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, AllocDiag, Join
@@ -114,4 +115,6 @@ def present_value(value: Tensor) -> np.ndarray | None:
     [value] = without_minibatches([value])
     if rvs_in_graph([value]) or any(True for _ in explicit_graph_inputs([value])):
         return None
+    if value.owner is None:
+        return np.array(value.data if isinstance(value, Constant) else value.get_value())
     return pytensor.function([], value, mode=INTERPRETED)()

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -79,6 +78,8 @@ def _polish(
 def _descend(
     objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, budget: int
 ) -> tuple[np.ndarray, int]:
+    from scipy import optimize  # slow to import
+
     opening = objective(x)[0]
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:

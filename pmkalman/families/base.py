@@ -11,7 +11,7 @@ import numpy as np
 from pmkalman._support.aliases import Data, Parameter
 from pmkalman.core.arrays import Array, first_positive, known_mean, library
 from pmkalman.core.part import Density
-from pmkalman.kernels.families.sites import VIRTUALS, Site, Triple, derivatives
+from pmkalman.kernels.families.sites import LOOPS, VIRTUALS, Site, Triple, derivatives
 from pmkalman.kernels.families.special import is_count
 from pmkalman.kernels.native.jit import Kernel, linked
 
@@ -60,6 +60,8 @@ class Family(ABC):
     def load_kernels(cls) -> None:
         for virtual in VIRTUALS:
             virtual.implement(cls.code, _kernel_of(getattr(cls, virtual.name)))
+        for loop, called in LOOPS:
+            loop.implement_with(cls.code, called, getattr(cls, called.name))
 
     @classmethod
     def holding(cls, exposure: np.ndarray, alpha: np.ndarray) -> Self:

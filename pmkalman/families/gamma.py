@@ -41,7 +41,7 @@ class Gamma(Family):
 
     @staticmethod
     def curve_at(site: Site, theta: float) -> Curve:
-        return Curve(-site.alpha, decayed(site.alpha * site.y, theta), -1.0, 0.0, 0.0, 0.0)
+        return Curve(-site.alpha, decayed(site.alpha * site.y, theta), -1.0, 0.0)
 
     @staticmethod
     def in_alpha(site: Site, theta: float) -> Triple:

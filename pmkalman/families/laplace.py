@@ -73,7 +73,7 @@ def loaded_codes(problem: Problem) -> np.ndarray:
 def kernel_arguments(problem: Problem) -> tuple[tuple[object, ...], tuple[np.ndarray, ...]]:
     """Those of the system, and those of the family."""
     own = (as_rows(getattr(problem, name), problem.batch) for name in FAMILY_ARRAYS)
-    return problem.head(with_family=True), (loaded_codes(problem)[None], *own)
+    return problem.head(with_family=True, framed=True), (loaded_codes(problem)[None], *own)
 
 
 def explain(found: Approximation, labels: Sequence[Any] = ()) -> ImpossibleData:

@@ -15,12 +15,13 @@ from pmkalman.kernels.families.special import (
     digamma_less_log,
     log_binomial,
 )
+from pmkalman.kernels.native.functions import log
 from pmkalman.kernels.native.jit import inline
 
 
 @inline
 def _log_odds(site: Site, theta: float) -> float:
-    return theta + math.log(site.exposure / site.alpha)
+    return theta + log(site.exposure / site.alpha)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class NegativeBinomial(Counts):
         second = binomial_derivatives(y, alpha, _log_odds(site, theta))[1]
         excess = (y - mean) / (alpha + mean)
         log_ratio = math.log1p(excess) if excess > -0.5 else math.log((y + alpha) / (alpha + mean))
-        own = digamma_less_log(y + alpha) - digamma_less_log(alpha) + log_ratio - excess
+        of_gammas = digamma_less_log(y + alpha) - digamma_less_log(alpha) if y else 0.0
+        own = of_gammas + log_ratio - excess
         of_second = second * (1.0 / (y + alpha) + 1.0 / alpha - 2.0 / (alpha + mean))
         return own, mean * excess / (alpha + mean), of_second
 

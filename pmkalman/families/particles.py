@@ -15,6 +15,7 @@ from pmkalman.numeric.simulation import normal_columns
 from pmkalman.numeric.threads import run
 
 _FEWEST, _MOST, _PER_UNIT_OF_VARIANCE = 48, 2000, 12
+_BLOCK = 16  # of particles, which fills the SIMD loops
 _MOST_HISTORY_WORDS = 1 << 25
 # How many paths stand for the distribution of the states: at a posterior draw, and for a `System`.
 PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM = 8, 1000
@@ -28,23 +29,24 @@ def _enough_particles(found: Approximation, jointly: int) -> np.ndarray:
     curvature = 1 / np.where(found.pseudo_var > 0, found.pseudo_var, np.inf)
     variance = 5 / 12 * (curvature**2 * np.minimum(found.variance, 1e3) ** 3)
     total = variance.sum(axis=tuple(range(-2 - jointly, 0)), keepdims=True)[..., 0, 0]
-    counts = np.clip(_PER_UNIT_OF_VARIANCE * total, _FEWEST, _MOST)
+    counts = np.clip(_PER_UNIT_OF_VARIANCE * total, _FEWEST, _MOST) // _BLOCK * _BLOCK
     return np.broadcast_to(counts, found.problem.batch)
 
 
 def _run(
-    found: Approximation, counts: np.ndarray, paths: int, rng: np.random.Generator
+    found: Approximation, counts: np.ndarray, paths: int, rng: np.random.Generator, first: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     problem = found.problem
     (n, m, p), series = problem.sizes, math.prod(problem.batch)
     a_particle = (m + p + 1) * (n if paths else 1) + 5 * m + 2
-    words = a_particle * int(counts.max()) + (m + p) * series * paths * n
+    words = a_particle * int(counts.max()) + (m + p) * paths * (n + series * (n - first))
     require_memory(words, "The particles", "Ask for fewer particles or paths.")
-    estimates, deviations = np.empty((series, 1)), np.empty((series, paths * n * (m + p)))
+    estimates, deviations = np.empty((series, 1)), np.empty((series, paths * (n - first) * (m + p)))
     head, family = kernel_arguments(problem)
     rows = np.ascontiguousarray(counts.reshape(-1, 1), np.int64)
-    run(run_particles, head, (family, found.searches, rows, estimates, deviations, rng))
-    return estimates.reshape(problem.batch), deviations.reshape(*problem.batch, paths, n, m + p)
+    run(run_particles, head, (family, found.searches, rows, estimates, first, deviations, rng))
+    shape = (*problem.batch, paths, n - first, m + p)
+    return estimates.reshape(problem.batch), deviations.reshape(shape)
 
 
 def exact_loglik(
@@ -82,10 +84,6 @@ class Paths(NamedTuple):
             sd = np.sqrt(means.var(axis=0) + within.mean(axis=0))
         return np.where(np.isnan(y), means.mean(axis=0), y), np.where(np.isnan(y), sd, 0.0)
 
-    def from_step(self, first: int) -> "Paths":
-        later = self.problem.steps(first, self.problem.sizes[0])
-        return Paths(later, *(array[..., first:, :] for array in self[1:]))
-
 
 def mean_and_sd(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As the smoother has it, what is free has a mean of NaN and an infinite sd."""
@@ -93,20 +91,25 @@ def mean_and_sd(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.where(np.isnan(mean), np.inf, paths.std(axis=0))
 
 
-def exact_paths(problem: Problem, rng: np.random.Generator, count: int) -> Paths:
+def exact_paths(problem: Problem, rng: np.random.Generator, count: int, first: int = 0) -> Paths:
+    """Over the steps from `first` on."""
     found, (n, m, p) = approximate(problem), problem.sizes
     most = max(_MOST_HISTORY_WORDS // (n * (m + p + 1)), _FEWEST)
     counts = np.minimum(np.maximum(_enough_particles(found, 0), 4 * count), most)
-    order = rng.random((*problem.batch, count, 1, 1)).argsort(axis=-3)
-    deviations = np.moveaxis(
-        np.take_along_axis(_run(found, counts, count, rng)[1], order, -3), -3, 0
-    )
-    centre = run_smoother(found.gaussian, MEAN, MEAN)
-    states = anchored = centre.states.mean + deviations[..., :m]
-    if np.isnan(centre.states.mean).any():
-        anchored = run_smoother(found.gaussian, MEAN, mark=False).states.mean + deviations[..., :m]
-    moved = (problem.Z @ deviations[..., :m, None])[..., 0]
-    signal = centre.signal.mean + problem.d[..., 0] + moved
-    noise = normal_columns(problem.h, (count, *problem.batch), n, rng)[..., 0]
-    theta = np.where(found.pseudo_var > 0, found.theta + deviations[..., m:], signal + noise)
-    return Paths(problem, states, signal, theta, anchored)
+    drawn, series = _run(found, counts, count, rng, first)[1], math.prod(problem.batch)
+    order = rng.random((count, series)).argsort(axis=0)
+    deviations = drawn.reshape(series, count, -1)[np.arange(series), order]
+    deviations = deviations.reshape(count, *problem.batch, n - first, m + p)
+    moves, later = deviations[..., :m], problem.steps(first, n)
+    centre = run_smoother(found.gaussian, MEAN, first=first).states.mean
+    states = anchored = centre + moves
+    signal_at_mode = np.einsum("...pm,...m->...p", later.Z, centre)
+    if np.isnan(centre).any():  # the data may yet identify a sum of free states
+        anchored = run_smoother(found.gaussian, MEAN, first=first, mark=False).states.mean + moves
+        signal_at_mode = run_smoother(found.gaussian, signal=MEAN, first=first).signal.mean
+    signal = signal_at_mode + later.d[..., 0] + np.einsum("...pm,...m->...p", later.Z, moves)
+    theta, is_site = signal, found.pseudo_var[..., first:, :] > 0
+    if later.h.any():
+        theta = signal + normal_columns(later.h, (count, *problem.batch), n - first, rng)[..., 0]
+    theta = np.where(is_site, found.theta[..., first:, :] + deviations[..., m:], theta)
+    return Paths(later, states, signal, theta, anchored)

@@ -10,6 +10,7 @@ from pmkalman._support.aliases import Data
 from pmkalman.families.base import Counts, poisson_draws
 from pmkalman.kernels.families.sites import Curve, Site, Triple
 from pmkalman.kernels.families.special import log_poisson
+from pmkalman.kernels.native.functions import exp
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +29,12 @@ class Poisson(Counts):
 
     @staticmethod
     def derivatives(site: Site, theta: float) -> Triple:
-        mean = site.exposure * math.exp(theta)
+        mean = site.exposure * exp(theta)
         return site.y - mean, -mean, -mean
 
     @staticmethod
     def curve_at(site: Site, theta: float) -> Curve:
-        return Curve(site.y, site.exposure * math.exp(theta), 1.0, 0.0, 0.0, 0.0)
+        return Curve(site.y, site.exposure * exp(theta), 1.0, 0.0)
 
     def variance(self, theta: np.ndarray) -> np.ndarray:
         return self.mean(theta)

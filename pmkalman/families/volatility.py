@@ -37,7 +37,7 @@ class StochasticVolatility(Family):
 
     @staticmethod
     def curve_at(site: Site, theta: float) -> Curve:
-        return Curve(-0.5, decayed(0.5 * site.y * site.y, theta), -1.0, 0.0, 0.0, 0.0)
+        return Curve(-0.5, decayed(0.5 * site.y * site.y, theta), -1.0, 0.0)
 
     @staticmethod
     def in_data(site: Site, theta: float) -> Triple:

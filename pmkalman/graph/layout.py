@@ -20,9 +20,11 @@ def core_shape(array: str, m: int, p: int) -> tuple[int, int]:
     return of_states.get(array, (p, 1))
 
 
-def starts_row(diffuse: tuple[int, ...], stationary: tuple[int, ...]) -> list[int]:
+def starts_row(
+    diffuse: tuple[int, ...], stationary: tuple[int, ...], frame: tuple[int, ...]
+) -> list[int]:
     """As the kernels read it."""
-    return [len(diffuse), *diffuse, *stationary]
+    return [len(diffuse), *diffuse, *stationary, *frame, *[-len(frame)] * bool(frame)]
 
 
 def family_codes(family: tuple[Density | None, ...]) -> list[int]:

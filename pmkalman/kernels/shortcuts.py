@@ -12,8 +12,8 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-NAMES = ("differencing", "autoregression", "scalar", "small", "narrow", "settled", "hold", "retire")
-DIFFERENCING, AUTOREGRESSION, SCALAR, SMALL, NARROW, SETTLED, HOLD, RETIRE = range(len(NAMES))
+NAMES = ("differencing", "autoregression", "frame", "small", "narrow", "settled", "hold", "retire")
+DIFFERENCING, AUTOREGRESSION, FRAME, SMALL, NARROW, SETTLED, HOLD, RETIRE = range(len(NAMES))
 
 _SYMBOL, _allowed = "pmkalman_shortcuts", (ctypes.c_bool * len(NAMES))(*[True] * len(NAMES))
 binding.add_symbol(_SYMBOL, ctypes.addressof(_allowed))

@@ -18,10 +18,13 @@ LOG_PRECISION, OBSERVED, RETIRED, RANK = 0, 1, 2, 3
 WAIT_UNTIL, LOG_VOLUME, FIRST_SEEN, WIDE_BEGIN, WIDE_END, LOSS, REFINED = range(7)
 # And the form of the constant T that is loaded: negative for its transpose, or 0 for none.
 LOADED = 7
+# Whether the loaded Q is diagonal, and whether the lanes of W have been rebased.
+DIAGONAL_SHOCKS, REBASED = 8, 9
 # The number of lanes that share a filter is capped, to keep them in cache.
 MOST_LANES, MOST_LANE_WORDS = 256, 1 << 21
 # Longer tapes are cut into segments, and recomputed from checkpoints.
 MOST_TAPE_WORDS = 1 << 20
+_LINE, _LONG_ROW = 8, 28  # the words of a cache line, and of a row that gains from being aligned
 
 Inputs = tuple[Input, Input, Input, Input, Input, Input, Input, Input, Input]
 
@@ -47,12 +50,26 @@ class Arrays(NamedTuple):
 SYSTEM_ARRAYS = Arrays._fields[:-1]  # all but the data
 
 
+class Regressors(NamedTuple):
+    """The fixed states that have left the filter. The last of them may have a normal prior.
+
+    Rows are series, as in `Arrays`.
+    """
+
+    size: int
+    X: Matrix  # (p, size) a step
+    whiten: Matrix  # the inverse of the lower root of the prior's covariance
+    means: Matrix  # of that prior
+
+
 class ModelView(NamedTuple):
     """A batch of series, with the matrices of their state-space model."""
 
     arrays: Arrays
     diffuse: IntMatrix  # (k,) the diffuse states
     stationary: IntMatrix  # the states whose P1 solves P = T P Tᵀ + Q at the first step
+    frame: IntMatrix  # see `likelihood.frame`; empty if there is none
+    regressors: Regressors
     series: int
     n: int
     m: int
@@ -80,7 +97,7 @@ class Work(NamedTuple):
     """A filter run over `lanes` series from `first` on.
 
     A matrix written ``[X | x]`` has a padded m-by-m matrix in its first `split` columns, and then
-    a column for each lane: the series, and after them the diffuse states.
+    a column for each lane: the series, then the diffuse states, and then the regressors.
     """
 
     first: int
@@ -174,10 +191,23 @@ def with_outputs(a: Arrays, h: Matrix, y: Matrix) -> Arrays:
 
 
 @inline
+def with_arrays(
+    model: ModelView, arrays: Arrays, regressors: Regressors, series: int, n: int
+) -> ModelView:
+    starts = model.diffuse, model.stationary, model.frame
+    return ModelView(arrays, *starts, regressors, series, n, model.m, model.p)
+
+
+@inline
+def no_regressors(any_matrix: Matrix) -> Regressors:
+    none = window(any_matrix, 0, 1, 0)
+    return Regressors(0, none, none, none)
+
+
+@inline
 def with_data(model: ModelView, h: Matrix, y: Matrix) -> ModelView:
     """The same model for other data, with other noise variances."""
-    arrays = with_outputs(model.arrays, h, y)
-    return ModelView(arrays, model.diffuse, model.stationary, y.rows, model.n, model.m, model.p)
+    return with_arrays(model, with_outputs(model.arrays, h, y), model.regressors, y.rows, model.n)
 
 
 @inline
@@ -236,10 +266,15 @@ def view_arrays(a: Any) -> Arrays:
 
 @inline
 def model_of(arrays: Arrays, starts: IntMatrix, series: int, n: int, m: int, p: int) -> ModelView:
-    """`starts` holds the number of diffuse states, those states, and then the stationary ones."""
-    k = starts[0]
-    diffuse, stationary = window(starts, 1, 1, k), window(starts, 1 + k, 1, starts.cols - 1 - k)
-    return ModelView(arrays, diffuse, stationary, series, n, m, p)
+    """`starts` holds the number of diffuse states, those states, and then the stationary ones.
+
+    Any frame follows, and after it its length, negated.
+    """
+    k, length = starts[0], max(-starts[starts.cols - 1], 0)
+    end = starts.cols - length - (length > 0)
+    diffuse, stationary = window(starts, 1, 1, k), window(starts, 1 + k, 1, end - 1 - k)
+    frame = window(starts, end, 1, length)
+    return ModelView(arrays, diffuse, stationary, frame, no_regressors(arrays.y), series, n, m, p)
 
 
 @linked
@@ -262,8 +297,11 @@ def take(memory: Matrix, used: int, rows: int, cols: int) -> tuple[Matrix, int]:
 @linked
 def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, whole: bool) -> Work:
     """Lay a run out in `memory`, without touching it. `whole` asks for a tape in one segment."""
-    n, m, p, k = model.n, model.m, model.p, model.diffuse.cols
+    n, m, p, k = model.n, model.m, model.p, model.diffuse.cols + model.regressors.size
+    priors = model.regressors.means.cols  # each is one more row of the regression
     split, tail = max(padded(m), PACK), padded(lanes + k)
+    if split + tail >= _LONG_ROW and not whole:  # rows of whole cache lines
+        tail += (split + tail) % _LINE
     width = split + tail
     span = n
     if keep == LAST_STEP:
@@ -279,7 +317,7 @@ def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, w
     reach, carried = take(memory, used, m, k)
     basis, used = take(memory, carried, k, tail)
     null, used = take(memory, used, k, k)
-    B, used = take(memory, used, split, width)
+    B, used = take(memory, -(-used // _LINE) * _LINE, split, width)
     base, used = take(memory, used, split, width)
     X, used = take(memory, used, split, width)
     Y, used = take(memory, used, split, width)
@@ -288,15 +326,15 @@ def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, w
     weights, used = take(memory, used, 1, width)
     padding, used = take(memory, used, 1, split)
     design, small = take(memory, used, p, split)
-    plan, used = take(memory, small, 1, 8)
+    plan, used = take(memory, small, 1, 12)
     ends, used = take(memory, used, 1, m)
     columns, used = take(memory, used, 1, m * m)
     values, used = take(memory, used, 1, m * m)
     slot, used = take(memory, used, 1, n)
-    precision, used = take(memory, used, n, p)
-    V, used = take(memory, used, n * p, tail)
+    precision, used = take(memory, used, n + priors, p)
+    V, used = take(memory, -(-used // _LINE) * _LINE, n * p + priors, tail)
     K, used = take(memory, used, n * p, split)
-    column, used = take(memory, used, 2, max(n * p, k) * (k > 0))
+    column, used = take(memory, used, 2, max(n * p + priors, k) * (k > 0))
     segments = 0 if keep == LAST_STEP else (n + span - 1) // span
     checkpoints, used = take(memory, used, segments * (split + 2), width)
     tape, used = take(memory, used, taped * m, width)
@@ -380,4 +418,4 @@ def words_needed(model: ModelView, keep: int, whole: bool, lanes: IntMatrix) -> 
 @inline
 def is_loose(model: ModelView, w: Work) -> bool:
     """Whether the data so far leave part of the diffuse start free."""
-    return w.totals[RANK] < model.diffuse.cols
+    return w.totals[RANK] < w.basis.rows

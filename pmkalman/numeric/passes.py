@@ -182,7 +182,8 @@ def run_smoother(
     )
     outcome = np.empty((series, 2))
     if lag is None or lag >= n - 1:
-        run(smooth, problem.head(), (outcome, requests, first, mark), problem.is_brief)
+        head = problem.head(framed=max(states, signal) < COV or first == n - 1)
+        run(smooth, head, (outcome, requests, first, mark), problem.is_brief)
     else:
         tape = n * (3 * m + p) * (m + len(problem.diffuse) + 8)
         require_memory(tape, "The fixed-lag smoother", "Smooth without a lag, or a shorter series.")

@@ -18,6 +18,7 @@ from pmkalman.core.power import Power
 from pmkalman.core.validity import require_covariances
 from pmkalman.data.observations import Observations
 from pmkalman.graph.assembly import assemble, first_state, states_where
+from pmkalman.graph.frame import find_frame, steady
 from pmkalman.graph.layout import Layout, core_shape, starts_row
 from pmkalman.kernels.families.sites import FAMILY_ARRAYS
 from pmkalman.kernels.workspace import Arrays
@@ -49,6 +50,7 @@ def once_if_plain(function: Callable[[tuple[Part, ...]], Any]) -> Callable[..., 
     return either
 
 
+FEWEST_TO_REFRAME = 20_000  # states at all steps: for fewer, the search for a frame does not pay
 _assembled = once_if_plain(assemble)
 _no_array = partial(np.empty, 0)
 # The covariances of the filter depend on these alone.
@@ -129,7 +131,23 @@ class Problem:
         }
         return replace(self, stationary=() if start else self.stationary, **cut)
 
-    def head(self, with_family: bool = False) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
+    @cached_property
+    def frame(self) -> tuple[int, ...]:
+        """As the kernels read it. It is empty if it would gain nothing."""
+        n, m, _ = self.sizes
+        if m < 2 or math.prod(self.batch) * n * m * (1 + 7 * bool(self.family)) < FEWEST_TO_REFRAME:
+            return ()
+        return find_frame(
+            {name: steady(getattr(self, name)) for name in ("T", "Q", "P1", "c")},
+            self.diffuse,
+            np.zeros(self.sizes[1], bool),
+            [self.Q[..., i, i].tobytes() for i in range(m)],
+            self.c.shape[-3] > 1,
+        )
+
+    def head(
+        self, with_family: bool = False, framed: bool = False
+    ) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
         """The first arguments of a kernel. The kernels trust these shapes, so they are checked."""
         if self.family and not with_family:
             raise ValueError("This function needs Gaussian outputs, and these have a family.")
@@ -143,7 +161,8 @@ class Problem:
                     f"An array of the system has shape {array.shape}; expected {(n, *core)}."
                 )
         inputs = tuple(as_rows(getattr(self, name), self.batch) for name in Arrays._fields)
-        return inputs, np.array([starts_row(self.diffuse, self.stationary)], np.int64), n
+        starts = starts_row(self.diffuse, self.stationary, self.frame if framed else ())
+        return inputs, np.array([starts], np.int64), n
 
 
 def require_numbers(system: System, instead: str) -> System:

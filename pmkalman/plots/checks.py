@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
-from scipy.stats import kstwo
 
 from pmkalman._support.aliases import Label, Labels, Panels
 from pmkalman.plots.bands import Distribution, Style, draw_band, joinable
@@ -100,6 +99,8 @@ def plot_loo_pit(
     ends below it means that the predictions are too narrow; the reverse, that they are too wide.
     `result` comes from `loo_pit`. By default all its outputs and series are pooled.
     """
+    from scipy.stats import kstwo  # slow to import
+
     require(result, ("pit",), "pk.loo_pit")
     result = result if series is None else one_series(result, series)
     pit = result["pit"].sel(output=pick(result, "output", output)).transpose("time", ...)

@@ -27,6 +27,7 @@ Task = Callable[[System, Problem, np.random.Generator], Results]
 
 # Chunks depend on the problem alone, so that a seed gives the same draws on any machine.
 _CHUNK_WORDS, _MOST_DRAWS = 1_000_000, 500
+_SQUARE_ARRAYS = {"transition", "selection", "state_cov", "obs_cov"}
 
 
 def as_generator(random_seed: Seed) -> np.random.Generator:
@@ -41,9 +42,8 @@ def _words_per_draw(fitted: Fitted, working: int) -> int:
     m = len(system.states) + p * has_correlated_noise(parts_of(system))
     varying = {name for part in parts_of(system) for name, field in part.fields() if field.varying}
     varying |= {"state_cov"} if fitted.scalings else set()
-    per_step = (m + p) * (1 + 7 * fitted.has_family) + m * (
-        p * ("design" in varying) + m * bool(varying - {"design"})
-    )
+    of_matrices = p * ("design" in varying) + m * bool(varying & _SQUARE_ARRAYS)
+    per_step = (m + p) * (1 + 7 * fitted.has_family) + m * of_matrices
     return fitted.data.values[..., 0].size * (per_step + working) + m * m
 
 

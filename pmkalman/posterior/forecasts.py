@@ -32,6 +32,24 @@ from pmkalman.system import System
 
 _PATHS = {"observed": OUTPUT, "states": STATE, "signal": OUTPUT, "fitted": OUTPUT}
 _MOMENTS = {"observed_mean": OUTPUT, "observed_sd": OUTPUT, "state_mean": STATE, "state_sd": STATE}
+_MOST_CANCELLATION = 1e4  # the terms of an output's variance, over their sum
+
+
+def _without_past(problem: Problem, first: int) -> tuple[Problem, int]:
+    """The steps from `first` on, and 0, if the past acts on them only through a normal start.
+
+    It does not if a state is still diffuse, or if the outputs are tiny differences of the states.
+    """
+    past, ahead = problem.steps(0, first + 1), problem.steps(first, problem.sizes[0])
+    y = np.where(np.arange(first + 1)[:, None, None] < first, past.y, np.nan)
+    opening = run_smoother(replace(past, y=y), COV, first=first).states
+    Z = np.nan_to_num(ahead.Z[..., :1, :, :])
+    with np.errstate(invalid="ignore"):
+        var = ((Z @ opening.cov) * Z).sum(-1) + np.nan_to_num(ahead.h[..., :1, :, 0])
+        terms = (Z**2 @ opening.var[..., None])[..., 0]
+    if np.isnan(opening.mean).any() or (terms > _MOST_CANCELLATION * var).any():
+        return problem, first
+    return replace(ahead, a1=opening.mean[..., None], P1=opening.cov, diffuse=()), 0
 
 
 def _moments_from(problem: Problem, first: int) -> Results:
@@ -59,13 +77,6 @@ def _paths_given(
     problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where some of the later values are known, by the simulation smoother."""
-    past = replace(
-        problem, y=np.where(np.arange(problem.sizes[0])[:, None, None] < first, problem.y, np.nan)
-    )
-    opening = run_smoother(past.steps(0, first + 1), COV, first=first).states
-    if not np.isnan(opening.mean).any():  # then the past acts only through these moments
-        ahead = problem.steps(first, problem.sizes[0])
-        problem, first = replace(ahead, a1=opening.mean[..., None], P1=opening.cov, diffuse=()), 0
     problem = replace(
         problem, y=np.broadcast_to(problem.y, (*copies, *problem.batch, *problem.y.shape[-3:]))
     )
@@ -80,6 +91,7 @@ def _paths_given(
 def _gaussian(
     problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
 ) -> Results:
+    problem, first = _without_past(problem, first)
     result, given = _moments_from(problem, first), problem.y[..., first:, :, 0]
     is_free = np.isnan(given)
     states, observed = (_paths_from if is_free.all() else _paths_given)(problem, first, copies, rng)
@@ -94,7 +106,7 @@ def _gaussian(
 def _with_family(
     problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
 ) -> Results:
-    paths = exact_paths(problem, rng, copies[0] if copies else PATHS_OF_A_DRAW).from_step(first)
+    paths = exact_paths(problem, rng, copies[0] if copies else PATHS_OF_A_DRAW, first)
     drawn = {
         "states": paths.states,
         "observed": paths.observed(rng),

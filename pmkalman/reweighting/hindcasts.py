@@ -67,7 +67,7 @@ class ParticleHindcasts(Reweighting):
         def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
             until = problem.steps(0, stop)
             blind = replace(until, y=np.where(is_past, until.y, np.nan))
-            last = exact_paths(blind, rng, PATHS_OF_A_DRAW).from_step(stop - 1)
+            last = exact_paths(blind, rng, PATHS_OF_A_DRAW, stop - 1)
             power = power_of(system)
             found = each_output(last.problem, pit, last.theta, power.forward(target), shares)
             return {"mean": power.moments(*last.observed_moments())[0], "pit": found.mean(axis=0)}

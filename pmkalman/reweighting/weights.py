@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from pmkalman._support import compat
 from pmkalman._support.aliases import Fit
+from pmkalman._support.internals import jax_kept_unloaded
 from pmkalman.posterior.fitted import Fitted
 from pmkalman.posterior.history import marked, reweighted_by
 from pmkalman.posterior.new_data import GROUP
@@ -24,6 +25,7 @@ class Weights:
     k_hat: float
 
     @classmethod
+    @jax_kept_unloaded()
     def smoothed(cls, log_ratios: np.ndarray) -> "Weights":
         if len(log_ratios) < _FEWEST_DRAWS:
             raise ValueError(

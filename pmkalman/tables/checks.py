@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from pmkalman.core.arrays import as_count
 from pmkalman.posterior.samples import mean_over_draws
@@ -29,6 +28,7 @@ def without_regular_gaps(residuals: np.ndarray, season: float) -> tuple[np.ndarr
 
 def _check(residuals: np.ndarray, lags: int | None, season: float) -> list[tuple[float, float]]:
     """A statistic and a p-value for each check."""
+    from scipy import stats  # slow to import
     from statsmodels.tsa import stattools
 
     residuals, season = without_regular_gaps(residuals, season)

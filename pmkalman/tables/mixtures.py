@@ -2,10 +2,10 @@
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from pmkalman._support.aliases import Transform
+from pmkalman._support.internals import jax_kept_unloaded
 from pmkalman.core.power import Power
 
 _NODES = 32
@@ -26,6 +26,7 @@ def _rows_of(power: Power, rows: np.ndarray | slice) -> Power:
 
 def _quantile_of_block(mean: np.ndarray, sd: np.ndarray, power: Power, prob: float) -> np.ndarray:
     """It lies between the smallest and the largest of the draws' own quantiles."""
+    from scipy.optimize.elementwise import find_root  # slow to import
 
     def excess(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         rows, own = rows.astype(int), _rows_of(power, rows.astype(int))
@@ -46,6 +47,7 @@ def _quantile_of_block(mean: np.ndarray, sd: np.ndarray, power: Power, prob: flo
     return found
 
 
+@jax_kept_unloaded()
 def quantile(mean: np.ndarray, sd: np.ndarray, power: Power, prob: float) -> np.ndarray:
     """Of the inverse `power` of the normals. NaN where some draw has a NaN."""
     size = max(_BLOCK_NUMBERS // mean.shape[1], 1)

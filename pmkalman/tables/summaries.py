@@ -36,9 +36,10 @@ def fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) -> 
         return None
 
     def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+        end = problem.sizes[0] - 1
         if problem.family:
-            return {"mean": exact_paths(problem, rng, 1).states[0, ..., -1, : len(fixed)]}
-        last = run_smoother(problem, VAR, first=problem.sizes[0] - 1).states
+            return {"mean": exact_paths(problem, rng, 1, end).states[0, ..., 0, : len(fixed)]}
+        last = run_smoother(problem, VAR, first=end).states
         return {"mean": last.mean[..., 0, : len(fixed)], "var": last.var[..., 0, : len(fixed)]}
 
     arrays = over_draws(fitted, task, 2 * len(fixed), "Coefficients", random_seed, progressbar)

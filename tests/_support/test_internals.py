@@ -1,6 +1,10 @@
 """Each reach into another library. A failure here means that the library has changed."""
 
+import importlib.abc
+import importlib.util
+import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,6 +15,7 @@ import xarray as xr
 from scipy import stats
 
 import pmkalman as pk
+from pmkalman._support import internals
 from pmkalman._support.internals import (
     checked_dataset,
     mark_data_size,
@@ -155,3 +160,17 @@ def test_a_numba_without_those_names_or_a_damaged_file_does_no_harm(tmp_path):
         assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "True\n"
         for path in tmp_path.rglob("*.nbc"):
             path.write_bytes(path.read_bytes()[:100])
+
+
+def test_a_jax_that_waits_to_be_loaded_is_left_waiting():
+    spec = importlib.util.spec_from_loader("jax", importlib.util.LazyLoader(Failing()))
+    spec.loader.exec_module(lazy := importlib.util.module_from_spec(spec))
+    with mock.patch.dict(sys.modules, jax=lazy):
+        with internals.jax_kept_unloaded():
+            assert "jax" not in sys.modules
+        assert sys.modules["jax"] is lazy
+
+
+class Failing(importlib.abc.Loader):
+    def exec_module(self, module):
+        raise AssertionError("JAX was loaded.")

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 import pmkalman as pk
 from pmkalman.graph.interpreted.merging import Interpreted
@@ -97,7 +98,8 @@ def test_default_priors_leave_three_nodes(build, y):
     model = model_of(build(), y)
     point = [x + RNG.normal(0, 0.2, x.shape) for x in model.initial_point().values()]
     inputs = [pt.tensor(shape=x.shape) for x in point]
-    logp = pm.pytensorf.rewrite_pregrad(model.logp())
+    as_pymc_does = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+    logp = rewrite_graph(model.logp(), include=as_pymc_does)
     outputs = clone_replace(
         [logp, *pt.grad(logp, model.value_vars)], dict(zip(model.value_vars, inputs))
     )

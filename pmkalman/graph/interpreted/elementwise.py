@@ -81,12 +81,12 @@ def _power(w: Writer, x: Any, exponent: Any) -> np.ndarray:
 
 
 # These round nothing, so they serve for a result of any type.
-_EXACT: dict[type, Rule] = {
+_EXACT: dict[type, Any] = {
     scalar.Switch: _plain(WHERE),
     scalar.Second: lambda w, like, x: x,
     scalar.Identity: lambda w, x: x,
 }
-_LOGIC: dict[type, Rule] = {
+_LOGIC: dict[type, Any] = {
     scalar.LT: _plain(LESS),
     scalar.LE: _plain(AT_MOST),
     scalar.GT: lambda w, a, b: w.each(LESS, b, a),
@@ -99,7 +99,7 @@ _LOGIC: dict[type, Rule] = {
     scalar.IsNan: lambda w, x: _is_zero(w, w.each(EQUAL, x, x)),
     scalar.IsInf: lambda w, x: w.each(EQUAL, w.each(ABS, x), math.inf),
 }
-_ARITHMETIC: dict[type, Rule] = {
+_ARITHMETIC: dict[type, Any] = {
     scalar.Cast: lambda w, x: x,
     scalar.Add: _chained(ADD),
     scalar.Mul: _chained(MULTIPLY),

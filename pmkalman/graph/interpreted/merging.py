@@ -58,7 +58,7 @@ class Interpreted(Op):
 
 def _known_shapes(node: Apply, shapes: dict[Variable, Shape]) -> dict[Variable, Shape]:
     """Of the outputs of a node that stays. A gradient has the shape of its input."""
-    own = [getattr(x.type, "shape", (None,)) for x in node.outputs]
+    own: list[Any] = [getattr(x.type, "shape", (None,)) for x in node.outputs]
     if isinstance(node.op, KalmanLoglik):
         varied = itertools.compress(node.inputs, node.op.wanted)
         own[1:] = [shapes.get(x, shape) for x, shape in zip(varied, own[1:])]
@@ -72,7 +72,7 @@ def _is_readable(variable: Variable, shape: Shape) -> bool:
 
 def _stages(fgraph: Any) -> tuple[list[list[Apply]], dict[Variable, Shape]]:
     """A trial run finds the nodes that can be interpreted, and the shapes of the variables."""
-    static = {x: getattr(x.type, "shape", (None,)) for x in fgraph.inputs}
+    static: dict[Variable, Any] = {x: getattr(x.type, "shape", (None,)) for x in fgraph.inputs}
     shapes = {x: shape for x, shape in static.items() if None not in shape}
     trial, stages = Writer(), defaultdict(list)
     values = {x: trial.read(0, shape) for x, shape in shapes.items() if _is_readable(x, shape)}

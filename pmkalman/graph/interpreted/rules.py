@@ -230,10 +230,10 @@ def _value_of(constant: Constant) -> np.ndarray | None:
     """None for what is no array, such as a slice."""
     if not isinstance(constant.data, np.ndarray | np.generic):
         return None
-    value = np.asarray(constant.data)
-    require(value.dtype.kind in "fb" or (abs(value) <= _LARGEST_EXACT).all())
+    value: Any = np.asarray(constant.data)
+    require(value.dtype.kind in "fb" or (abs(value * 1.0) < _LARGEST_EXACT).all())
     require(value.dtype.kind != "c" and value.size <= MOST_ENTRIES)
-    return value.astype(float)
+    return np.asarray(value, float)
 
 
 def write_node(w: Writer, node: Apply, values: dict[Variable, np.ndarray]) -> None:

@@ -2,9 +2,9 @@
 
 import hashlib
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pmkalman.core.arrays import Array, Tensor, is_symbolic, mark_argument, stat
 from pmkalman.core.field import Field, side_by_side
 from pmkalman.core.part import Part
 from pmkalman.graph.assembly import Assembled
+from pmkalman.graph.frame import find_frame, steady
 from pmkalman.graph.layout import Layout, argument_of, family_codes, starts_row
 from pmkalman.graph.tape import expressions as ex
 from pmkalman.graph.tape.encoding import Encoded, Target, encode
@@ -34,10 +35,13 @@ class Program:
     blocks: tuple[tuple[int, ...], ...]  # of states whose stationary start the kernel solves
     free: list[list[tuple[int, int, int]]]  # the entries of T and of Q, each with its inputs' bits
     matrices: Encoded
+    frame: Callable[[int], tuple[int, ...]]  # for the bits of the inputs whose gradient is wanted
     differenced: Encoded | None = None
     differencing: tuple[float, ...] = ()  # the log-volume, and then the polynomial
 
-    def for_kernel(self, wanted: Sequence[bool] = ()) -> tuple[np.ndarray, np.ndarray]:
+    def for_kernel(
+        self, wanted: Sequence[bool] = (), framed: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The kernel's last two arguments, for these wanted gradients."""
         layout, bits = self.layout, sum(flag << i for i, flag in enumerate(wanted))
         checks = [(*check, zlib.crc32(message.encode())) for *check, message in self.checks]
@@ -56,7 +60,7 @@ class Program:
                 )
             ],
             checks,
-            [starts_row(layout.diffuse, layout.stationary)],
+            [starts_row(layout.diffuse, layout.stationary, self.frame(bits) if framed else ())],
             [[entry for block in self.blocks for entry in (len(block), *block)]],
             *([(i, j) for i, j, inputs in entries if inputs & bits] for entries in self.free),
         ]
@@ -75,7 +79,9 @@ class Program:
 
     @cached_property
     def digest(self) -> str:
-        everything = self.for_kernel([True] * (1 + max(check[0] for check in self.checks)))
+        """The names of a fleet's files depend on it. The frame changes no result."""
+        inputs = 1 + max(check[0] for check in self.checks)
+        everything = self.for_kernel([True] * inputs, framed=False)
         return hashlib.sha256(b"".join(array.tobytes() for array in everything)).hexdigest()[:32]
 
 
@@ -136,6 +142,42 @@ def _with_solved_start(targets: dict[str, Target]) -> None:
         targets[name] = replace(own, inputs=own.inputs | inputs, by_series=by_series)
 
 
+def _known_entries(array: Array, target: Target) -> np.ndarray:
+    """With NaN for those that are not one fixed number."""
+    if not is_symbolic(array):
+        return steady(array)
+    return np.where(_has_bits(target, -1), np.nan, target.entries).astype(float)
+
+
+def _has_bits(target: Target, bits: int) -> np.ndarray:
+    """Whether each entry depends on some of these inputs. -1 stands for any expression."""
+    found = [isinstance(x, ex.Expr) and (bits < 0 or x.inputs & bits) for x in target.entries.flat]
+    return np.array(found, bool).reshape(target.entries.shape)
+
+
+def _frame(
+    layout: Layout, arrays: dict[str, Array], targets: dict[str, Target], bits: int
+) -> tuple[int, ...]:
+    is_pinned = np.isin(np.arange(layout.states), layout.stationary)
+    is_pinned |= _has_bits(targets["Z"], bits).any(axis=0)
+    for name in ("P1", "a1", "c"):
+        is_pinned |= _has_bits(targets[name], bits).any(axis=1)
+    known = {name: _known_entries(arrays[name], targets[name]) for name in ("T", "Q", "P1", "c")}
+    Q = arrays["Q"]
+    variances = [
+        _spelled(entry) if is_symbolic(Q) else Q[..., i, i].tobytes()
+        for i, entry in enumerate(targets["Q"].entries.diagonal())
+    ]
+    return find_frame(known, layout.diffuse, is_pinned, variances, "c" in layout.varying)
+
+
+def _spelled(entry: Any, depth: int = 6) -> Hashable:
+    """Equal for two expressions only if they are. Deep within, they must be one object."""
+    if not isinstance(entry, ex.Expr) or not depth:
+        return entry
+    return (entry.code, *(_spelled(operand, depth - 1) for operand in entry.operands))
+
+
 def _differenced(
     builder: _Builder, parts: Sequence[Part], targets: dict[str, Target]
 ) -> dict[str, Any]:
@@ -183,7 +225,6 @@ def write_program(
         for name, entries in (("T", layout.free_T), ("Q", layout.free_Q))
     ]
     shortcut = _differenced(builder, parts, targets) if parts and not layout.family else {}
-    program = Program(
-        layout, builder.checks(), blocks, free, encode(list(targets.values())), **shortcut
-    )
+    matrices, frame = encode(list(targets.values())), partial(_frame, layout, arrays, targets)
+    program = Program(layout, builder.checks(), blocks, free, matrices, frame, **shortcut)
     return program, builder.tracer.inputs[1:]

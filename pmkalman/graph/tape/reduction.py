@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from pmkalman._support.internals import jax_kept_unloaded
 from pmkalman.core.field import Field
 from pmkalman.core.initial import DIFFUSE, STATIONARY
 from pmkalman.core.part import Part
@@ -214,6 +215,7 @@ def _is_fixed_regression(part: Part) -> bool:
     return part.Z.varying and still and all_diffuse and not part.Q.pattern.any() and part.c is None
 
 
+@jax_kept_unloaded()
 def reduce_to_arma(parts: Sequence[Part], trace: Trace) -> Reduction:
     """Raises `Unsuited` if the system has no such form."""
     if parts[0].Z.rows > 1 or any(

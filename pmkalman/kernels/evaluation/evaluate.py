@@ -23,11 +23,18 @@ from pmkalman.kernels.evaluation.starts import over_blocks
 from pmkalman.kernels.families.laplace import laplace_batch
 from pmkalman.kernels.families.sites import SiteArrays
 from pmkalman.kernels.likelihood.batch import filter_batch
+from pmkalman.kernels.likelihood.reframing import (
+    add_from_frame,
+    gradients_in_frame,
+    reframe,
+    suits_frame,
+)
 from pmkalman.kernels.native.background import BackgroundKernel
 from pmkalman.kernels.native.descriptors import ADDRESS, LENGTHS, STRIDES, contiguous, numbers_at
 from pmkalman.kernels.native.jit import Indices, Input, Vector, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, view, window
-from pmkalman.kernels.native.rows import clear
+from pmkalman.kernels.native.rows import are_finite, clear
 from pmkalman.kernels.shortcuts import AUTOREGRESSION, DIFFERENCING, may_take
 from pmkalman.kernels.workspace import (
     SYSTEM_ARRAYS,
@@ -35,6 +42,7 @@ from pmkalman.kernels.workspace import (
     Gradients,
     ModelView,
     model_of,
+    with_arrays,
     with_outputs,
 )
 
@@ -63,6 +71,8 @@ def _arrays(tape: Tape, call: Call, memory: Matrix, y: Matrix, gradient: bool) -
 
 @linked
 def _family(tape: Tape, call: Call, memory: Matrix, codes: IntMatrix, gradient: bool) -> SiteArrays:
+    if not codes.cols:
+        return SiteArrays(codes, window(memory, 0, 1, 0), window(memory, 0, 1, 0))
     exposure = target_of(tape, call, memory, _EXPOSURE, gradient)
     return SiteArrays(codes, exposure, target_of(tape, call, memory, _ALPHA, gradient))
 
@@ -114,12 +124,49 @@ def _by_autoregression(model: ModelView, g: Gradients, weights: Matrix, loglik: 
         for i in range(m):
             first[series, i] = y[series, i]
     arrays = with_outputs(model.arrays, model.arrays.h, view(first))
-    head = ModelView(
-        arrays, model.diffuse, model.stationary, model.series, m // model.p, m, model.p
-    )
+    head = with_arrays(model, arrays, model.regressors, model.series, m // model.p)
     filter_batch(head, g, weights, loglik)
     add_later_steps(model, g, weights, loglik)
     keep_alive(first)
+
+
+@linked
+def _batch(
+    model: ModelView,
+    family: SiteArrays,
+    g: Gradients,
+    of_family: SiteArrays,
+    weights: Matrix,
+    loglik: Matrix,
+) -> None:
+    if family.codes.cols:
+        laplace_batch(model, family, g, of_family, weights, loglik)
+    else:
+        filter_batch(model, g, weights, loglik)
+
+
+@lazy
+def _in_frame(
+    model: ModelView,
+    family: SiteArrays,
+    g: Gradients,
+    of_family: SiteArrays,
+    weights: Matrix,
+    loglik: Matrix,
+) -> bool:
+    """False, with no gradient added, unless all values are finite. The frame may be to blame."""
+    framed, frame, held, is_done = reframe(model, g.arrays.Z.cols > 0)
+    own, held_gradients = gradients_in_frame(framed, frame, g)
+    if is_done:
+        _batch(framed, family, own, of_family, weights, loglik)
+    if is_done and are_finite(loglik):
+        add_from_frame(own.arrays, frame, g.arrays)
+    else:
+        is_done = False
+        for added in (g.arrays.h, g.arrays.d, g.arrays.y, of_family.exposure, of_family.alpha):
+            clear(added, added.rows * added.cols)
+    keep_alive(held, held_gradients)
+    return is_done
 
 
 @linked
@@ -143,15 +190,15 @@ def _by_filter(
         _arrays(tape, call, memory, dy, True), section(program, FREE_T), section(program, FREE_Q)
     )
     over_blocks(model, g.arrays, blocks, False)
-    if sizes.cols > _CODES:
-        codes = window(sizes, _CODES, 1, model.p)
-        family = _family(tape, call, memory, codes, False)
-        of_family = _family(tape, call, memory, codes, True)
-        laplace_batch(model, family, g, of_family, weights, loglik)
-    elif may_take(AUTOREGRESSION) and is_autoregression(model, g):
+    codes = window(sizes, _CODES, 1, sizes.cols - _CODES)
+    family, of_family = (
+        _family(tape, call, memory, codes, False),
+        _family(tape, call, memory, codes, True),
+    )
+    if not codes.cols and may_take(AUTOREGRESSION) and is_autoregression(model, g):
         _by_autoregression(model, g, weights, loglik)
-    else:
-        filter_batch(model, g, weights, loglik)
+    elif not (suits_frame(model) and _in_frame(model, family, g, of_family, weights, loglik)):
+        _batch(model, family, g, of_family, weights, loglik)
     if weights.cols:
         over_blocks(model, g.arrays, blocks, True)
         pull(tape, call, memory)

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import window
+from pmkalman.kernels.native.matrix import Matrix, window
 from pmkalman.kernels.native.wide import WORDS, WideMatrix, as_wide
 from pmkalman.kernels.tolerances import HARMLESS_LOSS, SHARP_OBSERVATION
 from pmkalman.kernels.workspace import (
@@ -50,7 +50,7 @@ def _take(memory: WideMatrix, used: int, rows: int, cols: int) -> tuple[WideMatr
 @linked
 def carve_extended(model: ModelView, w: Work) -> Extended:
     m, memory, steps = model.m, as_wide(w.extra), int(w.plan[WIDE_END] - w.plan[WIDE_BEGIN])
-    cols = m + w.lanes + model.diffuse.cols
+    cols = m + w.lanes + w.basis.rows
     W, used = _take(memory, 0, m, cols)
     B, used = _take(memory, used, m, cols)
     X, used = _take(memory, used, m, cols)
@@ -90,19 +90,32 @@ def _largest_loss(model: ModelView, w: Work, i: int, variances: bool) -> tuple[f
     """A bound on the loss of output i, and its highest precision. Held steps repeat their first."""
     keep_loops_plain()
     H = of_series(model.arrays.h, model, w.first)
-    lowest = math.inf
+    widest = 0.0  # the largest variance of the signal
     highest = 0.0
     sharpest = 1.0
     t = model.n
     while t > 0:
-        t = w.slot[t - 1]
+        t -= 1
+        while w.slot[t] != t:  # a branch lets the processor run ahead
+            t = w.slot[t]
         precision, h = w.precision[t, i], at_step(H, t, 1, model.p)[i]
         if precision > 0.0:
-            lowest, highest = min(lowest, precision), max(highest, precision)
+            highest = max(highest, precision)
+            if 1.0 - h * precision > widest * precision:
+                widest = (1.0 - h * precision) / precision
             sharpest = min(sharpest, h * precision) if h > 0.0 else sharpest
     if sharpest * SHARP_OBSERVATION < 1.0 and (variances or model.p > 1):
         return math.inf, highest
-    return highest / lowest, highest
+    return highest * widest, highest
+
+
+@inline
+def _reads_one_state(Z: Matrix, i: int, m: int) -> bool:
+    keep_loops_plain()
+    count = 0
+    for j in range(m):
+        count += Z[i * m + j] != 0.0
+    return count == 1
 
 
 @linked
@@ -114,7 +127,7 @@ def _cover(
     It begins where the gap before the first of them does, and ends m observations after the last.
     """
     keep_loops_plain()
-    own = own_arrays(model.arrays, model, w)
+    own, m = own_arrays(model.arrays, model, w), model.m
     begin, end, last_seen, calm, needed = model.n, 0, -1, model.m, False
     for t in range(model.n):
         if math.isnan(own.y[t * model.p + i]):
@@ -122,6 +135,9 @@ def _cover(
         precision, h, loss = w.precision[t, i], at_step(own.h, t, 1, model.p)[i], 0.0
         if precision > 0.0:
             loss = (1.0 - h * precision) * highest / precision
+            is_given = t == 0 and model.stationary.cols == 0 and loss < SHARP_OBSERVATION
+            if is_given and h == 0.0 and _reads_one_state(own.Z, i, m):
+                loss = 0.0  # it leaves no more rounding than the first covariance came with
             if 0.0 < h * precision * SHARP_OBSERVATION < 1.0 and (variances or model.p > 1):
                 loss = max(loss, limit, math.sqrt(1.0 / (h * precision)))
         if loss > HARMLESS_LOSS:

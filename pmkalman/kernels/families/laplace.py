@@ -22,13 +22,15 @@ from pmkalman.kernels.families.mode import (
 )
 from pmkalman.kernels.families.sites import (
     GAUSSIAN,
+    SITE_ROWS,
+    THIRD,
     SiteArrays,
-    derivatives,
     in_alpha,
     in_data,
     in_exposure,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
+from pmkalman.kernels.likelihood.reframing import reframe, suits_frame
 from pmkalman.kernels.native.jit import (
     Indices,
     Input,
@@ -102,6 +104,7 @@ def _add_gradients(
     model: ModelView,
     family: SiteArrays,
     s: Search,
+    sites: Matrix,
     g: Gradients,
     of_family: SiteArrays,
     weight: float,
@@ -110,14 +113,11 @@ def _add_gradients(
     size = s.theta.cols
     held = np.empty((2 * _LANES + 1, max(size, 2 * _LANES)))
     lanes = window(view(held), 0, 2 * _LANES, size)
-    for output in range(model.p):
-        for at in range(output, size, model.p):
-            w = 0.0
-            if s.pseudo_var[at] > 0.0:
-                third = derivatives(site_at(model, family, at, output), s.theta[at])[2]
-                w = 0.5 * s.pseudo_var[at] * third * s.variance[at]
-            lanes[0, at] = s.pseudo_y[at]
-            lanes[1, at], lanes[2, at] = s.pseudo_y[at] + w, s.pseudo_y[at] - w
+    for at in range(size):
+        H = s.pseudo_var[at]
+        w = 0.5 * H * sites[THIRD, at] * s.variance[at] if H > 0.0 else 0.0
+        lanes[0, at] = s.pseudo_y[at]
+        lanes[1, at], lanes[2, at] = s.pseudo_y[at] + w, s.pseudo_y[at] - w
     weights = window(view(held), 2 * _LANES * size, 1, _LANES)
     values = window(view(held), 2 * _LANES * size + _LANES, 1, _LANES)
     weights[0], weights[1], weights[2] = weight, 0.5 * weight, -0.5 * weight
@@ -127,11 +127,12 @@ def _add_gradients(
     of_noise = s.of_noise if g.arrays.h.cols else g.arrays.h
     wanted = Gradients(with_outputs(g.arrays, of_noise, of_data), g.of_T, g.of_Q)
     filter_batch(with_data(model, s.noise, window(lanes, 0, _LANES, size)), wanted, weights, values)
-    for at in range(size):
-        s.of_noise[at] /= weight
-    for at in range(_LANES * size):
-        of_data[at] /= weight
-    _add_site_gradients(model, family, s, g.arrays, of_family, lanes, weight)
+    if g.arrays.h.cols + g.arrays.y.cols + of_family.alpha.cols + of_family.exposure.cols:
+        for at in range(size):
+            s.of_noise[at] /= weight
+        for at in range(_LANES * size):
+            of_data[at] /= weight
+        _add_site_gradients(model, family, s, g.arrays, of_family, lanes, weight)
     keep_alive(held)
 
 
@@ -148,16 +149,16 @@ def laplace_batch(
     keep_loops_plain()
     size = model.n * model.p
     held = np.empty((1, SEARCH_ARRAYS * size + SEARCH_SCALARS))
-    s = carve_search(view(held), size)
+    s, sites = carve_search(view(held), size), np.empty((SITE_ROWS, size))
     for series in range(model.series):
         own, own_family = one_series(model, family, series)
-        outcome = find_mode(own, own_family, s)
+        outcome = find_mode(own, own_family, s, view(sites))
         loglik[series] = s.scalars[VALUE]
         if outcome == FOUND and weights.cols and weights[series] != 0.0:
             wanted = Gradients(arrays_of_series(g.arrays, model, series), g.of_T, g.of_Q)
             of_own = one_series(model, of_family, series)[1]
-            _add_gradients(own, own_family, s, wanted, of_own, weights[series])
-    keep_alive(held)
+            _add_gradients(own, own_family, s, view(sites), wanted, of_own, weights[series])
+    keep_alive(held, sites)
 
 
 @inline
@@ -177,11 +178,18 @@ def find_modes(
 ) -> None:
     """Write each series' outcome and Laplace value. A row of `searches` gets its `Search`."""
     model = view_model(inputs, starts, outcomes.shape[0], n)
-    words = searches.shape[1]
+    words, sites = searches.shape[1], np.empty((SITE_ROWS, n * model.p))
+    framed, held, is_framed = model, np.empty(1), False
+    if suits_frame(model):
+        framed, _, held, is_framed = reframe(model, False)
     for series in range(model.series):
         if halt[0, 0]:
             return
         s = carve_search(window(view(searches), series * words, 1, words), n * model.p)
-        own, own_family = one_series(model, view_family(family), series)
-        outcomes[series, 0] = find_mode(own, own_family, s)
+        for attempt in range(0 if is_framed else 1, 2):  # the frame may be to blame for a failure
+            own, own_family = one_series(model if attempt else framed, view_family(family), series)
+            outcomes[series, 0] = find_mode(own, own_family, s, view(sites))
+            if outcomes[series, 0] == FOUND:
+                break
         outcomes[series, 1] = s.scalars[VALUE]
+    keep_alive(held, sites)

@@ -10,16 +10,29 @@ import math
 from typing import NamedTuple
 
 from pmkalman.kernels.families.sites import (
+    ALPHA,
+    EXPOSURE,
+    FIRST,
     GAUSSIAN,
+    LINEAR,
+    OWN_NOISE,
+    RATE,
+    SECOND,
+    SHARE,
+    SITE_ROWS,
+    TERMS,
     Site,
     SiteArrays,
-    curve_at,
-    derivatives,
+    Y,
+    all_curves,
+    all_derivatives,
+    curve_of,
     first_guess,
     gain,
     is_informative,
     is_possible,
     log_density,
+    sum_terms,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.likelihood.segments import LOG_2PI
@@ -36,9 +49,11 @@ from pmkalman.kernels.tolerances import (
 from pmkalman.kernels.workspace import (
     Gradients,
     ModelView,
+    Regressors,
     arrays_of_series,
     no_arrays,
     of_series,
+    with_arrays,
     with_data,
     with_outputs,
 )
@@ -92,7 +107,10 @@ def one_series(model: ModelView, family: SiteArrays, series: int) -> tuple[Model
     arrays = arrays_of_series(model.arrays, model, series)
     exposure = of_series(family.exposure, model, series)
     alpha = of_series(family.alpha, model, series)
-    own = ModelView(arrays, model.diffuse, model.stationary, 1, model.n, model.m, model.p)
+    size, X, whiten, means = model.regressors
+    X, whiten = of_series(X, model, series), of_series(whiten, model, series)
+    regressors = Regressors(size, X, whiten, of_series(means, model, series))
+    own = with_arrays(model, arrays, regressors, 1, model.n)
     return own, SiteArrays(family.codes, exposure, alpha)
 
 
@@ -110,45 +128,80 @@ def site_at(model: ModelView, family: SiteArrays, at: int, output: int) -> Site:
 
 
 @linked
-def _start(model: ModelView, family: SiteArrays, s: Search) -> int:
+def read_sites(model: ModelView, family: SiteArrays, sites: Matrix) -> None:
+    """Put their data into a table."""
+    keep_loops_plain()
+    clear(sites, SITE_ROWS * sites.cols)
+    for output in range(model.p):
+        for at in range(output, sites.cols, model.p):
+            _, sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at] = site_at(
+                model, family, at, output
+            )
+
+
+@linked
+def read_curves(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> None:
+    """Put the shape of each site's density at θ into the table. It is flat if that says nothing."""
+    keep_loops_plain()
+    for output in range(model.p):
+        if family.codes[output] != GAUSSIAN:
+            all_curves(site_at(model, family, output, output), sites, s.theta, output, model.p)
+    for at in range(sites.cols):
+        if s.pseudo_var[at] == 0.0:
+            sites[LINEAR, at] = sites[RATE, at] = sites[SHARE, at] = 0.0
+
+
+@linked
+def _start(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> int:
     """From the data alone, so that the result does not depend on earlier calls."""
     keep_loops_plain()
     y, H, p = model.arrays.y, model.arrays.h, model.p
+    read_sites(model, family, sites)
     for output in range(p):
         squares, count = 0.0, 0
         for at in range(output, y.cols, p):
             if not math.isnan(y[at]):
                 squares, count = squares + y[at] * y[at], count + 1
+        mean_square = squares / count if squares > 0.0 else 1.0
         for at in range(output, y.cols, p):
             site = site_at(model, family, at, output)
             s.pseudo_y[at] = y[at] if site.code == GAUSSIAN else math.nan
-            s.noise[at] = H[place_in(H, p, at, output)]
+            s.noise[at] = sites[OWN_NOISE, at] = H[place_in(H, p, at, output)]
             s.theta[at] = s.pseudo_var[at] = s.variance[at] = s.step[at] = s.held_u[at] = 0.0
             if s.noise[at] < 0.0:
                 return IMPOSSIBLE_SYSTEM
             if is_informative(site):
                 if not is_possible(site):
                     return IMPOSSIBLE_DATA
-                s.pseudo_var[at] = 1.0
-                s.theta[at] = first_guess(site, squares / count if squares > 0.0 else 1.0)
+                s.pseudo_var[at], s.theta[at] = 1.0, first_guess(site, mean_square)
     return FOUND
 
 
 @linked
-def _smooth(model: ModelView, family: SiteArrays, s: Search, reach: float) -> bool:
-    """Smooth the pseudo-observations, within `reach` of θ. Return whether the result is finite."""
+def _write_pseudo_observations(s: Search, sites: Matrix, reach: float) -> bool:
+    """Within `reach` of θ. Return whether all are finite."""
     keep_loops_plain()
-    H, p, size = model.arrays.h, model.p, s.theta.cols
-    for output in range(p):
-        for at in range(output, size, p):
-            if s.pseudo_var[at] > 0.0:
-                first, second, _ = derivatives(site_at(model, family, at, output), s.theta[at])
-                least = max(abs(first) / reach, 1e-100)
-                s.pseudo_var[at] = 1.0 / max(-second, least)
-                s.pseudo_y[at] = s.theta[at] + s.pseudo_var[at] * first
-                s.noise[at] = s.pseudo_var[at] + H[place_in(H, p, at, output)]
-                if not math.isfinite(s.pseudo_y[at]):
-                    return False
+    is_finite, per_reach = True, 1.0 / reach
+    for at in range(sites.cols):
+        if s.pseudo_var[at] > 0.0:
+            least = max(abs(sites[FIRST, at]) * per_reach, 1e-100)
+            H = s.pseudo_var[at] = 1.0 / max(-sites[SECOND, at], least)
+            value = s.pseudo_y[at] = s.theta[at] + H * sites[FIRST, at]
+            s.noise[at] = H + sites[OWN_NOISE, at]
+            is_finite &= abs(value) < math.inf
+    return is_finite
+
+
+@linked
+def _smooth(model: ModelView, family: SiteArrays, s: Search, sites: Matrix, reach: float) -> bool:
+    """Smooth the pseudo-observations. Return whether the result is finite."""
+    keep_loops_plain()
+    size = s.theta.cols
+    for output in range(model.p):
+        if family.codes[output] != GAUSSIAN:
+            all_derivatives(site_at(model, family, output, output), sites, s.theta, output, model.p)
+    if not _write_pseudo_observations(s, sites, reach):
+        return False
     clear(s.minus_u, size)
     clear(s.of_noise, size)
     none, weight = window(s.theta, 0, 1, 0), window(s.scalars, 0, 1, 1)
@@ -182,26 +235,22 @@ def _read_step(s: Search, may_run_away: bool) -> float:
 
 
 @linked
-def _rise(model: ModelView, family: SiteArrays, s: Search, share: float) -> float:
+def _rise(s: Search, sites: Matrix, share: float) -> float:
     """Of the log-posterior, by a share of the step. Along it, the log-prior is quadratic."""
-    keep_loops_plain()
-    rise = 0.0
-    for output in range(model.p):
-        for at in range(output, s.theta.cols, model.p):
-            if s.pseudo_var[at] > 0.0:
-                step, u = share * s.step[at], s.held_u[at]
-                rise += gain(curve_at(site_at(model, family, at, output), s.theta[at]), step)
-                rise -= step * (u - 0.5 * share * (s.minus_u[at] + u))
-    return rise
+    terms = window(sites, TERMS * sites.cols, 1, sites.cols)
+    for at in range(sites.cols):
+        step, u = share * s.step[at], s.held_u[at]
+        terms[at] = gain(curve_of(sites, at), step) - step * (u - 0.5 * share * (s.minus_u[at] + u))
+    return sum_terms(terms)
 
 
 @linked
-def _line_search(model: ModelView, family: SiteArrays, s: Search, may_extend: bool) -> float:
+def _line_search(s: Search, sites: Matrix, may_extend: bool) -> float:
     """A multiple of the step that raises the log-posterior."""
     keep_loops_plain()
-    share, rise = 1.0, _rise(model, family, s, 1.0)
+    share, rise = 1.0, _rise(s, sites, 1.0)
     for _ in range(_MOST_DOUBLINGS if may_extend and rise > 1.0 else 0):
-        further = _rise(model, family, s, 2.0 * share)
+        further = _rise(s, sites, 2.0 * share)
         if not further > rise + 1.0:
             break
         share, rise = 2.0 * share, further
@@ -209,12 +258,12 @@ def _line_search(model: ModelView, family: SiteArrays, s: Search, may_extend: bo
         if rise >= 0.0:
             break
         share *= 0.5
-        rise = _rise(model, family, s, share)
+        rise = _rise(s, sites, share)
     return share
 
 
 @linked
-def _laplace_value(model: ModelView, family: SiteArrays, s: Search) -> float:
+def _laplace_value(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> float:
     """The Gaussian log-likelihood, with each site's density in place of its normal one."""
     keep_loops_plain()
     value = s.scalars[GAUSSIAN_VALUE]
@@ -225,36 +274,46 @@ def _laplace_value(model: ModelView, family: SiteArrays, s: Search) -> float:
                 site, miss = site_at(model, family, at, output), s.pseudo_y[at] - theta
                 value += log_density(site, theta) + 0.5 * (LOG_2PI + math.log(H) + miss * miss / H)
                 if abs(miss) * FLATTEST > 0.1:  # take back the added curvature, to first order
-                    value += 0.5 * s.variance[at] * (1.0 / H + derivatives(site, theta)[1])
+                    value += 0.5 * s.variance[at] * (1.0 / H + sites[SECOND, at])
     return value
 
 
 @linked
-def find_mode(model: ModelView, family: SiteArrays, s: Search) -> int:
-    """For a model of one series. The Laplace value is -inf unless the outcome is `FOUND`."""
+def _take_step(s: Search, share: float) -> None:
+    for at in range(s.theta.cols):
+        s.theta[at] += share * s.step[at]
+        s.held_u[at] -= share * (s.minus_u[at] + s.held_u[at])
+
+
+@linked
+def find_mode(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> int:
+    """For a model of one series. The Laplace value is -inf unless the outcome is `FOUND`.
+
+    It leaves the derivatives at the mode in the table of `sites`.
+    """
     keep_loops_plain()
     s.scalars[VALUE] = -math.inf
-    outcome = _start(model, family, s)
+    outcome = _start(model, family, s, sites)
     if outcome != FOUND:
         return outcome
     previous = math.inf
+    has_flat_prior = model.diffuse.cols + model.regressors.size > model.regressors.means.cols
     for iteration in range(MOST_NEWTON_STEPS):
-        if not _smooth(model, family, s, 1.0 / FLATTEST if iteration else _FIRST_REACH):
+        if not _smooth(model, family, s, sites, 1.0 / FLATTEST if iteration else _FIRST_REACH):
             return NO_MODE if iteration else IMPOSSIBLE_SYSTEM
-        longest = _read_step(s, model.diffuse.cols > 0)
+        longest = _read_step(s, has_flat_prior)
         if not longest < math.inf:
             return NO_MODE
         is_last = min(previous * previous, longest) < LAST_NEWTON_STEP**2
         if iteration and is_last and longest < LAST_NEWTON_STEP:
-            value = _laplace_value(model, family, s)
+            value = _laplace_value(model, family, s, sites)
             s.scalars[VALUE] = value if math.isfinite(value) else -math.inf
             return FOUND if math.isfinite(value) else NO_MODE
         # The first guess need not be a path that the system can take, so it has no log-prior.
         share, is_slow = 1.0, iteration >= _SLOW and longest > 0.5 * _SAFE_STEP
         if is_slow or (iteration and longest > _SAFE_STEP):
-            share = _line_search(model, family, s, is_slow)
-        for at in range(s.theta.cols):
-            s.theta[at] += share * s.step[at]
-            s.held_u[at] -= share * (s.minus_u[at] + s.held_u[at])
+            read_curves(model, family, s, sites)
+            share = _line_search(s, sites, is_slow)
+        _take_step(s, share)
         previous = longest if iteration else math.inf
     return NO_MODE

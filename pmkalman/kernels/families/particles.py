@@ -3,32 +3,38 @@
 Particles follow the approximation's `Chain`, and are weighted by how far each site's density
 differs from that of its pseudo-observation. The mean weight is an unbiased estimate of the exact
 likelihood over the Laplace one.
+
+A *path* is one row of deviations from the mode: those of θ at each site, then of the regressors'
+coefficients, and then of the states at each step.
 """
 
 import math
 
 import numpy as np
 
-from pmkalman.kernels.families.chain import (
-    Chain,
-    add_signal,
-    advance,
-    count_shocks,
-    find_chain,
-    log_weight,
-)
+from pmkalman.kernels.families.chain import Chain, advance, count_shocks, find_chain, write_signal
 from pmkalman.kernels.families.laplace import FamilyInputs, view_family
-from pmkalman.kernels.families.mode import Search, carve_search, one_series, place_in, site_at
-from pmkalman.kernels.families.sites import SiteArrays, curve_at
-from pmkalman.kernels.families.tails import redraw_starts
-from pmkalman.kernels.native.jit import (
-    Generator,
-    Indices,
-    Output,
-    entry,
-    keep_loops_plain,
-    linked,
+from pmkalman.kernels.families.mode import (
+    Search,
+    carve_search,
+    one_series,
+    place_in,
+    read_curves,
+    read_sites,
 )
+from pmkalman.kernels.families.random import Normals, next_normals, start_normals
+from pmkalman.kernels.families.sites import SITE_ROWS, Curve, SiteArrays, curve_of, log_weight
+from pmkalman.kernels.families.tails import redraw_starts
+from pmkalman.kernels.likelihood.frame import (
+    Frame,
+    advance_fixed,
+    count_fixed,
+    no_frame,
+    out_of_frame,
+)
+from pmkalman.kernels.likelihood.reframing import reframe, suits_frame
+from pmkalman.kernels.native.functions import exp
+from pmkalman.kernels.native.jit import Generator, Indices, Output, entry, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import (
     IntMatrix,
     Matrix,
@@ -38,116 +44,200 @@ from pmkalman.kernels.native.matrix import (
     view,
     window,
 )
-from pmkalman.kernels.native.rows import clear, padded
-from pmkalman.kernels.workspace import Inputs, ModelView, at_step, view_model
+from pmkalman.kernels.native.rows import add_multiple, clear, copy_rows, padded
+from pmkalman.kernels.native.simd import PACK, load, total, zeros
+from pmkalman.kernels.workspace import Inputs, ModelView, take, view_model
+
+_NORMALS_AT_ONCE = 1024
 
 
 @linked
-def _weigh(
-    model: ModelView,
-    family: SiteArrays,
-    s: Search,
-    t: int,
-    cloud: Matrix,
-    log_weights: Matrix,
-    rng: Generator,
+def _add_log_weights(
+    log_weights: Matrix, curve: Curve, miss: float, precision: float, steps: Matrix
 ) -> None:
-    """The cloud has the states, and below them gets the deviation of each θ."""
-    m, p, count, H = model.m, model.p, cloud.cols, model.arrays.h
-    Z = at_step(model.arrays.Z, t, p, m)
-    for output in range(p):
-        at, deviation = t * p + output, shift(cloud, m + output, 0)
-        clear(deviation, count)
-        if s.pseudo_var[at] == 0.0:
-            continue
-        kept, own_noise = s.pseudo_var[at] / s.noise[at], H[place_in(H, p, at, output)]
-        add_signal(deviation, kept, shift(Z, output, 0), cloud, m)
-        for particle in range(count if own_noise > 0.0 else 0):
-            deviation[particle] += math.sqrt(kept * own_noise) * rng.standard_normal()
-        curve = curve_at(site_at(model, family, at, output), s.theta[at])
-        miss, precision = s.pseudo_y[at] - s.theta[at], 1.0 / s.pseudo_var[at]
-        for particle in range(count):
-            log_weights[particle] += log_weight(curve, miss, precision, deviation[particle])
+    if curve.share == 0.0:  # as a constant, it spares the loop a logarithm
+        plain = Curve(curve.linear, curve.rate, curve.sign, 0.0)
+        for i in range(log_weights.cols):
+            log_weights[i] += log_weight(plain, miss, precision, steps[i])
+    else:
+        for i in range(log_weights.cols):
+            log_weights[i] += log_weight(curve, miss, precision, steps[i])
 
 
 @linked
-def _normalise(log_weights: Matrix, weights: Matrix) -> tuple[float, float]:
-    """Return the logarithm of the mean weight, and the effective share of the particles."""
-    count, largest, total, squares = weights.cols, -math.inf, 0.0, 0.0
-    for i in range(count):
-        largest = max(largest, log_weights[i])
-    for i in range(count):
-        weights[i] = math.exp(log_weights[i] - largest)
-        total, squares = total + weights[i], squares + weights[i] ** 2
-    for i in range(count):
-        weights[i] /= total
-    return largest + math.log(total / count), total * total / (squares * count)
+def _exponentiate(weights: Matrix, log_weights: Matrix, offset: float) -> None:
+    for i in range(weights.cols):
+        weights[i] = exp(log_weights[i] - offset)
 
 
 @linked
-def _pick(weights: Matrix, picks: IntMatrix, rng: Generator) -> None:
+def _weigh(log_weights: Matrix, weights: Matrix) -> tuple[float, float, float]:
+    """Return the sum of the weights, the logarithm that they are relative to, and their ESS."""
+    keep_loops_plain()
+    offset = whole = square = 0.0
+    for _ in range(2):
+        _exponentiate(weights, log_weights, offset)
+        sums = squares = zeros(PACK)
+        for pack in range(weights.cols // PACK):
+            own = load(weights, 0, PACK * pack)
+            sums, squares = sums + own, squares + own * own
+        whole, square = total(sums), total(squares)
+        if 1e-100 < whole < 1e100:
+            break
+        offset = -math.inf
+        for i in range(weights.cols):
+            offset = max(offset, log_weights[i])
+    return whole, offset, whole * whole / square
+
+
+@linked
+def _pick(weights: Matrix, whole: float, picks: IntMatrix, uniform: float) -> None:
     """Systematic resampling."""
     keep_loops_plain()
-    offset, source, reached = rng.random(), 0, weights[0]
+    source, reached = 0, weights[0]
     for i in range(picks.cols):
-        while reached * picks.cols < i + offset and source + 1 < weights.cols:
+        while reached * picks.cols < (i + uniform) * whole and source + 1 < weights.cols:
             source, reached = source + 1, reached + weights[source + 1]
         picks[i] = source
 
 
 @linked
+def _resample(cloud: Matrix, picks: IntMatrix, scratch: Matrix) -> None:
+    keep_loops_plain()
+    for i in range(cloud.rows):
+        for particle in range(cloud.cols):
+            scratch[particle] = cloud[i, picks[particle]]
+        copy_rows(shift(cloud, i, 0), scratch, 1, 0, cloud.cols)
+
+
+@linked
+def _trace_back(
+    model: ModelView, history: Matrix, parents: IntMatrix, particle: int, path: Matrix
+) -> int:
+    """Write the path of one of the last particles, but for its coefficients. Return its first."""
+    keep_loops_plain()
+    n, m, p = model.n, model.m, model.p
+    states = window(path, n * p + model.regressors.size, n, m)
+    for t in range(n - 1, -1, -1):
+        particle = parents[t, particle] if parents[t, 0] >= 0 else particle
+        for i in range(p):
+            path[t * p + i] = history[t * (p + m) + i, particle]
+        for i in range(m):
+            states[t, i] = history[t * (p + m) + p + i, particle]
+    return particle
+
+
+@linked
 def _filter(
     model: ModelView,
-    family: SiteArrays,
+    sites: Matrix,
     s: Search,
     chain: Chain,
     count: int,
     paths: Matrix,
     rng: Generator,
 ) -> float:
-    """Return the logarithm of the estimate. Each row of `paths` gets one particle's history."""
-    m, n, rows = model.m, model.n, model.m + model.p
-    kept = n if paths.rows else 1
-    clouds, parents = np.empty((kept, rows * count)), np.empty((kept, max(count, paths.rows)))
-    held, origins = np.zeros((5 * m + 2, count)), np.empty((paths.rows, 2 * m))
-    first_normals = window(view(held), (3 * m + 2) * count, 2 * m, count)
-    before, shocks = window(view(held), 0, m, count), window(view(held), m * count, 2 * m, count)
-    log_weights = window(view(held), 3 * m * count, 1, count)
-    weights = window(view(held), (3 * m + 1) * count, 1, count)
-    ancestry = as_integers(view(parents))
-    estimate = 0.0
+    """Return the logarithm of the estimate, and write the `paths`. `count` is a multiple of 4."""
+    keep_loops_plain()
+    m, n, p, fixed, opening = model.m, model.n, model.p, model.regressors.size, chain.ranks[0]
+    kept, stored = n if paths.rows else 1, max(_NORMALS_AT_ONCE, (2 * m + fixed + 1) * count)
+    words = (kept * (p + m + 1) + 2 * (m + fixed) + opening + 2) * count + stored
+    held = np.empty(words + paths.rows * (opening + 1) + 8 * PACK)
+    history, used = take(view(held), 0, kept * (p + m), count)
+    ancestry, used = take(view(held), used, kept, count)
+    cloud, used = take(view(held), used, m + fixed, count)
+    scratch, used = take(view(held), used, m + fixed, count)
+    first_normals, used = take(view(held), used, opening, count)
+    log_weights, used = take(view(held), used, 1, count)
+    weights, used = take(view(held), used, 1, count)
+    store, used = take(view(held), used, 1, stored)
+    progress, used = take(view(held), used, 1, 2)
+    origins, used = take(view(held), used, paths.rows, opening)
+    normals, parents = Normals(store, as_integers(progress)), as_integers(ancestry)
+    start_normals(normals, rng.random())
+    clear(log_weights, count)
+    estimate, whole, offset = 0.0, 1.0, 0.0
     for t in range(n):
-        cloud = window(view(clouds), t % kept * rows * count, rows, count)
-        for i in range(chain.ranks[t] - 1, -1, -1):
-            for particle in range(count):
-                shocks[i, particle] = rng.standard_normal()
-        for i in range(chain.ranks[0] * count if t == 0 else 0):
-            first_normals[i] = shocks[i]
-        advance(model, chain, t, before, cloud, shocks)
-        _weigh(model, family, s, t, cloud, log_weights, rng)
-        log_mean, effective = _normalise(log_weights, weights)
-        picks = window(ancestry, t % kept * ancestry.cols, 1, count if t + 1 < n else paths.rows)
-        if effective < 0.5 or t + 1 == n:
-            _pick(weights, picks, rng)
-            estimate += log_mean
+        shocks, now = next_normals(normals, chain.ranks[t], count), t if paths.rows else 0
+        copy_rows(first_normals, shocks, 0 if t else opening, 0, count)
+        advance(model, chain, t, cloud, scratch, shocks)
+        copy_rows(shift(history, now * (p + m) + p, 0), cloud, m if paths.rows else 0, 0, count)
+        for output in range(p):
+            at, deviations = t * p + output, shift(history, now * (p + m) + output, 0)
+            write_signal(model, s, t, output, cloud, deviations)
+            if s.pseudo_var[at] > 0.0:
+                noise = model.arrays.h[place_in(model.arrays.h, p, at, output)]
+                if noise > 0.0:
+                    sd = math.sqrt(noise * s.pseudo_var[at] / s.noise[at])
+                    add_multiple(deviations, sd, next_normals(normals, 1, count), count)
+                miss, precision = s.pseudo_y[at] - s.theta[at], 1.0 / s.pseudo_var[at]
+                _add_log_weights(log_weights, curve_of(sites, at), miss, precision, deviations)
+        whole, offset, effective = _weigh(log_weights, weights)
+        picks = window(parents, now * count, 1, count)
+        picks[0] = -1
+        if effective < 0.5 * count and t + 1 < n:
+            _pick(weights, whole, picks, rng.random())
+            _resample(cloud, picks, scratch)
+            estimate += offset + math.log(whole / count)
             clear(log_weights, count)
-        else:
-            for particle in range(count):
-                picks[particle] = particle
-        for i in range(m if t + 1 < n else 0):
-            for particle in range(count):
-                before[i, particle] = cloud[i, picks[particle]]
-    for path in range(paths.rows):
-        particle = path
-        for t in range(n - 1, -1, -1):
-            particle = ancestry[t, particle]
-            for i in range(rows):
-                paths[path, t * rows + i] = clouds[t, i * count + particle]
-        for i in range(chain.ranks[0]):
-            origins[path, i] = first_normals[i, particle]
+    last = window(as_integers(view(held)), used, 1, paths.rows)
+    _pick(weights, whole, last, rng.random())
+    for row in range(paths.rows):
+        path = shift(paths, row, 0)
+        first = _trace_back(model, history, parents, last[row], path)
+        for j in range(fixed):
+            path[n * p + j] = cloud[m + j, last[row]]
+        for i in range(opening):
+            origins[row, i] = first_normals[i, first]
     if paths.rows:
-        redraw_starts(model, family, s, chain, paths, view(origins), rng)
-    keep_alive(held, clouds, parents, origins)
+        redraw_starts(model, sites, s, chain, paths, origins, rng)
+    keep_alive(held)
+    return estimate + offset + math.log(whole / count)
+
+
+@linked
+def _report(model: ModelView, frame: Frame, paths: Matrix, first: int, out: Matrix) -> None:
+    """A row of `out` gets a path's states of the model and its θ, at each step from `first` on."""
+    keep_loops_plain()
+    n, m, p, fixed = model.n, model.m, model.p, count_fixed(frame)
+    held = np.zeros(2 * fixed * padded(paths.rows) + m + fixed + 1)
+    x = window(view(held), 0, 1, m + fixed)
+    F = window(view(held), m + fixed, fixed, padded(paths.rows))
+    for row in range(paths.rows):
+        for j in range(fixed):
+            F[j, row] = paths[row, n * p + j]
+    for t in range(n):
+        for row in range(paths.rows if t >= first else 0):
+            target = shift(out, row, (t - first) * (m + fixed + p))
+            for i in range(m + fixed):
+                own = paths[row, n * p + fixed + t * m + i] if i < m else F[i - m, row]
+                (x if frame.order.cols else target)[i] = own
+            if frame.order.cols:
+                out_of_frame(frame, t, x, target)
+            for i in range(p):
+                target[m + fixed + i] = paths[row, t * p + i]
+        if frame.is_turning:
+            advance_fixed(frame, F)
+    keep_alive(held)
+
+
+@linked
+def _run_series(
+    model: ModelView, family: SiteArrays, s: Search, count: int, paths: Matrix, rng: Generator
+) -> float:
+    n, m, fixed, most = model.n, model.m, model.regressors.size, count_shocks(model)
+    rows, width = 2 * m + fixed + n * most, padded(2 * m + fixed)
+    held = np.empty(rows * (width + m + fixed) + (SITE_ROWS * model.p + 1) * n + 4 * PACK)
+    factors, used = take(view(held), 0, rows, width)
+    loadings, used = take(view(held), used, rows, m + fixed)
+    ranks, used = take(view(held), used, 1, n)
+    sites, used = take(view(held), used, SITE_ROWS, n * model.p)
+    chain = Chain(as_integers(ranks), factors, loadings, most)
+    find_chain(model, s, chain)
+    read_sites(model, family, sites)
+    read_curves(model, family, s, sites)
+    estimate = _filter(model, sites, s, chain, padded(count), paths, rng)
+    keep_alive(held)
     return estimate
 
 
@@ -161,26 +251,32 @@ def run_particles(
     searches: Output,
     counts: Indices,
     estimates: Output,
+    first: int,
     paths: Output,
     rng: Generator,
 ) -> None:
-    """After `find_modes`, with so many particles for each series.
+    """After `find_modes`, with at least so many particles for each series.
 
     A row of `paths` is that series' histories, each with the deviations of the states and of θ at
-    every step. They come in the order of their particles, so pick among them at random.
+    every step from `first` on. They come in the order of their particles, so pick among them at
+    random.
     """
-    model = view_model(inputs, starts, estimates.shape[0], n)
-    m, words, length = model.m, searches.shape[1], n * (model.m + model.p)
+    given = model = view_model(inputs, starts, estimates.shape[0], n)
+    frame, held = no_frame(model), np.empty(1)
+    if suits_frame(model):
+        model, frame, held, is_framed = reframe(given, False)
+        if not is_framed:
+            model, frame = given, no_frame(given)
+    words, length = searches.shape[1], (n - first) * (given.m + given.p)
+    count = paths.shape[1] // length
+    drawn = np.empty((count, n * (model.m + model.p) + model.regressors.size))
     for series in range(model.series):
         if halt[0, 0]:
             return
         s = carve_search(window(view(searches), series * words, 1, words), n * model.p)
         own, own_family = one_series(model, view_family(family), series)
-        most = count_shocks(own)
-        ranks, loadings = np.empty((1, n)), np.empty((2 * m + n * most, m))
-        factors = np.empty((2 * m + n * most, padded(2 * m)))
-        chain = Chain(as_integers(view(ranks)), view(factors), view(loadings), most)
-        find_chain(own, s, chain)
-        histories = window(view(paths), series * paths.shape[1], paths.shape[1] // length, length)
-        estimates[series, 0] = _filter(own, own_family, s, chain, counts[series, 0], histories, rng)
-        keep_alive(ranks, loadings, factors)
+        estimates[series, 0] = _run_series(own, own_family, s, counts[series, 0], view(drawn), rng)
+        if count:
+            out = window(view(paths), series * paths.shape[1], count, length)
+            _report(own, frame, view(drawn), first, out)
+    keep_alive(held, drawn)

@@ -8,8 +8,10 @@ The kernels know no family. Each class in `pmkalman.families` fills in the `Virt
 import math
 from typing import NamedTuple
 
-from pmkalman.kernels.native.jit import inline
+from pmkalman.kernels.native.functions import expm1, log1p
+from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix
+from pmkalman.kernels.native.simd import PACK, load, total, zeros
 from pmkalman.kernels.native.virtual import Virtual
 
 GAUSSIAN = 0  # the code of an output without a family
@@ -33,18 +35,22 @@ FAMILY_ARRAYS = SiteArrays._fields[1:]
 
 
 class Curve(NamedTuple):
-    """The shape of l around some θ. A step s changes it by::
+    """The shape of l around some θ. With ``e = expm1(sign s)``, a step s changes it by::
 
-    linear s - weight expm1(sign s)       or, if `weight` is 0,
-    linear s - trials log(p exp(s) + q)
+    linear s - rate log1p(share e) / share
+
+    `share` is at most a half. At 0, the last term is its limit ``rate e``.
     """
 
     linear: float
-    weight: float
+    rate: float
     sign: float
-    trials: float
-    p: float
-    q: float
+    share: float
+
+
+# A table of sites has a column for each. Its rows are their data, and then what is found of them.
+Y, EXPOSURE, ALPHA, OWN_NOISE, FIRST, SECOND, THIRD, LINEAR, RATE, SIGN, SHARE = range(11)
+TERMS, SITE_ROWS = 11, 12  # the last row is scratch
 
 
 @Virtual
@@ -87,6 +93,23 @@ def in_data(site: Site, theta: float) -> Triple:
     """The same in y."""
 
 
+def _all_derivatives(site: Site, sites: Matrix, theta: Matrix, output: int, p: int) -> None:
+    """`derivatives` at every site of one output, into the table. `site` only picks the family."""
+    for t in range(sites.cols // p):
+        at = output + t * p
+        own = Site(site.code, sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at])
+        sites[FIRST, at], sites[SECOND, at], sites[THIRD, at] = derivatives(own, theta[at])
+
+
+def _all_curves(site: Site, sites: Matrix, theta: Matrix, output: int, p: int) -> None:
+    """The same for `curve_at`."""
+    for t in range(sites.cols // p):
+        at = output + t * p
+        own = Site(site.code, sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at])
+        curve = curve_at(own, theta[at])
+        sites[LINEAR, at], sites[RATE, at], sites[SIGN, at], sites[SHARE, at] = curve
+
+
 VIRTUALS = (
     supports,
     first_guess,
@@ -97,6 +120,9 @@ VIRTUALS = (
     in_exposure,
     in_data,
 )
+# Each family gets its own copy of these loops with its function inlined, so that they run in SIMD.
+all_derivatives, all_curves = Virtual(_all_derivatives), Virtual(_all_curves)
+LOOPS = ((all_derivatives, derivatives), (all_curves, curve_at))
 
 
 @inline
@@ -118,13 +144,32 @@ def is_possible(site: Site) -> bool:
 
 
 @inline
+def curve_of(sites: Matrix, at: int) -> Curve:
+    return Curve(sites[LINEAR, at], sites[RATE, at], sites[SIGN, at], sites[SHARE, at])
+
+
+@inline
 def gain(curve: Curve, step: float) -> float:
     """l(θ + step) - l(θ), without the cancellation that large counts would bring."""
-    linear, weight, sign, trials, p, q = curve
-    if weight > 0.0:
-        return linear * step - weight * math.expm1(sign * step)
-    if trials == 0.0:
-        return linear * step
-    if p < q:
-        return linear * step - trials * math.log1p(p * math.expm1(step))
-    return (linear - trials) * step - trials * math.log1p(q * math.expm1(-step))
+    change = expm1(curve.sign * step)
+    bent = log1p(curve.share * change) / curve.share
+    loss = curve.rate * (bent if curve.share > 1e-290 else change)
+    return curve.linear * step - (loss if curve.rate > 0.0 else 0.0)
+
+
+@inline
+def log_weight(curve: Curve, miss: float, precision: float, step: float) -> float:
+    """A site's density over that of its pseudo-observation, which lies `miss` from the mode."""
+    return gain(curve, step) - precision * step * (miss - 0.5 * step)
+
+
+@linked
+def sum_terms(terms: Matrix) -> float:
+    keep_loops_plain()
+    sums, whole = zeros(PACK), terms.cols & -PACK
+    for pack in range(whole // PACK):
+        sums += load(terms, 0, PACK * pack)
+    result = total(sums)
+    for at in range(whole, terms.cols):
+        result += terms[at]
+    return result

@@ -7,13 +7,13 @@ which leaves the exact distribution as it is.
 
 import numpy as np
 
-from pmkalman.kernels.families.chain import Chain, add_signal, advance, log_weight
-from pmkalman.kernels.families.mode import Search, site_at
-from pmkalman.kernels.families.sites import SiteArrays, curve_at
+from pmkalman.kernels.families.chain import Chain, advance, write_signal
+from pmkalman.kernels.families.mode import Search
+from pmkalman.kernels.families.sites import TERMS, curve_of, log_weight, sum_terms
 from pmkalman.kernels.native.jit import Generator, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
-from pmkalman.kernels.native.rows import clear
-from pmkalman.kernels.workspace import ModelView, at_step
+from pmkalman.kernels.native.rows import add_multiple, clear, padded
+from pmkalman.kernels.workspace import ModelView
 
 # A bound on the skewness along a direction. A level that has seen 11 events has this one.
 _ROUGH = 0.3
@@ -24,66 +24,54 @@ _SWEEPS, _WIDTH, _MOST_TRIES = 8, 4.0, 100
 def _write_directions(model: ModelView, s: Search, chain: Chain, out: Matrix) -> None:
     """Row k gets the path on which the k-th normal of the first step is 1, and all others 0."""
     keep_loops_plain()
-    m, p, count = model.m, model.p, out.rows
-    held = np.zeros((4 * m + p, count))
-    before, shocks = window(view(held), 0, m, count), window(view(held), m * count, 2 * m, count)
-    cloud = window(view(held), 3 * m * count, m + p, count)
-    for t in range(model.n):
-        clear(shocks, 2 * m * count)
-        for k in range(0 if t else count):
+    n, m, p, fixed, count = model.n, model.m, model.p, model.regressors.size, padded(out.rows)
+    held = np.zeros((4 * (m + fixed) + 1, count))
+    cloud, scratch = window(view(held), 0, m + fixed, count), shift(view(held), m + fixed, 0)
+    signal, shocks = shift(scratch, m + fixed, 0), shift(scratch, m + fixed + 1, 0)
+    for t in range(n):
+        clear(shocks, chain.ranks[t] * count)
+        for k in range(0 if t else out.rows):
             shocks[k, k] = 1.0
-        advance(model, chain, t, before, cloud, shocks)
-        Z = at_step(model.arrays.Z, t, p, m)
+        advance(model, chain, t, cloud, scratch, shocks)
         for output in range(p):
-            at, deviation = t * p + output, shift(cloud, m + output, 0)
-            clear(deviation, count)
-            if s.pseudo_var[at] > 0.0:
-                add_signal(deviation, s.pseudo_var[at] / s.noise[at], shift(Z, output, 0), cloud, m)
-        for i in range(m * count):
-            before[i] = cloud[i]
-        for k in range(count):
-            for i in range(m + p):
-                out[k, t * (m + p) + i] = cloud[i, k]
+            write_signal(model, s, t, output, cloud, signal)
+            for k in range(out.rows):
+                out[k, t * p + output] = signal[k]
+        for k in range(out.rows):
+            for i in range(m):
+                out[k, n * p + fixed + t * m + i] = cloud[i, k]
+    for k in range(out.rows):
+        for j in range(fixed):
+            out[k, n * p + j] = cloud[m + j, k]
     keep_alive(held)
 
 
 @linked
-def _roughness(model: ModelView, s: Search, direction: Matrix) -> float:
+def _roughness(s: Search, direction: Matrix) -> float:
     keep_loops_plain()
-    m, p, total = model.m, model.p, 0.0
+    total = 0.0
     for at in range(s.theta.cols):
         if s.pseudo_var[at] > 0.0:
-            total += abs(direction[at // p * (m + p) + m + at % p]) ** 3 / s.pseudo_var[at]
+            total += abs(direction[at]) ** 3 / s.pseudo_var[at]
     return total
 
 
 @linked
 def _log_density(
-    model: ModelView,
-    family: SiteArrays,
-    s: Search,
-    path: Matrix,
-    direction: Matrix,
-    normal: float,
-    move: float,
+    sites: Matrix, s: Search, path: Matrix, direction: Matrix, normal: float, move: float
 ) -> float:
     """Of a path that is moved so far along a direction, in which it now stands at `normal`."""
-    keep_loops_plain()
-    m, p, total = model.m, model.p, -0.5 * (normal + move) ** 2
-    for t in range(model.n):
-        for output in range(p):
-            at, place = t * p + output, t * (m + p) + m + output
-            if abs(direction[place]) > 1e-9:
-                curve = curve_at(site_at(model, family, at, output), s.theta[at])
-                miss, step = s.pseudo_y[at] - s.theta[at], path[place] + move * direction[place]
-                total += log_weight(curve, miss, 1.0 / s.pseudo_var[at], step)
-    return total
+    terms = window(sites, TERMS * sites.cols, 1, sites.cols)
+    for at in range(sites.cols):
+        miss, step = s.pseudo_y[at] - s.theta[at], path[at] + move * direction[at]
+        term = log_weight(curve_of(sites, at), miss, 1.0 / s.pseudo_var[at], step)
+        terms[at] = term if s.pseudo_var[at] > 0.0 else 0.0
+    return sum_terms(terms) - 0.5 * (normal + move) ** 2
 
 
 @linked
 def _slice_move(
-    model: ModelView,
-    family: SiteArrays,
+    sites: Matrix,
     s: Search,
     path: Matrix,
     direction: Matrix,
@@ -91,20 +79,20 @@ def _slice_move(
     rng: Generator,
 ) -> float:
     keep_loops_plain()
-    level = _log_density(model, family, s, path, direction, normal, 0.0) + np.log(rng.random())
+    level = _log_density(sites, s, path, direction, normal, 0.0) + np.log(rng.random())
     low = -_WIDTH * rng.random()
     high = low + _WIDTH
     for _ in range(_MOST_TRIES):
-        if not _log_density(model, family, s, path, direction, normal, low) > level:
+        if not _log_density(sites, s, path, direction, normal, low) > level:
             break
         low -= _WIDTH
     for _ in range(_MOST_TRIES):
-        if not _log_density(model, family, s, path, direction, normal, high) > level:
+        if not _log_density(sites, s, path, direction, normal, high) > level:
             break
         high += _WIDTH
     for _ in range(_MOST_TRIES):
         move = low + (high - low) * rng.random()
-        if _log_density(model, family, s, path, direction, normal, move) > level:
+        if _log_density(sites, s, path, direction, normal, move) > level:
             return move
         low, high = (move, high) if move < 0.0 else (low, move)
     return 0.0
@@ -113,7 +101,7 @@ def _slice_move(
 @linked
 def redraw_starts(
     model: ModelView,
-    family: SiteArrays,
+    sites: Matrix,
     s: Search,
     chain: Chain,
     paths: Matrix,
@@ -131,14 +119,13 @@ def redraw_starts(
     directions = view(held)
     _write_directions(model, s, chain, directions)
     for k in range(directions.rows):
-        is_rough[k] = _roughness(model, s, shift(directions, k, 0)) > _ROUGH
+        is_rough[k] = _roughness(s, shift(directions, k, 0)) > _ROUGH
     for row in range(paths.rows):
         for turn in range(_SWEEPS * directions.rows):
             k = turn % directions.rows
             if is_rough[k]:
                 path, direction = shift(paths, row, 0), shift(directions, k, 0)
-                move = _slice_move(model, family, s, path, direction, normals[row, k], rng)
+                move = _slice_move(sites, s, path, direction, normals[row, k], rng)
                 normals[row, k] += move
-                for i in range(paths.cols):
-                    path[i] += move * direction[i]
+                add_multiple(path, move, direction, paths.cols)
     keep_alive(held)

@@ -8,6 +8,7 @@ lanes, so they count once, with the total weight as their `share`.
 from pmkalman.kernels.likelihood.hold import curvature_repeats, remember, step_at
 from pmkalman.kernels.likelihood.narrow import is_narrow, pull_narrow
 from pmkalman.kernels.likelihood.predict import (
+    IDENTITY,
     add_intercept_gradient,
     add_shock_gradient,
     add_transition_gradient,
@@ -69,12 +70,15 @@ def backward(model: ModelView, w: Work, g: Gradients, begin: int, end: int, reco
     out, weight = own_arrays(g.arrays, model, w), total_weight(w)
     needs_states, origin = out.T.cols + out.Z.cols > 0, begin - begin % w.span
     form, converged, seen = 0, False, m
+    least_form = IDENTITY  # a state counts as moving if a gradient is wanted in its row of T
+    for entry in range(g.of_T.rows if out.T.cols else 0):
+        least_form = max(least_form, IDENTITY + g.of_T[entry, 0] + 1)
     held_from = t = end  # N does not move from this step on
     while t > begin:
         t -= 1
         fresh, slot, share = t == end - 1, w.slot[t], weight
         if fresh or own.T.cols > m * m:
-            form = load_transpose(model, w, own, t)
+            form = max(load_transpose(model, w, own, t), least_form)
         if fresh or own.Z.cols > p * m:
             seen = load_design(w, at_step(own.Z, t, p, m), own.Z.cols == p * m)
 
@@ -89,7 +93,7 @@ def backward(model: ModelView, w: Work, g: Gradients, begin: int, end: int, reco
         if watched:
             remember(w, w.B, m)
 
-        pull_predict(w, m, step, form, out.T.cols > 0)
+        pull_predict(w, m, step, form)
         if needs_states:
             _load_smoothed_state(w, m, step, origin, share)
         if out.T.cols and t + 1 < model.n:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pmkalman.kernels.likelihood.routes import has_plan, pull_range
-from pmkalman.kernels.likelihood.scalar import backward_scalar, is_scalar
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
 from pmkalman.kernels.likelihood.small import backward_small, is_small
 from pmkalman.kernels.likelihood.waiting import add_volume_gradient, is_among, may_drive_others
@@ -85,23 +84,16 @@ def _run(
             for lane in range(w.lanes):
                 w.weights[w.split + lane] = weights[first + lane]
                 weight += weights[first + lane]
-            for j in range(model.diffuse.cols):
+            for j in range(w.basis.rows):
                 w.weights[w.split + w.lanes + j] = weight
-            if keep == NOTHING and is_scalar(model, w) and not has_plan(w):
-                backward_scalar(model, w, g.arrays)
-            else:
-                small = (
-                    g.arrays.Z.cols + g.arrays.c.cols == 0
-                    and is_small(model, w)
-                    and not has_plan(w)
-                )
-                for segment in range(count_segments(model, w) - 1, -1, -1):
-                    replay(model, w, segment)
-                    end = min(model.n, (segment + 1) * w.span)
-                    if small:
-                        backward_small(model, w, g, segment * w.span, end)
-                    else:
-                        pull_range(model, w, g, segment * w.span, end, False)
+            small = g.arrays.Z.cols == 0 and is_small(model, w) and not has_plan(w)
+            for segment in range(count_segments(model, w) - 1, -1, -1):
+                replay(model, w, segment)
+                end = min(model.n, (segment + 1) * w.span)
+                if small:
+                    backward_small(model, w, g, segment * w.span, end)
+                else:
+                    pull_range(model, w, g, segment * w.span, end, False)
             _add_end_gradients(model, w, g.arrays)
         first += w.lanes
         keep_alive(held)

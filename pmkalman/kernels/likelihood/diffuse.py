@@ -5,11 +5,12 @@ Weighted least squares on them integrates the flat prior out.
 """
 
 import math
+from typing import Any
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
-from pmkalman.kernels.native.rows import clear, combine, subtract_outer
-from pmkalman.kernels.native.simd import PACK, load, store, zeros
+from pmkalman.kernels.native.rows import clear, combine, copy_rows, subtract_outer
+from pmkalman.kernels.native.simd import PACK, WIDE, load, load_like, store, zeros
 from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT, FAR_START
 from pmkalman.kernels.workspace import RANK, Work
 
@@ -59,6 +60,46 @@ def _project_again(w: Work, V: Matrix, weights: Matrix, rows: int) -> None:
                 w.basis[j, lane] -= slope * w.basis[j, col]
 
 
+@inline
+def _sweep_block(
+    w: Work, V: Matrix, rows: int, col: int, slopes: Matrix, out: Matrix, products: Any
+) -> None:
+    keep_loops_plain()
+    own = load_like(slopes, 0, col, products)
+    for i in range(rows):
+        left = load_like(V, i, col, products) - w.column[0, i] * own
+        store(V, i, col, left)
+        products += w.column[1, i] * left
+    store(out, 0, col, products)
+
+
+@linked
+def _sweep(
+    w: Work, V: Matrix, weights: Matrix, rows: int, col: int, slopes: Matrix, out: Matrix
+) -> None:
+    """Subtract multiples of a lane from the others, and write their products with the next lane.
+
+    Diffuse lanes before this one are left out.
+    """
+    keep_loops_plain()
+    slope = slopes[col + 1]
+    for i in range(rows):
+        own = w.column[0, i] = V[i, col] if col >= w.lanes else 0.0
+        w.column[1, i] = weights[i] * (V[i, col + 1] - own * slope)
+    at, done = 0, (col + 1) & -PACK
+    while at < V.cols:
+        if w.lanes <= at < done and V.cols > WIDE:
+            at += PACK
+        elif at + WIDE <= V.cols and (
+            V.cols == WIDE or at + 2 * PACK >= done or at + WIDE <= w.lanes
+        ):
+            _sweep_block(w, V, rows, at, slopes, out, zeros(WIDE))
+            at += WIDE
+        else:
+            _sweep_block(w, V, rows, at, slopes, out, zeros(PACK))
+            at += PACK
+
+
 @linked
 def regress(w: Work, V: Matrix, weights: Matrix, rows: int) -> float:
     """Orthogonalise the diffuse lanes of V in place, by modified Gram-Schmidt.
@@ -69,37 +110,42 @@ def regress(w: Work, V: Matrix, weights: Matrix, rows: int) -> float:
     keep_loops_plain()
     k, basis, tail = w.basis.rows, w.basis, V.cols
     norms, slopes = shift(w.row, 2, 0), shift(w.row, 3, 0)
-    column, weighted = w.column, shift(w.column, 1, 0)
+    following, scales = shift(w.row, 0, 0), shift(w.row, 1, 0)
     sum_squares(norms, V, weights, rows)
     clear(basis, k * tail)
     for j in range(k):
         basis[j, w.lanes + j] = 1.0
+    for col in range(tail):
+        slopes[col], scales[col] = 0.0, 1.0
     free, log_determinant, is_far = 0, 0.0, False
     for col in range(w.lanes, w.lanes + k):
-        for i in range(rows):
-            column[i] = V[i, col]
-            weighted[i] = weights[i] * column[i]
-        combine(slopes, weighted, V, rows, 0, tail)
-        length, size, scale = slopes[col], 0.0, 0.0
+        _sweep(w, V, weights, rows, col - 1, slopes, following)
+        copy_rows(slopes, following, 1, 0, tail)
+        length, size, scales[col] = slopes[col], 0.0, 0.0
         for j in range(k):
             size += abs(basis[j, col]) * math.sqrt(norms[w.lanes + j])
         if math.sqrt(length) <= DEPENDENT * size:
             log_determinant += _add_null_direction(w, free, col, norms, size)
             free += 1
+            clear(slopes, tail)
         else:
-            log_determinant, scale = log_determinant + math.log(length), 1.0 / math.sqrt(length)
+            log_determinant += math.log(length)
+            scales[col] = 1.0 / math.sqrt(length)
             for lane in range(w.lanes):
-                is_far |= abs(slopes[lane]) * scale > FAR_START
+                is_far |= abs(slopes[lane]) * scales[col] > FAR_START
             for other in range(tail):
                 slopes[other] = 0.0 if w.lanes <= other <= col else slopes[other] / length
-            subtract_outer(V, column, slopes, rows, 0, tail)
             for j in range(k):
-                weighted[j] = basis[j, col]
-            subtract_outer(basis, weighted, slopes, k, 0, tail)
-        for i in range(rows):
-            V[i, col] *= scale
-        for j in range(k):
-            basis[j, col] *= scale
+                w.column[j] = basis[j, col]
+            subtract_outer(basis, w.column, slopes, k, 0, tail)
+    for i in range(rows if k else 0):  # the last subtraction, and the unit norms
+        last = V[i, w.lanes + k - 1]
+        for pack in range(tail // PACK):
+            left = load(V, i, PACK * pack) - last * load(slopes, 0, PACK * pack)
+            store(V, i, PACK * pack, load(scales, 0, PACK * pack) * left)
+    for j in range(k):
+        for col in range(w.lanes, w.lanes + k):
+            basis[j, col] *= scales[col]
     if is_far:
         _project_again(w, V, weights, rows)
     for direction in range(free):  # makes the covariance of δ a pseudo-inverse

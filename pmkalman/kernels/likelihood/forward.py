@@ -100,7 +100,8 @@ def forward(model: ModelView, w: Work, begin: int, end: int, taped: bool, predic
             keep_variances(w, m)
         product = _take_in(model, w, shift(own.y, 0, t * p), h, step, noiseless, product)
 
-        if t < w.totals[RETIRED] and (t & 15 == 15 or t == model.n - 1) and may_take(RETIRE):
+        is_due = t & (127 if model.regressors.size else 15) == 15 or t == model.n - 1
+        if t < w.totals[RETIRED] and is_due and may_take(RETIRE):
             retire_diffuse_lanes(model, w, t)
         if taped:
             copy_rows(shift(w.tape, t % w.span * m, 0), w.W, m, step.lo, w.width)

@@ -79,8 +79,8 @@ def curvature_repeats(w: Work, m: int) -> bool:
 def retire_diffuse_lanes(model: ModelView, w: Work, t: int) -> None:
     """Zero the diffuse lanes where they have died away, and retire them once all have."""
     keep_loops_plain()
-    alive = False
-    for col in range(w.split + w.lanes, w.split + w.lanes + model.diffuse.cols):
+    alive = model.regressors.size > 0  # theirs get new data at each step
+    for col in range(w.split + w.lanes, w.split + w.lanes + w.basis.rows):
         for i in range(model.m):
             if w.W[i, col] ** 2 < FORGOTTEN * squares(w)[col] * (w.W[i, i] + w.base[i, i]):
                 w.W[i, col] = 0.0

@@ -11,12 +11,13 @@ Reverse, on ``B = [N | r]``. The gradients use the smoothed state x of the step 
 """
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift
-from pmkalman.kernels.native.products import LARGE, compress, multiply, multiply_dense
-from pmkalman.kernels.native.rows import copy_rows, dot, symmetrise, transpose
-from pmkalman.kernels.native.simd import PACK, load, store
+from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift, window
+from pmkalman.kernels.native.products import LARGE, Sparse, compress, multiply, multiply_dense
+from pmkalman.kernels.native.rows import copy_rows, dot, padded, symmetrise, transpose
+from pmkalman.kernels.native.simd import PACK, load, store, transpose_tile
 from pmkalman.kernels.tolerances import VANISHED
 from pmkalman.kernels.workspace import (
+    DIAGONAL_SHOCKS,
     LOADED,
     Arrays,
     ModelView,
@@ -29,14 +30,15 @@ from pmkalman.kernels.workspace import (
     weighted_dot,
 )
 
-# The forms of T. Each has its own way to predict.
-GENERAL, IDENTITY = 1, 2
+# The *form* of T is this plus the number of states that move. The others, which come last, only
+# add their shocks, and cost far less.
+IDENTITY = 1
 
 
 @linked
 def _load_transition(w: Work, T: Matrix, transposed: bool) -> int:
     """Put T, or its transpose, into ``w.sparse``, and return its form."""
-    return IDENTITY if compress(w.sparse, T, transposed) else GENERAL
+    return IDENTITY + compress(w.sparse, T, transposed)
 
 
 @inline
@@ -47,10 +49,12 @@ def load_dynamics(model: ModelView, w: Work, own: Arrays, t: int) -> int:
     if fresh or own.T.cols > m * m:
         w.plan[LOADED] = _load_transition(w, at_step(own.T, t, m, m), False)
     if fresh or own.Q.cols > m * m:
-        Q = at_step(own.Q, t, m, m)
+        Q, is_diagonal = at_step(own.Q, t, m, m), True
         for i in range(m):
             for j in range(m):
                 w.base[i, j] = 0.5 * (Q[i, j] + Q[j, i])
+                is_diagonal &= i == j or Q[i, j] == 0.0
+        w.plan[DIAGONAL_SHOCKS] = is_diagonal
     if fresh or own.c.cols > m:
         for lane in range(w.lanes):
             c = at_step(of_series(model.arrays.c, model, w.first + lane), t, 1, m)
@@ -69,23 +73,33 @@ def load_transpose(model: ModelView, w: Work, own: Arrays, t: int) -> int:
 
 
 @inline
-def _propagate(w: Work, X: Matrix, base: Matrix, m: int, step: Step) -> None:
-    """[X | x] becomes base + [S X Sᵀ | S x], for the sparse S. ``w.Y`` is left as [X Sᵀ | x]."""
+def _propagate(w: Work, X: Matrix, base: Matrix, m: int, step: Step, moving: int) -> None:
+    """[X | x] becomes base + [S X Sᵀ | S x] in the rows and columns of the states that move.
+
+    S is sparse. Those rows of ``w.Y`` are left as [X Sᵀ | x].
+    """
     keep_loops_plain()
+    rows = min(moving, m)
+    S = Sparse(window(w.sparse.ends, 0, 1, rows), w.sparse.columns, w.sparse.values)
     if not step.held:
-        multiply(w.X, w.no_base, w.sparse, X, 0, w.split)
-        transpose(w.Y, w.X, w.split)
-    copy_rows(w.Y, X, m, w.split, step.hi)
-    multiply(X, base, w.sparse, w.Y, step.lo, step.hi)
+        multiply(w.X, w.no_base, S, X, 0, moving)
+        transpose(w.Y, w.X, moving)
+    copy_rows(w.Y, X, rows, max(moving, step.lo), step.hi)
+    multiply(X, base, S, w.Y, step.lo, step.hi)
+    for i in range(0 if step.held else moving // PACK):
+        for j in range(moving // PACK, w.split // PACK):
+            transpose_tile(X, X, PACK * i, PACK * j)
 
 
 @inline
-def _add_shocks(w: Work, m: int, step: Step) -> None:
-    """The whole prediction, where T is the identity."""
+def _add_shocks(w: Work, m: int, step: Step, moving: int) -> None:
+    """The whole prediction of the states that do not move."""
     keep_loops_plain()
-    col = step.lo
-    while col < step.hi:
-        for i in range(m):
+    col = w.split if step.held or w.plan[DIAGONAL_SHOCKS] else moving
+    for i in range(moving, m if w.plan[DIAGONAL_SHOCKS] and not step.held else 0):
+        store(w.W, i, i & -PACK, load(w.W, i, i & -PACK) + load(w.base, i, i & -PACK))
+    while col < w.split + w.lanes:
+        for i in range(moving, m):
             store(w.W, i, col, load(w.W, i, col) + load(w.base, i, col))
         col += PACK
 
@@ -108,17 +122,18 @@ def _zero_known_states(w: Work, m: int) -> None:
 @inline
 def _phase(t: int, form: int) -> int:
     """Symmetry is restored once in a cycle of steps. Only T amplifies its loss."""
-    return t & (3 if form == GENERAL else 31)
+    return t & (31 if form == IDENTITY else 3)
 
 
 @inline
 def predict(w: Work, m: int, step: Step, form: int) -> None:
     """After `load_dynamics`, take W into this step."""
     keep_loops_plain()
-    if form == IDENTITY:
-        _add_shocks(w, m, step)
-    else:
-        _propagate(w, w.W, w.base, m, step)
+    moving = padded(form - IDENTITY)
+    if moving:
+        _propagate(w, w.W, w.base, m, step, moving)
+    if moving < m:
+        _add_shocks(w, m, step, moving)
     if not step.held:
         after_noiseless_output = squares(w)[0]
         if after_noiseless_output:
@@ -128,16 +143,14 @@ def predict(w: Work, m: int, step: Step, form: int) -> None:
 
 
 @inline
-def pull_predict(w: Work, m: int, step: Step, form: int, for_gradient: bool) -> None:
+def pull_predict(w: Work, m: int, step: Step, form: int) -> None:
     """After `load_transpose`, take B from the next step back into this one.
 
-    `for_gradient` asks for ``[N T | r]`` in ``w.Y``, which `add_transition_gradient` reads.
+    For the states that move, it leaves ``[N T | r]`` in ``w.Y``, for `add_transition_gradient`.
     """
     keep_loops_plain()
     if form != IDENTITY:
-        _propagate(w, w.B, w.no_base, m, step)
-    elif for_gradient:
-        copy_rows(w.Y, w.B, m, step.lo, step.hi)
+        _propagate(w, w.B, w.no_base, m, step, padded(form - IDENTITY))
     if not step.held and _phase(step.t, form) == 2:
         symmetrise(w.B, w.X, w.split)
 
@@ -162,7 +175,11 @@ def add_shock_gradient(w: Work, entries: IntMatrix, out: Matrix, step: Step, sha
     keep_loops_plain()
     for entry in range(entries.rows):
         i, j = entries[entry, 0], entries[entry, 1]
-        outer = weighted_dot(w, shift(w.B, i, 0), shift(w.B, j, 0), step.hi)
+        r = shift(w.B, i, 0)
+        if i == j:  # the same row twice is read once
+            outer = weighted_dot(w, r, r, step.hi)
+        else:
+            outer = weighted_dot(w, r, shift(w.B, j, 0), step.hi)
         out[i, j] += 0.5 * (outer if step.held else outer - share * w.B[i, j])
 
 

@@ -7,20 +7,19 @@ import numpy as np
 from pmkalman.kernels.extended.stretch import widen_stretch
 from pmkalman.kernels.likelihood.diffuse import rebase, regress, sum_squares
 from pmkalman.kernels.likelihood.routes import filter_range, has_plan, with_wide_memory
-from pmkalman.kernels.likelihood.scalar import forward_scalar, is_scalar
 from pmkalman.kernels.likelihood.small import forward_small, is_small
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
-from pmkalman.kernels.likelihood.update import load_data
 from pmkalman.kernels.likelihood.waiting import plan_wait
 from pmkalman.kernels.native.jit import Vector, inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, shift
-from pmkalman.kernels.native.rows import copy_rows
+from pmkalman.kernels.native.matrix import Matrix, shift, window
+from pmkalman.kernels.native.rows import clear, copy_rows
 from pmkalman.kernels.tolerances import LIKELIHOOD_LOSS, RECOVERABLE_SHRINKAGE, SMOOTHER_LOSS
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     LOG_PRECISION,
     LOG_VOLUME,
     OBSERVED,
+    REBASED,
     RETIRED,
     WAIT_UNTIL,
     ModelView,
@@ -48,16 +47,43 @@ def _checkpoint(w: Work, segment: int) -> Matrix:
 
 
 @linked
+def _has_skipped(model: ModelView, w: Work) -> bool:
+    """Whether an observation had no variance. With the regressors as states it may have some."""
+    y, count = of_series(model.arrays.y, model, w.first), 0
+    for i in range(y.cols):
+        count += not math.isnan(y[i])
+    return count > w.totals[OBSERVED]
+
+
+@linked
+def _add_priors(model: ModelView, w: Work) -> float:
+    """Those of the regressors, as more rows of V. Return the log-determinant of their precision."""
+    keep_loops_plain()
+    own, size, first = model.regressors, model.regressors.means.cols, model.n * model.p
+    whiten, total = window(of_series(own.whiten, model, w.first), 0, size, size), 0.0
+    for i in range(size):
+        row, w.precision[first + i] = shift(w.V, first + i, 0), 1.0
+        clear(row, w.V.cols)
+        for j in range(i + 1):
+            row[w.lanes + w.basis.rows - size + j] = -whiten[i, j]
+            for lane in range(w.lanes):
+                row[lane] += whiten[i, j] * of_series(own.means, model, w.first + lane)[j]
+        total += 2.0 * math.log(whiten[i, i])
+    return total
+
+
+@linked
 def finish_run(model: ModelView, w: Work, loglik: Matrix, possible: bool) -> bool:
     """Integrate the diffuse start out, write the log-likelihoods, and say if all are finite."""
     keep_loops_plain()
     sums, constant, finite = shift(squares(w), 0, w.split), math.nan, True
+    possible = possible and not (model.regressors.size and _has_skipped(model, w))
     if possible:
         constant = w.totals[LOG_PRECISION] - w.totals[OBSERVED] * LOG_2PI - 2 * w.plan[LOG_VOLUME]
-    if possible and model.diffuse.cols:
-        active = int(min(model.n, w.totals[RETIRED])) * model.p
-        constant -= regress(w, w.V, w.precision, active)
-        sum_squares(sums, w.V, w.precision, model.n * model.p)
+    if possible and w.basis.rows:
+        priors, active = model.regressors.means.cols, int(min(model.n, w.totals[RETIRED])) * model.p
+        constant += _add_priors(model, w) - regress(w, w.V, w.precision, active + priors)
+        sum_squares(sums, w.V, w.precision, model.n * model.p + priors)
     for lane in range(w.lanes):
         value = 0.5 * (constant - sums[lane])
         for i in range(model.m):  # a mean that is not finite may never have met an observation
@@ -70,10 +96,7 @@ def finish_run(model: ModelView, w: Work, loglik: Matrix, possible: bool) -> boo
 @linked
 def _filter_segment(model: ModelView, w: Work, segment: int, taped: bool) -> None:
     begin, end = segment * w.span, min(model.n, (segment + 1) * w.span)
-    if not has_plan(w) and is_scalar(model, w) and not taped:
-        forward_scalar(model, w, begin, end)
-    elif not has_plan(w) and is_small(model, w):
-        load_data(model, w, begin, end)
+    if not has_plan(w) and is_small(model, w):
         forward_small(model, w, begin, end, taped)
     else:
         filter_range(model, w, begin, end, taped, begin == 0)
@@ -83,11 +106,11 @@ def _filter_segment(model: ModelView, w: Work, segment: int, taped: bool) -> Non
 def _filter_run(model: ModelView, w: Work, loglik: Matrix, halt: Matrix) -> int:
     """Filter by the plan, and write each series' log-likelihood."""
     keep_loops_plain()
-    k, last = model.diffuse.cols, count_segments(model, w) - 1
+    k, last = w.basis.rows, count_segments(model, w) - 1
     if not start(model, w):
         finish_run(model, w, loglik, False)
         return _NOT_RUN
-    if k:
+    if model.diffuse.cols:
         pad_diffuse_start(model, w)
     for segment in range(last + 1):
         if halt.cols and halt[0]:
@@ -130,10 +153,11 @@ def first_pass(
 def replay(model: ModelView, w: Work, segment: int) -> None:
     """Put a segment on the tape, with the diffuse start at its estimate."""
     keep_loops_plain()
-    k = model.diffuse.cols
+    k = w.basis.rows
     if w.tape.rows and (k or segment < count_segments(model, w) - 1):
         copy_rows(w.W, _checkpoint(w, segment), w.split + 2, 0, w.width)
         rebase(w, w.W, model.m)
+        w.plan[REBASED] = 1.0
         for j in range(k):
             squares(w)[w.split + w.lanes + j] = 1.0
         _filter_segment(model, w, segment, True)

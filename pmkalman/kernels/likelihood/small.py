@@ -1,27 +1,30 @@
 """Both passes for one noisy output and up to three states.
 
-They serve where T or Q varies, as on irregular times, and for short series. The number of states is
-a constant of each kernel, so its loops unroll and its matrices stay in registers. The equations are
-those of `predict` and `update`.
+They serve where P cannot be held, as on irregular times or with a family, and for short series. The
+number of states is a constant of each kernel, so its loops unroll and its matrices stay in
+registers. The equations are those of `predict` and `update`.
 """
 
 import math
 from typing import Any
 
-from pmkalman.kernels.native.jit import Kernel, inline
+from pmkalman.kernels.likelihood.hold import can_converge, retire_diffuse_lanes
+from pmkalman.kernels.likelihood.predict import add_intercept_gradient, load_dynamics
+from pmkalman.kernels.likelihood.update import load_data
+from pmkalman.kernels.native.jit import Kernel, inline, keep_loops_plain
 from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, local, shift
 from pmkalman.kernels.native.simd import PACK, load, store, total, zeros
-from pmkalman.kernels.shortcuts import SMALL, may_take
+from pmkalman.kernels.shortcuts import RETIRE, SMALL, may_take
 from pmkalman.kernels.workspace import (
     LOG_PRECISION,
     OBSERVED,
+    RETIRED,
     Gradients,
     ModelView,
     Work,
     at_step,
     multiplied,
-    of_series,
     own_arrays,
     squares,
     total_weight,
@@ -30,20 +33,20 @@ from pmkalman.kernels.workspace import (
 MOST_SMALL = 3
 # Up to so many steps, holding a covariance that has converged would save less than unrolling does.
 _TOO_SHORT_TO_HOLD = 300
+_STRETCH = 128  # steps between two looks for lanes to retire
 
 
 @inline
 def is_small(model: ModelView, w: Work) -> bool:
-    a, m = model.arrays, model.m
-    varying = max(a.T.cols, a.Q.cols) > m * m
-    brief = m > 1 and model.n <= _TOO_SHORT_TO_HOLD and w.tape.rows == 0
-    fits = model.p == 1 and m <= MOST_SMALL and w.width == 2 * PACK and w.lanes == 1
-    if not ((varying or brief) and fits and a.Z.cols == m and a.c.cols == m and may_take(SMALL)):
+    own, m = own_arrays(model.arrays, model, w), model.m
+    brief = (m == 1 or model.n <= _TOO_SHORT_TO_HOLD) and w.tape.rows == 0
+    fits = model.p == 1 and 0 < m <= MOST_SMALL and own.c.cols == m and may_take(SMALL)
+    if not (fits and (brief or not can_converge(own, m, 1))):
         return False
-    H, noisy = of_series(a.h, model, w.first), True
-    for t in range(H.cols):
-        noisy &= H[t] != 0.0
-    return noisy
+    noiseless = 0
+    for t in range(own.h.cols):
+        noiseless += (own.h[t] == 0.0) & (own.y[t] == own.y[t] or own.h.cols == 1)
+    return noiseless == 0
 
 
 @inline
@@ -51,75 +54,101 @@ def _copy(target: Matrix, source: Matrix, m: int) -> None:
     for i in range(m):
         for j in range(m):
             target[i, j] = source[i, j]
-        store(target, i, PACK, load(source, i, PACK))
 
 
 @inline
-def _carry(X: Matrix, Y: Matrix, T: Matrix, m: int, transposed: bool) -> None:
-    """[X | x] becomes [T X Tᵀ | T x], and Y is left as [T X | T x]."""
+def _carry(X: Matrix, Y: Matrix, T: Matrix, m: int) -> None:
+    """X becomes T X Tᵀ, and Y is left as T X."""
     for i in range(m):
-        lanes = zeros(PACK)
         for j in range(m):
-            value = 0.0
-            for inner in range(m):
-                term = (T[inner, i] if transposed else T[i, inner]) * X[inner, j]
-                value = value + term if inner else term
-            Y[i, j] = value
-            lanes += (T[j, i] if transposed else T[i, j]) * load(X, j, PACK)
-        store(Y, i, PACK, lanes)
+            Y[i, j] = T[i, 0] * X[0, j]
+            for inner in range(1, m):
+                Y[i, j] += T[i, inner] * X[inner, j]
     for i in range(m):
-        store(X, i, PACK, load(Y, i, PACK))
         for j in range(m):
-            value = 0.0
-            for inner in range(m):
-                term = Y[i, inner] * (T[inner, j] if transposed else T[j, inner])
-                value = value + term if inner else term
+            value = Y[i, 0] * T[j, 0] if m > 1 else X[0] * (T[0] * T[0])
+            for inner in range(1, m):
+                value += Y[i, inner] * T[j, inner]
             X[i, j] = value if j >= i else X[j, i]
+
+
+@inline
+def _carry_lanes(out: Matrix, T: Matrix, X: Matrix, col: int, m: int) -> None:
+    """A pack of lanes of X, times T."""
+    for i in range(m):
+        lanes = T[i, 0] * load(X, 0, col)
+        for j in range(1, m):
+            lanes += T[i, j] * load(X, j, col)
+        store(out, i, 0, lanes)
+
+
+@inline
+def _update(P: Matrix, K: Matrix, z: Matrix, h: float, m: int) -> float:
+    """Take P through an observation. Write the gain, and return 1 / F."""
+    if m == 1:  # with the shortest chain of operations
+        precision = 1.0 / (P[0] * (z[0] * z[0]) + h)
+        K[0], P[0] = P[0] * z[0] * precision, P[0] * h * precision
+        return precision if precision > 0.0 else math.nan
+    M, F = local(1, 4), 0.0
+    for i in range(m):
+        M[i] = P[i, 0] * z[0]
+        for j in range(1, m):
+            M[i] += P[i, j] * z[j]
+        F += z[i] * M[i]
+    precision = 1.0 / ((0.0 if F <= 0.0 else F) + h)
+    for i in range(m):
+        K[i] = M[i] * precision
+        for j in range(m):
+            P[i, j] -= (M[i] * M[j]) * precision
+    return precision if precision > 0.0 else math.nan
 
 
 def _forward_for(m: int) -> Kernel:
     def forward_small(model: ModelView, w: Work, begin: int, end: int, taped: bool) -> None:
-        """As `forward`, after `load_data`."""
-        own, W, Y, M = own_arrays(model.arrays, model, w), local(4, 8), local(4, 8), local(1, 4)
-        z, sums, product, observed = own.Z, load(squares(w), 0, PACK), 1.0, 0
-        first_lane = local(1, 4)
-        store(first_lane, 0, 0, zeros(PACK))
-        first_lane[0] = 1.0
-        _copy(W, w.W, m)
+        """As `forward`, after `load_data` and `load_dynamics`."""
+        own, P, Y, T = own_arrays(model.arrays, model, w), local(4, 4), local(4, 4), local(4, 4)
+        z, K, a, sums = local(1, 4), local(1, 4), local(4, 4), squares(w)
+        product, observed = 1.0, 0
+        _copy(P, w.W, m)
         for t in range(begin, end):
+            _copy(T, at_step(own.T, t, m, m), m)
             if t > 0:
-                _carry(W, Y, at_step(own.T, t, m, m), m, False)
+                _carry(P, Y, T, m)
                 Q = at_step(own.Q, t, m, m)
                 for i in range(m):
-                    store(W, i, PACK, load(W, i, PACK) + own.c[i] * load(first_lane, 0, 0))
                     for j in range(m):
-                        W[i, j] += 0.5 * (Q[i, j] + Q[j, i])
-            w.slot[t], w.precision[t] = t, 0.0
-            if not math.isnan(own.y[t]):
-                F, v = 0.0, load(w.V, t, 0)
+                        P[i, j] += 0.5 * (Q[i, j] + Q[j, i])
+            is_seen, precision = not math.isnan(own.y[t]), 0.0
+            for i in range(m):
+                z[i], K[i] = at_step(own.Z, t, 1, m)[i] if is_seen else 0.0, 0.0
+            if is_seen:
+                precision = _update(P, K, z, at_step(own.h, t, 1, 1)[0], m)
+                product, observed = multiplied(w, product, precision), observed + 1
+            w.slot[t], w.precision[t] = t, precision
+            store(w.K, t, 0, zeros(PACK))
+            for i in range(m):
+                w.K[t, i] = K[i]
+            col = PACK
+            while col < w.width:
+                _carry_lanes(a, T, w.W, col, m)
+                v = load(w.V, t, col - PACK)
                 for i in range(m):
-                    M[i] = W[i, 0] * z[0]
-                    for j in range(1, m):
-                        M[i] += W[i, j] * z[j]
-                    F, v = F + z[i] * M[i], v - z[i] * load(W, i, PACK)
-                F = (0.0 if F <= 0.0 else F) + at_step(own.h, t, 1, 1)[0]
-                precision = w.precision[t] = 1.0 / F if math.isfinite(F) else math.nan
-                store(w.V, t, 0, v)
-                store(w.K, t, 0, zeros(PACK))
+                    store(a, i, 0, load(a, i, 0) + load(w.base, i, col) if t else load(w.W, i, col))
+                    v -= z[i] * load(a, i, 0)
+                v = v if is_seen else zeros(PACK)
+                store(w.V, t, col - PACK, v)
+                store(sums, 0, col, load(sums, 0, col) + precision * v * v)
                 for i in range(m):
-                    w.K[t, i] = M[i] * precision
-                    store(W, i, PACK, load(W, i, PACK) + (M[i] * precision) * v)
-                    for j in range(m):
-                        W[i, j] -= (M[i] * M[j]) * precision
-                sums, observed = sums + precision * v * v, observed + 1
-                product = multiplied(w, product, precision)
+                    store(w.W, i, col, load(a, i, 0) + K[i] * v)
+                    if taped:
+                        store(w.tape, t % w.span * m + i, col, load(w.W, i, col))
+                col += PACK
             if taped:
-                kept = shift(w.tape, (t - begin) * m, 0)
+                kept = shift(w.tape, t % w.span * m, 0)
                 for i in range(m):
                     store(kept, i, 0, zeros(PACK))
-                _copy(kept, W, m)
-        _copy(w.W, W, m)
-        store(squares(w), 0, PACK, sums)
+                _copy(kept, P, m)
+        _copy(w.W, P, m)
         w.totals[LOG_PRECISION] += math.log(product)
         w.totals[OBSERVED] += observed
 
@@ -128,47 +157,61 @@ def _forward_for(m: int) -> Kernel:
 
 def _backward_for(m: int) -> Kernel:
     def backward_small(model: ModelView, w: Work, g: Gradients, begin: int, end: int) -> None:
-        """As `backward`, for the gradients in T, Q and h."""
+        """As `backward`, for all gradients but that in Z."""
         own, out = own_arrays(model.arrays, model, w), own_arrays(g.arrays, model, w)
-        B, Y, later, NK = local(4, 8), local(4, 8), local(4, 8), local(1, 4)
-        z, weights, share = own.Z, load(w.weights, 0, PACK), total_weight(w)
-        _copy(B, w.B, m)
+        N, Y, T, r = local(4, 4), local(4, 4), local(4, 4), local(4, 4)
+        z, K, NK, share = local(1, 4), local(1, 4), local(1, 4), total_weight(w)
+        _copy(N, w.B, m)
         for t in range(end - 1, begin - 1, -1):
-            _copy(later, B, m)
-            _carry(B, Y, at_step(own.T, min(t + 1, model.n - 1), m, m), m, True)
-            if out.T.cols and t + 1 < model.n:
-                dT, P = at_step(out.T, t + 1, m, m), shift(w.tape, (t - begin) * m, 0)
+            forwards, precision = at_step(own.T, min(t + 1, model.n - 1), m, m), w.precision[t]
+            for i in range(m):
+                z[i], K[i] = at_step(own.Z, t, 1, m)[i] if precision != 0.0 else 0.0, w.K[t, i]
                 for j in range(m):
-                    x = load(P, j, PACK)
+                    T[i, j] = forwards[j, i]
+            _carry(N, Y, T, m)
+            D = precision
+            for i in range(m):
+                NK[i] = N[i, 0] * K[0]
+                for j in range(1, m):
+                    NK[i] += N[i, j] * K[j]
+                D += K[i] * NK[i]
+            for i in range(m):
+                for j in range(m):
+                    N[i, j] += D * (z[i] * z[j]) - (z[i] * NK[j] + NK[i] * z[j])
+            has_dT, has_dQ = out.T.cols > 0 and t + 1 < model.n, out.Q.cols > 0 and t > 0
+            dT, dQ = at_step(out.T, t + 1, m, m), at_step(out.Q, t, m, m)
+            P, of_h, col = shift(w.tape, (t - begin) * m, 0), zeros(PACK), PACK
+            while col < w.width:
+                weights, u = load(w.weights, 0, col), precision * load(w.V, t, col - PACK)
+                _carry_lanes(r, T, w.B, col, m)
+                for j in range(m if has_dT else 0):
+                    x = load(P, j, col)
                     for inner in range(m):
-                        x += P[j, inner] * load(B, inner, PACK)
+                        x += P[j, inner] * load(r, inner, 0)
                     for i in range(m):
-                        slope = total(weights * x * load(later, i, PACK))
-                        for inner in range(m):
-                            slope -= share * Y[inner, i] * P[inner, j]
-                        dT[i, j] += slope
-            precision = w.precision[t]
-            if precision != 0.0:
-                K, D, u = shift(w.K, t, 0), precision, precision * load(w.V, t, 0)
+                        dT[i, j] += total(weights * x * load(w.B, i, col))
                 for i in range(m):
-                    NK[i] = B[i, 0] * K[0]
-                    for j in range(1, m):
-                        NK[i] += B[i, j] * K[j]
-                    D, u = D + K[i] * NK[i], u - K[i] * load(B, i, PACK)
-                store(w.V, t, 0, u)
+                    u -= K[i] * load(r, i, 0)
+                store(w.V, t, col - PACK, u)
+                of_h += weights * u * u
                 for i in range(m):
-                    store(B, i, PACK, load(B, i, PACK) + z[i] * u)
+                    store(r, i, 0, load(r, i, 0) + z[i] * u)
+                    store(w.B, i, col, load(r, i, 0))
+                for i in range(m if has_dQ else 0):
                     for j in range(m):
-                        B[i, j] += D * (z[i] * z[j]) - (z[i] * NK[j] + NK[i] * z[j])
-                if out.h.cols:
-                    at_step(out.h, t, 1, 1)[0] += 0.5 * (total(weights * u * u) - share * D)
-            if out.Q.cols and t > 0:
-                dQ = at_step(out.Q, t, m, m)
-                for i in range(m):
-                    for j in range(m):
-                        outer = total(weights * (load(B, i, PACK) * load(B, j, PACK)))
-                        dQ[i, j] += 0.5 * (outer - share * B[i, j])
-        _copy(w.B, B, m)
+                        dQ[i, j] += 0.5 * total(weights * (load(r, i, 0) * load(r, j, 0)))
+                col += PACK
+            if out.h.cols:
+                at_step(out.h, t, 1, 1)[0] += 0.5 * (total(of_h) - share * D)
+            for i in range(m if has_dT or has_dQ else 0):
+                for j in range(m):
+                    for inner in range(m if has_dT else 0):
+                        dT[i, j] -= share * Y[inner, i] * P[inner, j]
+                    if has_dQ:
+                        dQ[i, j] -= 0.5 * share * N[i, j]
+            if out.c.cols and t > 0:
+                add_intercept_gradient(model, w, g.arrays.c, t)
+        _copy(w.B, N, m)
 
     return _named(backward_small, m)
 
@@ -184,12 +227,20 @@ _backward_1, _backward_2, _backward_3 = map(_backward_for, (1, 2, 3))
 
 @inline
 def forward_small(model: ModelView, w: Work, begin: int, end: int, taped: bool) -> None:
-    if model.m == 1:
-        _forward_1(model, w, begin, end, taped)
-    elif model.m == 2:
-        _forward_2(model, w, begin, end, taped)
-    else:
-        _forward_3(model, w, begin, end, taped)
+    keep_loops_plain()
+    load_data(model, w, begin, end)
+    load_dynamics(model, w, own_arrays(model.arrays, model, w), begin)
+    while begin < end:
+        stop = min(begin + _STRETCH, end) if begin < w.totals[RETIRED] else end
+        if model.m == 1:
+            _forward_1(model, w, begin, stop, taped)
+        elif model.m == 2:
+            _forward_2(model, w, begin, stop, taped)
+        else:
+            _forward_3(model, w, begin, stop, taped)
+        if stop < min(end, w.totals[RETIRED]) and may_take(RETIRE):
+            retire_diffuse_lanes(model, w, stop - 1)
+        begin = stop
 
 
 @inline

@@ -6,7 +6,7 @@ from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.rows import are_finite, clear
 from pmkalman.kernels.tolerances import COVARIANCE_SLACK, PADDING
-from pmkalman.kernels.workspace import LOADED, RETIRED, ModelView, Work, at_step, of_series
+from pmkalman.kernels.workspace import LOADED, REBASED, RETIRED, ModelView, Work, at_step, of_series
 
 
 @linked
@@ -47,13 +47,22 @@ def are_covariances(steps: Matrix, m: int, L: Matrix) -> bool:
 
 
 @linked
+def _has_negative(h: Matrix) -> bool:
+    """NaN passes: it does harm only where there is an observation."""
+    found = False
+    for i in range(h.cols):
+        found |= h[i] < 0.0
+    return found
+
+
+@linked
 def start(model: ModelView, w: Work) -> bool:
     """Set up the first state. Return whether the matrices are possible."""
     keep_loops_plain()
     a, m = model.arrays, model.m
     clear(w.small, w.small.cols)
-    w.plan[LOADED] = 0.0
-    w.totals[RETIRED] = math.inf if model.diffuse.cols else 0.0
+    w.plan[LOADED] = w.plan[REBASED] = 0.0
+    w.totals[RETIRED] = math.inf if w.basis.rows else 0.0
     P1 = window(of_series(a.P1, model, w.first), 0, m, m)
     for i in range(m):
         for j in range(m):
@@ -69,10 +78,8 @@ def start(model: ModelView, w: Work) -> bool:
     )
     T, H = of_series(a.T, model, w.first), of_series(a.h, model, w.first)
     possible &= are_finite(T)
-    for i in range(H.cols):  # NaN passes: it does harm only where there is an observation
-        possible &= not H[i] < 0.0
     clear(w.X, w.split * w.width)
-    return possible
+    return possible and not _has_negative(H)
 
 
 @inline

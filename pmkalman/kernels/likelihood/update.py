@@ -16,11 +16,20 @@ import math
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
-from pmkalman.kernels.native.rows import clear, combine, copy_rows, dot, subtract_outer
+from pmkalman.kernels.native.rows import (
+    add_multiple,
+    add_sparse_outer,
+    clear,
+    combine,
+    copy_rows,
+    dot,
+    subtract_outer,
+)
 from pmkalman.kernels.native.simd import PACK, load, store
 from pmkalman.kernels.tolerances import MISMATCH, VANISHED
 from pmkalman.kernels.workspace import (
     OBSERVED,
+    REBASED,
     ModelView,
     Step,
     Work,
@@ -38,7 +47,9 @@ def load_design(w: Work, Z: Matrix, constant: bool) -> int:
     keep_loops_plain()
     seen = 0 if constant else Z.cols
     for i in range(Z.rows):
-        for j in range(Z.cols):
+        for pack in range(Z.cols // PACK):
+            store(w.design, i, PACK * pack, load(Z, i, PACK * pack))
+        for j in range(Z.cols & -PACK, Z.cols):
             w.design[i, j] = Z[i, j]
         for j in range(seen, Z.cols):
             seen = j + 1 if Z[i, j] != 0.0 else seen
@@ -47,7 +58,7 @@ def load_design(w: Work, Z: Matrix, constant: bool) -> int:
 
 @linked
 def load_data(model: ModelView, w: Work, begin: int, end: int) -> None:
-    """Put y - d into the series' lanes of V, and zero into the others."""
+    """Put y - d into the series' lanes of V, and -X into those of the regressors."""
     keep_loops_plain()
     p, V = model.p, w.V
     clear(shift(V, begin * p, 0), (end - begin) * p * V.cols)
@@ -58,6 +69,17 @@ def load_data(model: ModelView, w: Work, begin: int, end: int) -> None:
         for i in range(begin * p, end * p):
             V[i, lane] = 0.0 if math.isnan(y[i]) else y[i] - d[at]
             at = at + 1 if at + 1 < d.cols else 0
+    size, y = model.regressors.size, of_series(model.arrays.y, model, w.first)
+    X, first = of_series(model.regressors.X, model, w.first), w.lanes + model.diffuse.cols
+    is_rebased, basis = w.plan[REBASED], shift(w.basis, model.diffuse.cols, 0)
+    for i in range(begin * p, end * p if size else 0):
+        row, own = shift(X, 0, i * size), 0 if math.isnan(y[i]) else size
+        for j in range(own if is_rebased else 0):
+            add_multiple(shift(V, i, 0), -row[j], shift(basis, j, 0), V.cols)
+        for pack in range(0 if is_rebased else own // PACK):
+            store(V, i, first + PACK * pack, -1.0 * load(row, 0, PACK * pack))
+        for j in range(own if is_rebased else own & -PACK, own):
+            V[i, first + j] = -row[j]
 
 
 @inline
@@ -189,11 +211,7 @@ def _pull_observation(w: Work, z: Matrix, K: Matrix, precision: float, m: int, s
         subtract_outer(B, row, z, m, 0, step.seen)
         for col in range(w.split // PACK):
             store(row, 0, PACK * col, D * load(z, 0, PACK * col) - load(row, 0, PACK * col))
-    for j in range(step.seen):
-        col = step.lo if z[j] != 0.0 else step.hi
-        while col < step.hi:
-            store(B, j, col, load(B, j, col) + z[j] * load(row, 0, col))
-            col += PACK
+    add_sparse_outer(B, z, row, step.seen, step.lo, step.hi)
     return D
 
 

@@ -60,7 +60,7 @@ def report_scores(model: ModelView, w: Work, out: Smoothed, t: int) -> None:
     p, at = model.p, t % w.span
     for i in range(p if out.u.cols else 0):
         u, D = shift(w.scores, at * p + i, w.split), w.D[at, i]
-        for j in range(model.diffuse.cols):
+        for j in range(w.basis.rows):
             D -= u[w.lanes + j] ** 2
         seen, series = w.precision[t, i] != 0.0, w.first
         for lane in range(w.lanes):

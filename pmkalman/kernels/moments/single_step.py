@@ -16,6 +16,7 @@ from pmkalman.kernels.workspace import (
     ModelView,
     carve,
     clear_plan,
+    no_regressors,
     with_data,
 )
 
@@ -38,7 +39,8 @@ def _view_step(given: Matrix, sizes: Matrix) -> tuple[ModelView, Matrix]:
         y=window(given, c + 2 * m + p, 1, p),
     )
     diffuse, none = window(sizes, 2, 1, sizes.cols - 2), window(sizes, 0, 1, 0)
-    return ModelView(arrays, diffuse, none, 1, 1, m, p), window(given, H, p, p)
+    model = ModelView(arrays, diffuse, none, none, no_regressors(given), 1, 1, m, p)
+    return model, window(given, H, p, p)
 
 
 @linked

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from pmkalman.kernels.likelihood.frame import Frame, no_frame
+from pmkalman.kernels.likelihood.reframing import reframe, suits_frame
 from pmkalman.kernels.likelihood.routes import report_loss
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
-from pmkalman.kernels.moments.probes import smooth_by_probes, suits_probes
+from pmkalman.kernels.moments.last_state import report_last_state
+from pmkalman.kernels.moments.probes import smooth_by_probes
 from pmkalman.kernels.moments.report import (
     Report,
     Request,
@@ -29,9 +32,11 @@ from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, keep_
 from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.native.products import multiply_dense
 from pmkalman.kernels.native.rows import dot
+from pmkalman.kernels.native.simd import PACK
 from pmkalman.kernels.workspace import (
     EVERYTHING,
     LAST_STEP,
+    NOTHING,
     WAIT_UNTIL,
     Inputs,
     ModelView,
@@ -117,8 +122,33 @@ def _mark_all(model: ModelView, w: Work, out: Smoothed) -> None:
 
 
 @linked
+def _smooth_quickly(
+    model: ModelView,
+    frame: Frame,
+    out: Smoothed,
+    first: int,
+    lanes: int,
+    loglik: Matrix,
+    halt: Matrix,
+    memory: Matrix,
+) -> tuple[Work, bool]:
+    """One run, by a way that keeps no covariances. Return it, and whether there was such a way."""
+    states, others = out.states, out.signal.size + out.shocks.size + out.u.cols
+    if states.first == model.n - 1 and states.size and not others:
+        w = carve(memory, model, first, lanes, NOTHING, False)
+        return w, report_last_state(model, w, frame, states, loglik, halt)
+    w = carve(memory, model, first, lanes, LAST_STEP, False)
+    is_large = model.m > PACK or frame.order.cols > 0
+    if is_large and states.cov.cols + out.signal.cov.cols == 0:
+        return w, smooth_by_probes(model, w, frame, out, loglik, halt)
+    return w, False
+
+
+@linked
 def _run(
     model: ModelView,
+    framed: ModelView,
+    frame: Frame,
     out: Smoothed,
     loglik: Matrix,
     mark: bool,
@@ -129,17 +159,21 @@ def _run(
     keep_loops_plain()
     first, held = 0, np.empty(1)
     while first < model.series and not halt[0]:
-        w = carve(memory, model, first, lanes[first], LAST_STEP, False)
-        finite = suits_probes(model, out) and smooth_by_probes(model, w, out, loglik, halt)
+        count = lanes[first]
+        w, finite = _smooth_quickly(framed, frame, out, first, count, loglik, halt, memory)
+        is_framed = finite and frame.order.cols > 0  # then the data leave nothing free
+        if frame.order.cols and not finite:
+            plain = no_frame(model)
+            w, finite = _smooth_quickly(model, plain, out, first, count, loglik, halt, memory)
         if not finite:
-            w = carve(memory, model, first, lanes[first], EVERYTHING, False)
+            w = carve(memory, model, first, count, EVERYTHING, False)
             w, held, finite = first_pass(model, w, EVERYTHING, False, loglik, halt)
             if finite:
                 _smooth_whole(model, w, out, halt)
         report_loss(model, w, loglik)
-        if finite and mark and not halt[0]:
+        if finite and mark and not is_framed and not halt[0]:
             _mark_all(model, w, out)
-        first += w.lanes
+        first += count
         keep_alive(held)
 
 
@@ -156,9 +190,17 @@ def smooth(
 ) -> None:
     """Report the steps from `first` on. Without `mark`, what the data leave free is put at zero."""
     model = view_model(inputs, starts, loglik.shape[0], n)
+    framed, frame, held = model, no_frame(model), np.empty(1)
+    if suits_frame(model):
+        framed, frame, held, is_framed = reframe(model, False)
+        if not is_framed:
+            framed, frame = model, no_frame(model)
     runs = np.empty(model.series)
     lanes = as_integers(view(runs))
-    memory = np.empty(words_needed(model, EVERYTHING, False, lanes) + SPARE)
+    words = max(
+        words_needed(framed, NOTHING, False, lanes), words_needed(framed, LAST_STEP, False, lanes)
+    )
+    memory = np.empty(max(words, words_needed(model, EVERYTHING, False, lanes)) + SPARE)
     out = view_smoothed(requests, n, first)
-    _run(model, out, view(loglik), mark, view(halt), lanes, aligned(memory))
-    keep_alive(memory, runs)
+    _run(model, framed, frame, out, view(loglik), mark, view(halt), lanes, aligned(memory))
+    keep_alive(memory, runs, held)

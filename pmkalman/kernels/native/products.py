@@ -19,21 +19,26 @@ class Sparse(NamedTuple):
 
 
 @linked
-def compress(S: Sparse, T: Matrix, transposed: bool) -> bool:
-    """Store the nonzeros of T, or of its transpose, and say whether T is the identity."""
+def compress(S: Sparse, T: Matrix, transposed: bool) -> int:
+    """Store the nonzeros of T, or of its transpose.
+
+    Return a number of rows and columns after which T is the identity.
+    """
     keep_loops_plain()
-    count, identity, nonzeros = 0, True, 0
+    count = moving = nonzeros = 0
     for i in range(T.rows * T.rows if T.rows >= LARGE else 0):
         nonzeros += T[i] != 0.0
+    is_dense = 2 * nonzeros > T.rows * T.rows
     for i in range(T.rows):
         for j in range(T.rows):
             value = T[j, i] if transposed else T[i, j]
-            identity &= value == (1.0 if i == j else 0.0)
-            if value != 0.0 or 2 * nonzeros > T.rows * T.rows:
+            if value != (1.0 if i == j else 0.0):
+                moving = max(moving, i + 1, j + 1)
+            if value != 0.0 or is_dense:
                 S.columns[count], S.values[count] = j, value
                 count += 1
         S.ends[i] = count
-    return identity
+    return T.rows if is_dense else moving
 
 
 @inline

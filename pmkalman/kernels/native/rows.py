@@ -134,6 +134,26 @@ def subtract_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int)
 
 
 @inline
+def _add_sparse_outer(X: Matrix, x: Matrix, rows: int, col: int, pack: Any) -> None:
+    keep_loops_plain()
+    for i in range(rows):
+        if x[i] != 0.0:
+            store(X, i, col, load_like(X, i, col, pack) + x[i] * pack)
+
+
+@inline
+def add_sparse_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int) -> None:
+    """X += x yᵀ, for an x that may have many zeros."""
+    keep_loops_plain()
+    while lo + WIDE <= hi:
+        _add_sparse_outer(X, x, rows, lo, load_like(y, 0, lo, zeros(WIDE)))
+        lo += WIDE
+    while lo < hi:
+        _add_sparse_outer(X, x, rows, lo, load(y, 0, lo))
+        lo += PACK
+
+
+@inline
 def transpose(target: Matrix, source: Matrix, size: int) -> None:
     keep_loops_plain()
     for i in range(size // PACK):

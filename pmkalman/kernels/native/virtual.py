@@ -2,18 +2,19 @@
 
 import ctypes
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 from llvmlite import binding, ir
 from numba.core import cgutils
 
-from pmkalman.kernels.native.jit import Kernel
+from pmkalman.kernels.native.jit import Kernel, inline, linked
 
 _MOST_CHOICES = 64
 
 
 class Virtual(Kernel):
-    """It decorates a function that only has annotations. Callers jump through a table."""
+    """It takes a function for its annotations. Callers jump through a table."""
 
     loads_with_callers = False
 
@@ -27,6 +28,14 @@ class Virtual(Kernel):
             raise TypeError(f"{self.name} needs the signature {self._signature}.")
         kernel.load()
         self._table[choice] = binding.address_of_symbol(kernel._symbol)
+
+    def implement_with(self, choice: int, called: "Virtual", function: Any) -> None:
+        """By a copy of its own function, in which `function` is inlined in place of `called`."""
+        own = self._function
+        copy = FunctionType(own.__code__, own.__globals__ | {called.name: inline(function)})
+        copy.__name__ = f"{self.name}_{choice}"
+        copy.__annotations__, copy.__module__ = own.__annotations__, function.__module__
+        self.implement(choice, linked(copy))
 
     def _callee(self, context: Any, builder: Any, prototype: Any, args: Any) -> Any:
         module, name = builder.module, f"{self._symbol}_table"

@@ -213,7 +213,7 @@ def test_variances_found_once_for_a_panel_equal_those_of_a_series(lag, correlate
 ROUTES = {
     "differencing": (lambda x: pk.Trend(x, 0.1) + pk.Seasonal(4, 0.2) + pk.Noise(1.0), 1),
     "autoregression": (lambda x: pk.VARMA(x * rotation(1), sigma=[1.0, 2.0]), 2),
-    "scalar": (lambda x: pk.Level(x) + pk.Noise(1.0), 1),
+    "frame": (lambda x: pk.Level(x) + pk.Seasonal(30, 0, 3) + pk.Seasonal(99, x / 9, 2), 1),
     "small": (lambda x: pk.Matern(np.arange(600) ** 1.1, x, 9.0) + pk.Noise(1.0), 1),
     "narrow": (lambda x: pk.Level(x, outputs=2, shared=True) + pk.Noise(1.0, outputs=2), 2),
     "settled": (lambda x: pk.Trend(x, 0.3) + pk.Noise(1.0), 1),
