@@ -30,7 +30,7 @@ Dim = str | None
 # A gamma of this shape keeps a scale clear of zero, where a sampler would stall.
 _SHAPE = 2.0
 # How far the logarithm of a scale typically differs between the series of a panel.
-_SPREAD, _SPREAD_OF_RARE_COUNTS = 0.5, 0.2
+_SPREAD, _SPREAD_OF_RARE_COUNTS = 0.5, 0.1
 # That logarithm is known to about this, over the root of the number of values.
 _ERROR_OF_ONE_VALUE = 4.0
 
@@ -118,20 +118,20 @@ class PriorContext:
         """Small counts hardly bound a shock that lasts, so a long tail would rule the forecasts."""
         rarity = self.own(self.sizes.root_count**-2)
         if self.series_dims:
-            rarity = float(np.mean(rarity))
+            rarity = float(np.mean(rarity))  # among many series, some draw reaches any tail
             spread = _SPREAD - (_SPREAD - _SPREAD_OF_RARE_COUNTS) * rarity
-            return self._pooled(argument, mean, partial(weibull_law, 1.5 + rarity / 2), spread)
+            return self._pooled(argument, mean, partial(weibull_law, 1.5 + 1.5 * rarity), spread)
         options = {"default_transform": RelativeLog(), **self.axes(mean)}
         return pm.Weibull(self.name(argument), 1.5 + rarity / 2, mean / WEIBULL_MEAN, **options)
 
     def _pooled(
         self, argument: str, mean: Array, law: Law, usual_spread: float, last_dim: Dim = None
     ) -> Array:
-        """`law` is that of the typical ratio to the prior mean."""
+        """`law` is that of the typical ratio to the prior mean, and of the ratios' spread."""
         name, axes, count = self.name(argument), self.axes(mean, last_dim), len(self.series_dims)
         errors = _ERROR_OF_ONE_VALUE / self.sizes.telling_count.mean(-1) ** 0.5
         errors = errors.reshape(errors.shape + (1,) * len(shared := mean.shape[count:]))
-        spread = pm.Gamma(f"{name}_spread", _SHAPE, _SHAPE / usual_spread)
+        spread = pm.modelcontext(None).register_rv(law(usual_spread, None), f"{name}_spread")
         offsets, common = pooled_offsets(
             self.helper(f"{argument}_offset"), spread, errors, count, **axes
         )

@@ -18,7 +18,7 @@ from pmkalman._support.internals import mark_data_size
 from pmkalman.core.arrays import Array
 
 Law = Callable[..., Array]  # from a prior mean, a guide and a size to a distribution
-WEIBULL_MEAN = 0.89  # over its scale, to about 1% for the shapes from 1.5 to 2
+WEIBULL_MEAN = 0.89  # over its scale, to about 1% for the shapes from 1.5 to 3
 
 
 def _parameters(inputs: Sequence[Array]) -> list[Array]:
