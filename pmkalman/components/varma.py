@@ -27,6 +27,7 @@ from pmkalman.core.part import Part
 from pmkalman.latent_scales.scaling import SHOCKS
 from pmkalman.priors.context import Arguments, PriorContext
 from pmkalman.priors.correlation import CORRELATION
+from pmkalman.priors.guided import Turned, guided_normal
 from pmkalman.priors.kinds import Rule, Scale
 from pmkalman.system import System, system_of
 
@@ -122,6 +123,19 @@ def _lag_dims(context: PriorContext, name: str, lags: int) -> tuple[str | None, 
     return (context.lags(name, lags), *context.output_dims())
 
 
+def _usual_changes(context: PriorContext, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the data's changes, and their principal directions, both in their steps.
+
+    Independent normals may be turned without changing their prior. Along these axes, the
+    coefficients of a VAR are nearly independent in the posterior too.
+    """
+    if (sizes := context.sizes.at_present) is None:
+        return np.zeros(size), np.eye(size)
+    changes = np.nan_to_num(np.diff(sizes.in_steps, axis=-2)).reshape(-1, size)
+    mean = changes.sum(0) / max(len(changes), 1)
+    return mean, np.linalg.eigh((changes - mean).T @ (changes - mean))[1]
+
+
 def _ar_prior(context: PriorContext, name: str) -> Array:
     """A prior on the error-correction form, in which persistent series are well conditioned::
 
@@ -131,13 +145,15 @@ def _ar_prior(context: PriorContext, name: str) -> Array:
     sd, identity = _centre_and_sd(context)[1], np.eye(size)
     usual = -0.5 * (context.step / sd)[..., None] ** 2 * identity  # as for separate AR(1) series
     whiten = context.sizes.whitening if context.is_alone else identity / sd[..., None]
+    axes = _usual_changes(context, size)[1]
     pull = usual + 0.5 * context.step[..., None] * (
-        pm.Normal(context.helper("pull"), shape=(size, size)) @ whiten
+        axes @ pm.Normal(context.helper("pull"), shape=(size, size)) @ whiten
     )
     ar = (identity + pull)[..., None, :, :] * np.eye(lags, 1)[..., None]
     if lags > 1:
         decay = 0.5 / np.arange(1, lags)[:, None, None]
-        change = decay * pm.Normal(context.helper("change"), shape=(lags - 1, size, size))
+        turned = pm.Normal(context.helper("change"), shape=(lags - 1, size, size))
+        change = decay * (axes @ turned @ axes.T)
         differences = np.eye(lags, lags - 1) - np.eye(lags, lags - 1, -1)
         by_lag = (differences @ change.reshape((lags - 1, -1))).reshape((lags, size, size))
         ar = ar + by_lag * _ratios(context.step, context.step)[..., None, :, :]
@@ -163,10 +179,18 @@ def _constant_prior(context: PriorContext, name: str) -> Array:
     """The prior is on the expected change when the series stand at their means."""
     if not context.is_alone:
         return None
-    total = _stacked_lags(context.given, "ar", context.draft.Z.rows).sum(-3)
-    mean = context.sizes.mean
-    context.helper("change_at_mean")
-    change = context.location("change_at_mean", 0.0, 0.5 * context.step)
+    lags = _stacked_lags(context.given, "ar", size := context.draft.Z.rows)
+    total, mean, sd = lags.sum(-3), context.sizes.mean, 0.5 * context.step
+    helper = context.helper("change_at_mean")
+    if context.series_dims or lags.ndim > 3:
+        change = context.location("change_at_mean", 0.0, sd)
+    else:  # in trending data, the lagged changes can stand in for it
+        usual, axes = _usual_changes(context, size)
+        of_changes = (lags * np.arange(current_length(lags, 0))[:, None, None]).sum(0)
+        guide = (of_changes * (usual * context.step)).sum(-1)
+        change = guided_normal(
+            helper, np.zeros(size), sd, [guide], Turned(axes), **context.axes(sd)
+        )
     return context.record(
         name, change + mean - (total * mean[..., None, :]).sum(-1), (context.output_dim,)
     )

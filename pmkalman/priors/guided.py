@@ -131,6 +131,27 @@ class AlongLoadings(Transform):
         return pt.zeros_like(value) + pt.log(sd) + whole / len(fixed)
 
 
+@dataclass(frozen=True, eq=False)
+class Turned(Transform):
+    """A normal vector around its guide, in prior sds, along some orthogonal axes."""
+
+    axes: np.ndarray
+
+    name = "standardised"
+    ndim_supp = 0
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        _, sd, guide = _parameters(inputs)
+        return ((value - guide) / sd @ self.axes).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        _, sd, guide = _parameters(inputs)
+        return (guide + sd * (value @ self.axes.T)).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        return pt.zeros_like(value) + pt.log(_parameters(inputs)[1])
+
+
 class LogOverGuide(Transform):
     """The logarithm of a scale, over its prior mean times its guide."""
 

@@ -97,6 +97,9 @@ def one_draw(model):
 
 def forecast_from(draws, model):
     future = pk.forecast(draws, 3, model=model, random_seed=1, **QUIET)
+    if future.attrs.get("gaussian") == 0:  # particles give other draws in each release
+        last = pk.sample_states(draws, "predicted", model=model, **QUIET).isel(time=-1)
+        return [*last.state_mean.values.ravel(), *last.state_sd.values.ravel()]
     return [*future.observed_mean.values.ravel(), *future.observed_sd.values.ravel()]
 
 

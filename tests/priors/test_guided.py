@@ -16,6 +16,7 @@ CASES = {
     "factor": (lambda: pk.Factors(outputs=4), Y),
     "factors": (lambda: pk.Factors(outputs=4, factors=2), Y),
     "as many factors": (lambda: pk.Factors(outputs=2, factors=2), Y[:, :2]),
+    "var": (lambda: pk.VARMA(order=(2, 0), outputs=2), Y[:, :2]),
 }
 
 

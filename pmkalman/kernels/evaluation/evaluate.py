@@ -90,7 +90,7 @@ def _reduced(tape: Tape, call: Call, memory: Matrix, y: Matrix, gradient: bool) 
     )
 
 
-@linked
+@lazy
 def _by_differences(
     program: IntMatrix,
     constants: Matrix,
@@ -115,7 +115,7 @@ def _by_differences(
     return done
 
 
-@linked
+@lazy
 def _by_autoregression(model: ModelView, g: Gradients, weights: Matrix, loglik: Matrix) -> None:
     keep_loops_plain()
     y, m = model.arrays.y, model.m

@@ -8,6 +8,7 @@ import math
 
 from pmkalman.kernels.native.functions import exp, gamma_density, incomplete_gamma
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, WHERE, LESS, AT_MOST, EQUAL = range(8)
@@ -125,7 +126,7 @@ def run_row(code: int, out: Matrix, a: Matrix, b: Matrix, c: Matrix, count: int)
             out[t] = _function(code, a[t])
 
 
-@linked
+@lazy
 def run_rows(tape: IntMatrix, x: Matrix, first: int, count: int) -> None:
     """As `run_numbers`, where a slot is a row of x with `count` steps."""
     for i in range(tape.rows):
@@ -141,7 +142,7 @@ def _add_products(target: Matrix, bar: Matrix, factor: Matrix, count: int) -> No
         target[t] += term if bar[t] != 0.0 else 0.0
 
 
-@linked
+@lazy
 def pull_rows(tape: IntMatrix, x: Matrix, adjoint: Matrix, first: int, count: int) -> None:
     """As `pull_numbers`. An instruction's fifth entry has a bit for each slot that needs it."""
     spare = shift(adjoint, first + tape.rows, 0)

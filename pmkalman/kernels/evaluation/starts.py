@@ -6,6 +6,7 @@ import numpy as np
 
 from pmkalman.kernels.evaluation.lyapunov import solve_block, words_to_solve
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import add_multiple, clear, long_dot
 from pmkalman.kernels.workspace import Arrays, ModelView, of_series
@@ -25,7 +26,7 @@ def _gather(
             out[i, states.cols] = column[states[i]] if column.cols else 0.0
 
 
-@linked
+@lazy
 def _solve(model: ModelView, series: int, states: IntMatrix, memory: Matrix) -> None:
     keep_loops_plain()
     a, m, k = model.arrays, model.m, states.cols
@@ -39,7 +40,7 @@ def _solve(model: ModelView, series: int, states: IntMatrix, memory: Matrix) -> 
             of_series(a.P1, model, series)[states[i] * m + states[j]] = X[i, j]
 
 
-@linked
+@lazy
 def _pull(model: ModelView, g: Arrays, series: int, states: IntMatrix, memory: Matrix) -> None:
     """The adjoint [S | s] solves the same equations with Tᵀ. It adds ``2 S T P + s aᵀ`` to T."""
     keep_loops_plain()

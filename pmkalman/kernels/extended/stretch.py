@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, window
 from pmkalman.kernels.native.wide import WORDS, WideMatrix, as_wide
 from pmkalman.kernels.tolerances import HARMLESS_LOSS, SHARP_OBSERVATION
@@ -65,7 +66,7 @@ def carve_extended(model: ModelView, w: Work) -> Extended:
     return Extended(W, B, X, Y, later, T, row, peak, spare, gains, tape, WORDS * used)
 
 
-@linked
+@lazy
 def _has_finite_inputs(model: ModelView, w: Work) -> bool:
     keep_loops_plain()
     m, p, total = model.m, model.p, 0.0
@@ -118,7 +119,7 @@ def _reads_one_state(Z: Matrix, i: int, m: int) -> bool:
     return count == 1
 
 
-@linked
+@lazy
 def _cover(
     model: ModelView, w: Work, i: int, highest: float, limit: float, variances: bool
 ) -> None:

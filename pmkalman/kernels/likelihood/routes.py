@@ -15,6 +15,7 @@ from pmkalman.kernels.likelihood.forward import forward, predict_step
 from pmkalman.kernels.likelihood.update import load_data, load_design
 from pmkalman.kernels.likelihood.waiting import wait_step
 from pmkalman.kernels.native.jit import Vector, inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, view, window
 from pmkalman.kernels.tolerances import MOST_WIDE_WORDS
 from pmkalman.kernels.workspace import (
@@ -46,7 +47,7 @@ def has_plan(w: Work) -> bool:
     return w.plan[WAIT_UNTIL] + w.plan[WIDE_END] > 0.0
 
 
-@linked
+@lazy
 def with_wide_memory(model: ModelView, w: Work, keep: int, held: Vector) -> tuple[Work, Vector]:
     """The same run in one segment, with room for its wide steps. The caller must hold the array.
 
@@ -75,7 +76,7 @@ def predict_into(model: ModelView, w: Work, t: int) -> None:
         predict_step(model, w, t)
 
 
-@linked
+@lazy
 def filter_range(
     model: ModelView, w: Work, begin: int, end: int, taped: bool, predicted: bool
 ) -> None:
@@ -99,7 +100,7 @@ def filter_range(
         t = stop
 
 
-@linked
+@lazy
 def pull_range(
     model: ModelView, w: Work, g: Gradients, begin: int, end: int, recorded: bool
 ) -> None:

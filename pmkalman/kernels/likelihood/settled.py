@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.simd import PACK, exchange, load, store, total, zeros
 from pmkalman.kernels.shortcuts import SETTLED, may_take
@@ -53,7 +54,7 @@ def _advance(L: Any, x: Any, base: Any, m: int) -> Any:
     return near if m <= 2 else near + (L[2] * exchange(x, 2) + L[3] * exchange(x, 3))
 
 
-@linked
+@lazy
 def forward_settled(model: ModelView, w: Work, begin: int, end: int, slot: int) -> int:
     """Filter up to `end` or the next gap, and return the step reached."""
     keep_loops_plain()
@@ -119,7 +120,7 @@ def _backward_settled(model: ModelView, w: Work, begin: int, end: int, sums: Mat
     return sum_squares
 
 
-@linked
+@lazy
 def pull_settled(model: ModelView, w: Work, g: Gradients, begin: int, end: int) -> None:
     """The reverse of `forward_settled`, with the gradients in H, Q and c."""
     keep_loops_plain()

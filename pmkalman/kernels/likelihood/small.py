@@ -57,6 +57,13 @@ def _copy(target: Matrix, source: Matrix, m: int) -> None:
 
 
 @inline
+def _add(target: Matrix, factor: float, source: Matrix, m: int) -> None:
+    for i in range(m):
+        for j in range(m):
+            target[i, j] += factor * source[i, j]
+
+
+@inline
 def _carry(X: Matrix, Y: Matrix, T: Matrix, m: int) -> None:
     """X becomes T X Tᵀ, and Y is left as T X."""
     for i in range(m):
@@ -161,6 +168,7 @@ def _backward_for(m: int) -> Kernel:
         own, out = own_arrays(model.arrays, model, w), own_arrays(g.arrays, model, w)
         N, Y, T, r = local(4, 4), local(4, 4), local(4, 4), local(4, 4)
         z, K, NK, share = local(1, 4), local(1, 4), local(1, 4), total_weight(w)
+        dT, dQ = local(4, 4), local(4, 4)
         _copy(N, w.B, m)
         for t in range(end - 1, begin - 1, -1):
             forwards, precision = at_step(own.T, min(t + 1, model.n - 1), m, m), w.precision[t]
@@ -179,17 +187,22 @@ def _backward_for(m: int) -> Kernel:
                 for j in range(m):
                     N[i, j] += D * (z[i] * z[j]) - (z[i] * NK[j] + NK[i] * z[j])
             has_dT, has_dQ = out.T.cols > 0 and t + 1 < model.n, out.Q.cols > 0 and t > 0
-            dT, dQ = at_step(out.T, t + 1, m, m), at_step(out.Q, t, m, m)
             P, of_h, col = shift(w.tape, (t - begin) * m, 0), zeros(PACK), PACK
+            for i in range(m):
+                for j in range(m):
+                    dT[i, j], dQ[i, j] = 0.0, -share * N[i, j]
+                    for inner in range(m):
+                        dT[i, j] -= share * Y[inner, i] * P[inner, j] if has_dT else 0.0
             while col < w.width:
                 weights, u = load(w.weights, 0, col), precision * load(w.V, t, col - PACK)
                 _carry_lanes(r, T, w.B, col, m)
-                for j in range(m if has_dT else 0):
-                    x = load(P, j, col)
-                    for inner in range(m):
-                        x += P[j, inner] * load(r, inner, 0)
-                    for i in range(m):
-                        dT[i, j] += total(weights * x * load(w.B, i, col))
+                if has_dT:
+                    for j in range(m):
+                        x = load(P, j, col)
+                        for inner in range(m):
+                            x += P[j, inner] * load(r, inner, 0)
+                        for i in range(m):
+                            dT[i, j] += total(weights * x * load(w.B, i, col))
                 for i in range(m):
                     u -= K[i] * load(r, i, 0)
                 store(w.V, t, col - PACK, u)
@@ -197,18 +210,17 @@ def _backward_for(m: int) -> Kernel:
                 for i in range(m):
                     store(r, i, 0, load(r, i, 0) + z[i] * u)
                     store(w.B, i, col, load(r, i, 0))
-                for i in range(m if has_dQ else 0):
-                    for j in range(m):
-                        dQ[i, j] += 0.5 * total(weights * (load(r, i, 0) * load(r, j, 0)))
+                if has_dQ:
+                    for i in range(m):
+                        for j in range(m):
+                            dQ[i, j] += total(weights * (load(r, i, 0) * load(r, j, 0)))
                 col += PACK
             if out.h.cols:
                 at_step(out.h, t, 1, 1)[0] += 0.5 * (total(of_h) - share * D)
-            for i in range(m if has_dT or has_dQ else 0):
-                for j in range(m):
-                    for inner in range(m if has_dT else 0):
-                        dT[i, j] -= share * Y[inner, i] * P[inner, j]
-                    if has_dQ:
-                        dQ[i, j] -= 0.5 * share * N[i, j]
+            if has_dT:
+                _add(at_step(out.T, t + 1, m, m), 1.0, dT, m)
+            if has_dQ:
+                _add(at_step(out.Q, t, m, m), 0.5, dQ, m)
             if out.c.cols and t > 0:
                 add_intercept_gradient(model, w, g.arrays.c, t)
         _copy(w.B, N, m)

@@ -10,6 +10,7 @@ import math
 
 from pmkalman.kernels.likelihood.forward import predict_step
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix
 from pmkalman.kernels.native.rows import clear, copy_rows
 from pmkalman.kernels.tolerances import LONG_WAIT, MILD_SHRINKAGE, RECOVERABLE_SHRINKAGE
@@ -35,7 +36,7 @@ def is_among(states: IntMatrix, state: int) -> bool:
     return found
 
 
-@linked
+@lazy
 def _invert_block(model: ModelView, w: Work, t: int) -> float:
     """Put the inverse of T among the diffuse states into ``w.Y``, and return log |det|.
 

@@ -9,6 +9,7 @@ from pmkalman.kernels.likelihood.routes import has_plan
 from pmkalman.kernels.likelihood.segments import first_pass
 from pmkalman.kernels.moments.report import Report, slot_of
 from pmkalman.kernels.native.jit import keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import copy_rows, long_dot
 from pmkalman.kernels.tolerances import LIKELIHOOD_LOSS
@@ -48,7 +49,7 @@ def _write_covariance(model: ModelView, w: Work, frame: Frame, lanes: Matrix, co
             cov[i, j] = cov[j, i] = cov[i, j] if cov[i, i] * cov[j, j] > 0.0 else 0.0
 
 
-@linked
+@lazy
 def report_last_state(
     model: ModelView, w: Work, frame: Frame, out: Report, loglik: Matrix, halt: Matrix
 ) -> bool:

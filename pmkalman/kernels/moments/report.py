@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pmkalman.kernels.likelihood.routes import pull_range
 from pmkalman.kernels.native.jit import Input, Output, inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, view, window
 from pmkalman.kernels.native.rows import clear, combine, copy_rows
 from pmkalman.kernels.tolerances import CANCELLED
@@ -141,7 +142,7 @@ def clean_dot(x: Matrix, y: Matrix, stride: int, count: int) -> float:
     return 0.0 if abs(value) <= CANCELLED * size else value
 
 
-@linked
+@lazy
 def move_reach(model: ModelView, w: Work, t: int) -> None:
     """Carry the effect of the diffuse start into step t."""
     m, k = model.m, model.diffuse.cols
@@ -177,7 +178,7 @@ def _freedom(w: Work, out: Report, Z: Matrix, i: int, target: Matrix, free: int)
     return loose
 
 
-@linked
+@lazy
 def mark_diffuse(model: ModelView, w: Work, out: Report, t: int) -> None:
     """Give a value that the data leave free a mean of NaN and an infinite variance."""
     keep_loops_plain()

@@ -28,6 +28,7 @@ from pmkalman.kernels.native.jit import (
     keep_loops_plain,
     linked,
 )
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, keep_alive, shift, view
 from pmkalman.kernels.native.pages import SPARE, aligned
 from pmkalman.kernels.native.products import multiply_dense
@@ -96,7 +97,7 @@ def report_smoothed(model: ModelView, w: Work, out: Smoothed, t: int) -> None:
     report_scores(model, w, out, t)
 
 
-@linked
+@lazy
 def _smooth_whole(model: ModelView, w: Work, out: Smoothed, halt: Matrix) -> None:
     keep_loops_plain()
     begin = out.states.first
@@ -197,10 +198,10 @@ def smooth(
             framed, frame = model, no_frame(model)
     runs = np.empty(model.series)
     lanes = as_integers(view(runs))
-    words = max(
-        words_needed(framed, NOTHING, False, lanes), words_needed(framed, LAST_STEP, False, lanes)
-    )
-    memory = np.empty(max(words, words_needed(model, EVERYTHING, False, lanes)) + SPARE)
+    words = words_needed(model, EVERYTHING, False, lanes)
+    if frame.order.cols:  # its regressors may need more lanes than the model's states did
+        words = max(words, words_needed(framed, EVERYTHING, False, lanes))
+    memory = np.empty(words + SPARE)
     out = view_smoothed(requests, n, first)
     _run(model, framed, frame, out, view(loglik), mark, view(halt), lanes, aligned(memory))
     keep_alive(memory, runs, held)

@@ -21,10 +21,9 @@ _PROGRAM = """
 import sys, types
 sys.modules["pmkalman"] = types.ModuleType("pmkalman")
 sys.modules["pmkalman"].__path__ = [sys.argv[1]]
-from pmkalman.kernels.evaluation import evaluate
-from pmkalman.kernels.likelihood import backward
+from pmkalman.kernels.likelihood import batch, routes
 from pmkalman.kernels.moments import smoothed
-for kernel in (backward.backward, evaluate.likelihood, smoothed.smooth):
+for kernel in (batch.filter_batch, routes.pull_range, routes.filter_range, smoothed.smooth):
     kernel.load()
 """
 
