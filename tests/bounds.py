@@ -7,7 +7,7 @@ import pytest
 CHOSEN = (
     "random_systems or gain_is or dense_likelihood or online_equals or each_window or "
     "equals_the_smoother or deleting or stationary_start or convergence_with or "
-    "leave_it_unbiased or components_on_both"
+    "leave_it_unbiased or components_on_both or test_frame.py or chain_of_steps"
 )
 
 if __name__ == "__main__":

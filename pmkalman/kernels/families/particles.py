@@ -202,7 +202,7 @@ def _report(model: ModelView, frame: Frame, paths: Matrix, first: int, out: Matr
     n, m, p, fixed = model.n, model.m, model.p, count_fixed(frame)
     held = np.zeros(2 * fixed * padded(paths.rows) + m + fixed + 1)
     x = window(view(held), 0, 1, m + fixed)
-    F = window(view(held), m + fixed, fixed, padded(paths.rows))
+    F = window(view(held), m + fixed, 2 * fixed, padded(paths.rows))
     for row in range(paths.rows):
         for j in range(fixed):
             F[j, row] = paths[row, n * p + j]

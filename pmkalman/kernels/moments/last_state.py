@@ -62,7 +62,8 @@ def report_last_state(
         return False
     size, tail = out.size, w.basis.cols
     held = np.empty(2 * size * tail + (2 * size + 1) * size)
-    lanes, cov = window(view(held), 0, size, tail), window(view(held), 2 * size * tail, size, size)
+    lanes = window(view(held), 0, 2 * size, tail)
+    cov = window(view(held), 2 * size * tail, 2 * size + 1, size)
     _write_lanes(model, w, frame, lanes)
     if out.var.cols:
         _write_covariance(model, w, frame, lanes, cov)
