@@ -26,6 +26,10 @@ def scale(mean, shape=2):
     return stats.gamma(shape, scale=mean / shape)
 
 
+def weibull(mean, shape):
+    return stats.weibull_min(shape, scale=mean / 0.89)
+
+
 S, EACH_S = step(Y), step(SEVERAL)
 MEAN, NORMAL = stats.norm(Y.mean(), 2 * Y.std()), stats.norm()
 PARTIAL, LENGTH = stats.uniform(-1, 2), stats.lognorm(1, scale=np.sqrt(GAP * SPAN))
@@ -165,8 +169,9 @@ def test_latent_scales():
 def test_a_family_measures_the_data_on_the_scale_of_its_link(family, y, size):
     model = model_of(pk.Level(), y, family=family)
     dispersion = f"{family.label}_dispersion"
-    shape = 2 + 4 / Y.mean() if isinstance(family, families.NegativeBinomial) else 2
-    has_laws(model, {"level_sigma": scale(0.6 * size, shape), dispersion: scale(0.6 * size)})
+    of_counts = weibull(0.6 * size, 1.5 + 0.5 / np.sqrt(Y).mean() ** 2)
+    level = of_counts if family.is_count else scale(0.6 * size)
+    has_laws(model, {"level_sigma": level, dispersion: scale(0.6 * size)})
     close(at(model, {dispersion: 0.5}, f"{family.label}_alpha"), [4.0])
 
 
@@ -196,15 +201,18 @@ def test_a_varma():
     laws = {f"varma_{name}": NORMAL for name in ("pull", "change", "ma_standardised")}
     laws |= {"varma_sigma": scale(0.8 * EACH_S), "varma_change_at_mean": stats.norm(0, EACH_S / 2)}
     has_laws(model, laws)
-    values, units = {"varma_change": 1.0, "varma_ma_standardised": 1.0}, EACH_S[:, None] / EACH_S
+    values = {"varma_change": np.eye(3), "varma_ma_standardised": 1.0}
+    units = EACH_S[:, None] / EACH_S
     ar, ma, constant = at(model, values, "varma_ar", "varma_ma", "varma_constant")
     close(ma, [0.3 * units, 0.3 / 2 * units])
-    close([-ar[1] - ar[2], -ar[2]], [0.5 * units, 0.5 / 2 * units])
+    close([-ar[1] - ar[2], -ar[2]], [0.5 * np.eye(3), 0.5 / 2 * np.eye(3)])
+    turned = at(model, {"varma_change": 1.0}, "varma_ar")[0][2] / units
+    close(np.linalg.svd(turned)[1], [3 * 0.5 / 2, 0, 0])  # orthogonal axes leave the prior alone
     autocorrelations = 1 - 0.5 * (EACH_S / SEVERAL.std(0)) ** 2
     close(ar.sum(0), np.diag(autocorrelations))
     close(constant, (1 - autocorrelations) * SEVERAL.mean(0))
     pull = at(model, {"varma_pull": np.eye(3)}, "varma_ar")[0].sum(0) - ar.sum(0)
-    close(np.sqrt(np.diag(pull @ np.cov(SEVERAL.T) @ pull.T)), 0.5 * EACH_S, 0.1)
+    close(np.diag(pull @ np.cov(SEVERAL.T) @ pull.T) ** 0.5 / EACH_S, [0.5] * 3, 0.1)
 
 
 def test_the_start_of_a_var():
@@ -254,13 +262,13 @@ def test_shocks_add_up_between_values_that_are_steps_apart():
     has_laws(model_of(pk.Trend() + pk.Noise(), spread_out), laws | {"noise_sigma": scale(0.6 * S)})
 
 
-@pytest.mark.parametrize(("cycle", "root"), [([0, 1, 0, 0, 2], 1), ([1, 7, 4, 0, 8], 2)])
+@pytest.mark.parametrize(("cycle", "root"), [([0, 1, 0, 0, 2], 1), ([1, 9, 4, 0, 16], 2)])
 def test_small_counts_bound_the_shocks_that_last(cycle, root):
     model = model_of(pk.Trend(), np.tile(cycle, 8), family=families.NegativeBinomial())
-    shape = 2 + 4 / root**2
+    shape = 1.5 + 0.5 / root**2
     laws = {
-        "trend_level_sigma": scale(0.6 * 0.25 * root, shape),
-        "trend_slope_sigma": scale(0.05 * 0.05 * root, shape),
+        "trend_level_sigma": weibull(0.6 * 0.25 * root, shape),
+        "trend_slope_sigma": weibull(0.05 * 0.05 * root, shape),
         "negative_binomial_dispersion": scale(0.6),
     }
     has_laws(model, laws)
@@ -268,8 +276,11 @@ def test_small_counts_bound_the_shocks_that_last(cycle, root):
 
 def test_small_counts_hold_a_panel_together():
     model = model_of(pk.Level(), np.tile(np.eye(3), 4)[..., None], family=families.Poisson())
-    laws = {"level_sigma_typical": scale(1, 6), "level_sigma_spread": scale(0.5 / 3**1.5, 6)}
+    laws = {"level_sigma_typical": weibull(1, 3), "level_sigma_spread": weibull(0.1, 3)}
     has_laws(model, laws)
+    offsets = np.array([-1.0, 0.5, 20.0])
+    values = {"level_sigma_typical": 1.2, "level_sigma_spread": 0.3, "level_sigma_offset": offsets}
+    close(at(model, values, "level_sigma")[0], 0.6 * 0.25 * 1.2 * np.exp(np.arcsinh(0.3 * offsets)))
 
 
 def test_powers():
