@@ -16,6 +16,13 @@ def exact(values):
     )
 
 
+def sandwich(T, X):
+    """T X Tᵀ for a symmetric X. Skipping the zeros of T saves most of the oracle's time."""
+    rows = [[(j, x) for j, x in enumerate(row) if x] for row in T]
+    half = [[mp.fdot((x, column[j]) for j, x in row) for column in X] for row in rows]
+    return np.array([[mp.fdot((x, own[j]) for j, x in row) for row in rows] for own in half])
+
+
 @dataclass
 class Exact:
     """Constant matrices and independent noise. States are diffuse, stationary, or have the P1."""
@@ -50,7 +57,7 @@ class Exact:
                     loglik -= (mp.log(2 * mp.pi * F) + v * v / F) / 2
                     updates.append((z, M / F, v, F))
             steps.append((a, P, updates))
-            a, P = self.T @ a, self.T @ P @ self.T.T + self.Q
+            a, P = self.T @ a, sandwich(self.T, P) + self.Q
         return loglik + self.diffuse * mp.log(HUGE) / 2, steps
 
     def loglik(self, y):
@@ -67,7 +74,7 @@ class Exact:
                 u, D, L = v / F - K @ r, 1 / F + K @ N @ K, np.eye(m) - np.outer(K, z)
                 r, N, score = r + z * u, L.T @ N @ L + np.outer(z, z) / F, u / mp.sqrt(D)
             rows.append((mean, var, P.diagonal(), score, r, N.diagonal()))
-            r, N = self.T.T @ r, self.T.T @ N @ self.T
+            r, N = self.T.T @ r, sandwich(self.T.T, N)
         names = ("mean", "var", "filtered_var", "auxiliary", "r", "N")
         found = {name: np.array(column[::-1], float) for name, column in zip(names, zip(*rows))}
         return found | {"loglik": float(loglik)}

@@ -53,8 +53,8 @@ def correct(
     ----------
     idata : InferenceData or DataTree
     particles : int, optional
-        For each series and draw. By default from 48 to 2,000, by how skewed the data's densities
-        are.
+        For each series and draw. It is rounded up to a multiple of 4. By default from 48 to 2,000,
+        by how skewed the data's densities are.
 
     Returns
     -------

@@ -74,6 +74,7 @@ def test_backtest_refits_when_k_hat_demands_it(nile):
 
 RELOAD = """
 import sys, arviz as az, pmkalman as pk
+import tests.conftest  # for the same routes, and so the same rounding
 from tests.reweighting.test_refits import zoned_model, summarise
 print(summarise(az.from_netcdf(sys.argv[1]), zoned_model()))
 """

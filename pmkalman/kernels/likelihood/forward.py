@@ -25,6 +25,7 @@ from pmkalman.kernels.likelihood.update import (
     update,
 )
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import copy_rows
 from pmkalman.kernels.shortcuts import RETIRE, may_take
@@ -55,7 +56,7 @@ def _take_in(
     return update(model, w, y, h, step, product)
 
 
-@linked
+@lazy
 def predict_step(model: ModelView, w: Work, t: int) -> None:
     """Take W into step t."""
     keep_loops_plain()

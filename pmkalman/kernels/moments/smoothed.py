@@ -98,7 +98,7 @@ def report_smoothed(model: ModelView, w: Work, out: Smoothed, t: int) -> None:
 
 
 @lazy
-def _smooth_whole(model: ModelView, w: Work, out: Smoothed, halt: Matrix) -> None:
+def smooth_whole(model: ModelView, w: Work, out: Smoothed, halt: Matrix) -> None:
     keep_loops_plain()
     begin = out.states.first
     for segment in range(count_segments(model, w) - 1, begin // w.span - 1, -1):
@@ -170,7 +170,7 @@ def _run(
             w = carve(memory, model, first, count, EVERYTHING, False)
             w, held, finite = first_pass(model, w, EVERYTHING, False, loglik, halt)
             if finite:
-                _smooth_whole(model, w, out, halt)
+                smooth_whole(model, w, out, halt)
         report_loss(model, w, loglik)
         if finite and mark and not is_framed and not halt[0]:
             _mark_all(model, w, out)

@@ -1,4 +1,4 @@
-"""The first compilation of the likelihood, in a second process, while PyMC compiles the model.
+"""The first compilation of the largest kernels, in a second process, while PyMC compiles the model.
 
 Numba compiles under a global lock, so a thread could not do it. The helper only fills the disk
 cache. Nothing waits for it: a kernel that is not there at its first call is compiled as usual.
@@ -15,15 +15,15 @@ from pmkalman._support.numba_files import cache_files
 from pmkalman.kernels.native.jit import require_jit
 from pmkalman.kernels.native.lazy import LazyKernel
 
-# An empty module replaces the package, so that the helper does not import PyMC. It starts at the
-# end that the main process would reach last, and finishes with the smoother, which follows a fit.
+# An empty module replaces the package, so that the helper does not import PyMC. It compiles what
+# the main process reaches last: the general passes, and the smoother, which follows a fit.
 _PROGRAM = """
 import sys, types
 sys.modules["pmkalman"] = types.ModuleType("pmkalman")
 sys.modules["pmkalman"].__path__ = [sys.argv[1]]
-from pmkalman.kernels.likelihood import batch, routes
+from pmkalman.kernels.likelihood import routes
 from pmkalman.kernels.moments import smoothed
-for kernel in (batch.filter_batch, routes.pull_range, routes.filter_range, smoothed.smooth):
+for kernel in (routes.pull_range, routes.filter_range, smoothed.smooth, smoothed.smooth_whole):
     kernel.load()
 """
 
