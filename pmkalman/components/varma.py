@@ -186,7 +186,7 @@ def _constant_prior(context: PriorContext, name: str) -> Array:
         change = context.location("change_at_mean", 0.0, sd)
     else:  # in trending data, the lagged changes can stand in for it
         usual, axes = _usual_changes(context, size)
-        of_changes = (lags * np.arange(current_length(lags, 0))[:, None, None]).sum(0)
+        of_changes = (lags * np.arange(current_length(lags, 0) or 0)[:, None, None]).sum(0)
         guide = (of_changes * (usual * context.step)).sum(-1)
         change = guided_normal(
             helper, np.zeros(size), sd, [guide], Turned(axes), **context.axes(sd)
