@@ -156,6 +156,7 @@ def compare(title, models, names):
         with pm.Model() as model:
             build()
         compiled = nutpie.compile_pymc_model(model)
+        nutpie.sample(compiled, chains=1, draws=1, tune=1, progress_bar=False)  # loads the kernels
         start = time.process_time()
         fit = nutpie.sample(
             compiled, chains=4, draws=1000, tune=1000, cores=1, seed=1, progress_bar=False
@@ -166,7 +167,8 @@ def compare(title, models, names):
         means = {name: float(draws[name].mean()) for name in own}
         if label == "pmkalman":
             exact = pk.correct(fit, model=model, random_seed=1, progressbar=False)
-            kept = float(group(exact, "reweighting")["effective_draws"]) / 4000
+            weights = np.exp(group(exact, "reweighting")["log_weight"].to_numpy())
+            kept = 1 / (weights**2).sum() / weights.size
         seconds = time.process_time() - start
         if label == "pmkalman":
             means = pk.summary(exact, model=model, random_seed=1, progressbar=False)["mean"]
