@@ -26,7 +26,8 @@ from pmkalman.posterior.samples import sample_dims
 from pmkalman.questions.impact import in_window
 
 _MOST_RELEASES = _MOST_REGRESSORS = 20
-_VAGUE = 4.0  # times the usual width of a prediction
+_VAGUE = 4.0  # times the usual sd of a prediction
+_SETTLED = 5  # usual predictions, after which a wide one is no effect of the start
 
 
 def _earlier(result: xr.Dataset, history: int) -> xr.Dataset | None:
@@ -41,10 +42,9 @@ def _earlier(result: xr.Dataset, history: int) -> xr.Dataset | None:
 def _draw_earlier(axes: np.ndarray, earlier: xr.Dataset, style: Style) -> None:
     """The first predictions of a short series are vague. They do not set the height of a panel."""
     predicted = earlier["prediction"]
-    low, high = predicted.quantile([0.16, 0.84], sample_dims(predicted), skipna=False)
-    width, actual = (high - low).reset_coords(drop=True), earlier["actual"]
+    width = predicted.std(sample_dims(predicted), skipna=False)
     is_usual = width <= _VAGUE * width.median()
-    shown = predicted.where(is_usual | (width <= 2 * (actual.max() - actual.min())))
+    shown = predicted.where(is_usual | (is_usual.cumsum("time") >= _SETTLED))
     errors = (earlier["actual"] - shown).transpose(*shown.dims)
     for axis, draws in zip(axes, (shown, errors)):
         draw_band(axis, Distribution.of_draws(draws), style, "one step ahead", "C2")
