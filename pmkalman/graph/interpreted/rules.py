@@ -24,7 +24,7 @@ from pmkalman.core.lengths import ExpectLength
 from pmkalman.graph.interpreted.elementwise import scalar_rule
 from pmkalman.graph.interpreted.writer import Writer, is_constant
 from pmkalman.graph.recursion import Recursion
-from pmkalman.graph.tape.tracing import constant_index, core_op, require
+from pmkalman.graph.tape.tracing import constant_index, core_op, require, shuffle_axes
 from pmkalman.kernels.evaluation import interpreter as codes
 from pmkalman.kernels.evaluation.instructions import ADD, EQUAL, LESS, MULTIPLY, WHERE
 from pmkalman.kernels.native.descriptors import MOST_AXES
@@ -67,10 +67,7 @@ def _elementwise(w: Writer, node: Apply, *values: np.ndarray) -> np.ndarray:
 
 
 def _shuffled(w: Writer, node: Apply, x: np.ndarray) -> np.ndarray:
-    order = node.op.new_order
-    kept = [axis for axis in order if axis != "x"]
-    moved = x.transpose(kept + [axis for axis in range(x.ndim) if axis not in kept])
-    return moved.reshape([1 if axis == "x" else x.shape[axis] for axis in order])
+    return shuffle_axes(x, node.op.new_order)
 
 
 def _specified(w: Writer, node: Apply, x: np.ndarray, *lengths: Any) -> np.ndarray:

@@ -119,6 +119,13 @@ def constant_index(node: Apply, first: int) -> list[Any]:
     return index + [slice(None)] * (node.inputs[0].ndim - len(index))
 
 
+def shuffle_axes(x: np.ndarray, order: Any) -> np.ndarray:
+    """What a DimShuffle with that `new_order` does."""
+    kept = [axis for axis in order if axis != "x"]
+    moved = x.transpose(kept + [axis for axis in range(x.ndim) if axis not in kept])
+    return moved.reshape([1 if axis == "x" else x.shape[axis] for axis in order])
+
+
 class Tracer:
     def __init__(self, y: Tensor, sees_through_maps: bool = False) -> None:
         """With `sees_through_maps`, the result of `stationary_ar` or the like is no input."""
@@ -205,9 +212,7 @@ class Tracer:
         own = tuple(
             wants[order.index(axis)] if axis in order else Want(1) for axis in range(source.ndim)
         )
-        kept, found = [axis for axis in order if axis != "x"], self.trace(source, own)
-        moved = found.transpose(kept + [axis for axis in range(source.ndim) if axis not in kept])
-        return moved.reshape([1 if axis == "x" else found.shape[axis] for axis in order])
+        return shuffle_axes(self.trace(source, own), order)
 
     def _checked(self, variable: Tensor, wants: Wants) -> np.ndarray:
         """The kernel makes the check, with the same words."""
