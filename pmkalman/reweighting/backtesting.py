@@ -86,9 +86,12 @@ def backtest(
                 "Start at a later origin, or use Initial.known."
             )
         density = hindcasts.log_ratios(known + steps) - hindcasts.log_ratios(known)
-        mean, pit = (np.tensordot(np.exp(weights.log), values, 1) for values in hindcast)
-        terms = hindcast.mean.reshape(len(weights.log), -1).T * np.exp(weights.log)
-        is_ruled = is_ruled_by_few(terms).reshape(mean.shape) & (fit.has_family or fit.has_power)
+        shares = np.exp(weights.log)
+        mean, pit = (np.tensordot(shares, values, 1) for values in hindcast)
+        is_ruled = np.zeros(mean.shape, bool)
+        if fit.has_family or fit.has_power:
+            terms = hindcast.mean.reshape(len(shares), -1).T * shares
+            is_ruled = is_ruled_by_few(terms).reshape(mean.shape)
         rows.append((logsumexp(weights.log + density), k_hat, refit, mean, pit, is_ruled))
     score, k_hats, refits, means, pit, is_ruled = map(np.array, zip(*rows))
     if is_ruled.any():
