@@ -27,6 +27,7 @@ from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
 from pmkalman._support.numba_files import cache_files, drop_damaged
+from pmkalman.kernels.native.references import as_argument
 
 Input = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
 Output = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
@@ -114,7 +115,7 @@ class Kernel:
     def __init__(self, function: Any, from_python: bool) -> None:
         hints = typing.get_type_hints(function, include_extras=True)
         result = numba_type(hints.pop("return"))
-        self._signature = result(*map(numba_type, hints.values()))
+        self._signature = result(*(as_argument(numba_type(hint)) for hint in hints.values()))
         self._function, self._from_python = function, from_python
         self._symbol = f"pmkalman_{function.__name__}_{digest_of(function.__module__)}"
         self._dispatcher: Any = None
