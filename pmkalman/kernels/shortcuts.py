@@ -12,8 +12,18 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-NAMES = ("differencing", "autoregression", "frame", "small", "narrow", "settled", "hold", "retire")
-DIFFERENCING, AUTOREGRESSION, FRAME, SMALL, NARROW, SETTLED, HOLD, RETIRE = range(len(NAMES))
+NAMES = (
+    "differencing",
+    "autoregression",
+    "frame",
+    "small",
+    "narrow",
+    "settled",
+    "hold",
+    "retire",
+    "one_state",
+)
+DIFFERENCING, AUTOREGRESSION, FRAME, SMALL, NARROW, SETTLED, HOLD, RETIRE, ONE_STATE = range(9)
 
 _SYMBOL, _allowed = "pmkalman_shortcuts", (ctypes.c_bool * len(NAMES))(*[True] * len(NAMES))
 binding.add_symbol(_SYMBOL, ctypes.addressof(_allowed))

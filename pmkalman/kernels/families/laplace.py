@@ -30,7 +30,7 @@ from pmkalman.kernels.families.sites import (
     in_exposure,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
-from pmkalman.kernels.likelihood.reframing import reframe, suits_frame
+from pmkalman.kernels.likelihood.reframing import in_best_frame
 from pmkalman.kernels.native.jit import (
     Indices,
     Input,
@@ -179,14 +179,12 @@ def find_modes(
     """Write each series' outcome and Laplace value. A row of `searches` gets its `Search`."""
     model = view_model(inputs, starts, outcomes.shape[0], n)
     words, sites = searches.shape[1], np.empty((SITE_ROWS, n * model.p))
-    framed, held, is_framed = model, np.empty(1), False
-    if suits_frame(model):
-        framed, _, held, is_framed = reframe(model, False)
+    framed, frame, held = in_best_frame(model)
     for series in range(model.series):
         if halt[0, 0]:
             return
         s = carve_search(window(view(searches), series * words, 1, words), n * model.p)
-        for attempt in range(0 if is_framed else 1, 2):  # the frame may be to blame for a failure
+        for attempt in range(0 if frame.order.cols else 1, 2):  # a failure may be the frame's
             own, own_family = one_series(model if attempt else framed, view_family(family), series)
             outcomes[series, 0] = find_mode(own, own_family, s, view(sites))
             if outcomes[series, 0] == FOUND:

@@ -9,6 +9,7 @@ and in the noise variances give the smoother's u and D, and from them the new θ
 import math
 from typing import NamedTuple
 
+from pmkalman.kernels.families.one_state import has_one_state, smooth_one_state
 from pmkalman.kernels.families.sites import (
     ALPHA,
     EXPOSURE,
@@ -37,7 +38,7 @@ from pmkalman.kernels.families.sites import (
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.likelihood.segments import LOG_2PI
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.matrix import Matrix, as_integers, window
+from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, window
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.tolerances import (
     ENDLESS_VARIANCE,
@@ -193,23 +194,34 @@ def _write_pseudo_observations(s: Search, sites: Matrix, reach: float) -> bool:
 
 
 @linked
+def _run_filter(model: ModelView, s: Search, with_gradients: bool) -> bool:
+    """On the pseudo-observations. Return whether their log-likelihood is finite."""
+    none, weight = window(s.theta, 0, 1, 0), window(s.scalars, 0, 1, int(with_gradients))
+    if with_gradients:
+        clear(s.minus_u, s.theta.cols)
+        clear(s.of_noise, s.theta.cols)
+        weight[0] = 1.0
+    wanted = with_outputs(no_arrays(none), s.of_noise, s.minus_u)
+    g = Gradients(wanted, as_integers(none), as_integers(none))
+    value = window(s.scalars, GAUSSIAN_VALUE, 1, 1)
+    filter_batch(with_data(model, s.noise, s.pseudo_y), g, weight, value)
+    return math.isfinite(value[0])
+
+
+@linked
 def _smooth(model: ModelView, family: SiteArrays, s: Search, sites: Matrix, reach: float) -> bool:
     """Smooth the pseudo-observations. Return whether the result is finite."""
     keep_loops_plain()
-    size = s.theta.cols
     for output in range(model.p):
         if family.codes[output] != GAUSSIAN:
             all_derivatives(site_at(model, family, output, output), sites, s.theta, output, model.p)
     if not _write_pseudo_observations(s, sites, reach):
         return False
-    clear(s.minus_u, size)
-    clear(s.of_noise, size)
-    none, weight = window(s.theta, 0, 1, 0), window(s.scalars, 0, 1, 1)
-    wanted = with_outputs(no_arrays(none), s.of_noise, s.minus_u)
-    g, weight[0] = Gradients(wanted, as_integers(none), as_integers(none)), 1.0
-    value = window(s.scalars, GAUSSIAN_VALUE, 1, 1)
-    filter_batch(with_data(model, s.noise, s.pseudo_y), g, weight, value)
-    return math.isfinite(value[0])
+    scratch, s.scalars[GAUSSIAN_VALUE] = shift(sites, TERMS, 0), math.nan
+    return (
+        has_one_state(model)
+        and smooth_one_state(model, s.pseudo_y, s.noise, s.minus_u, s.of_noise, scratch)
+    ) or _run_filter(model, s, True)
 
 
 @linked
@@ -266,16 +278,21 @@ def _line_search(s: Search, sites: Matrix, may_extend: bool) -> float:
 def _laplace_value(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> float:
     """The Gaussian log-likelihood, with each site's density in place of its normal one."""
     keep_loops_plain()
-    value = s.scalars[GAUSSIAN_VALUE]
+    if math.isnan(s.scalars[GAUSSIAN_VALUE]):  # the smoother of one state does not find it
+        _run_filter(model, s, False)
+    value, product = s.scalars[GAUSSIAN_VALUE], 1.0  # one logarithm serves many variances
     for output in range(model.p):
         for at in range(output, s.theta.cols, model.p):
             H, theta = s.pseudo_var[at], s.theta[at]
             if H > 0.0:
                 site, miss = site_at(model, family, at, output), s.pseudo_y[at] - theta
-                value += log_density(site, theta) + 0.5 * (LOG_2PI + math.log(H) + miss * miss / H)
+                value += log_density(site, theta) + 0.5 * (LOG_2PI + miss * miss / H)
+                product *= H
+                if not 1e-50 < product < 1e50:
+                    value, product = value + 0.5 * math.log(product), 1.0
                 if abs(miss) * FLATTEST > 0.1:  # take back the added curvature, to first order
                     value += 0.5 * s.variance[at] * (1.0 / H + sites[SECOND, at])
-    return value
+    return value + 0.5 * math.log(product)
 
 
 @linked

@@ -23,16 +23,22 @@ from pmkalman.kernels.families.mode import (
     read_sites,
 )
 from pmkalman.kernels.families.random import Normals, next_normals, start_normals
-from pmkalman.kernels.families.sites import SITE_ROWS, Curve, SiteArrays, curve_of, log_weight
+from pmkalman.kernels.families.sites import (
+    SITE_ROWS,
+    Curve,
+    SiteArrays,
+    curve_of,
+    log_weight,
+    without_share,
+)
 from pmkalman.kernels.families.tails import redraw_starts
 from pmkalman.kernels.likelihood.frame import (
     Frame,
     advance_fixed,
     count_fixed,
-    no_frame,
     out_of_frame,
 )
-from pmkalman.kernels.likelihood.reframing import reframe, suits_frame
+from pmkalman.kernels.likelihood.reframing import in_best_frame
 from pmkalman.kernels.native.functions import exp
 from pmkalman.kernels.native.jit import Generator, Indices, Output, entry, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import (
@@ -55,10 +61,9 @@ _NORMALS_AT_ONCE = 1024
 def _add_log_weights(
     log_weights: Matrix, curve: Curve, miss: float, precision: float, steps: Matrix
 ) -> None:
-    if curve.share == 0.0:  # as a constant, it spares the loop a logarithm
-        plain = Curve(curve.linear, curve.rate, curve.sign, 0.0)
+    if curve.share == 0.0:
         for i in range(log_weights.cols):
-            log_weights[i] += log_weight(plain, miss, precision, steps[i])
+            log_weights[i] += log_weight(without_share(curve), miss, precision, steps[i])
     else:
         for i in range(log_weights.cols):
             log_weights[i] += log_weight(curve, miss, precision, steps[i])
@@ -261,12 +266,8 @@ def run_particles(
     every step from `first` on. They come in the order of their particles, so pick among them at
     random.
     """
-    given = model = view_model(inputs, starts, estimates.shape[0], n)
-    frame, held = no_frame(model), np.empty(1)
-    if suits_frame(model):
-        model, frame, held, is_framed = reframe(given, False)
-        if not is_framed:
-            model, frame = given, no_frame(given)
+    given = view_model(inputs, starts, estimates.shape[0], n)
+    model, frame, held = in_best_frame(given)
     words, length = searches.shape[1], (n - first) * (given.m + given.p)
     count = paths.shape[1] // length
     drawn = np.empty((count, n * (model.m + model.p) + model.regressors.size))

@@ -149,6 +149,12 @@ def curve_of(sites: Matrix, at: int) -> Curve:
 
 
 @inline
+def without_share(curve: Curve) -> Curve:
+    """For a share of 0. As a constant, it spares a loop the logarithm."""
+    return Curve(curve.linear, curve.rate, curve.sign, 0.0)
+
+
+@inline
 def gain(curve: Curve, step: float) -> float:
     """l(θ + step) - l(θ), without the cancellation that large counts would bring."""
     change = expm1(curve.sign * step)

@@ -9,8 +9,18 @@ import numpy as np
 
 from pmkalman.kernels.families.chain import Chain, advance, write_signal
 from pmkalman.kernels.families.mode import Search
-from pmkalman.kernels.families.sites import TERMS, curve_of, log_weight, sum_terms
-from pmkalman.kernels.native.jit import Generator, keep_loops_plain, linked
+from pmkalman.kernels.families.sites import (
+    LINEAR,
+    SHARE,
+    SITE_ROWS,
+    TERMS,
+    Curve,
+    curve_of,
+    log_weight,
+    sum_terms,
+    without_share,
+)
+from pmkalman.kernels.native.jit import Generator, inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import add_multiple, clear, padded
 from pmkalman.kernels.workspace import ModelView
@@ -18,6 +28,14 @@ from pmkalman.kernels.workspace import ModelView
 # A bound on the skewness along a direction. A level that has seen 11 events has this one.
 _ROUGH = 0.3
 _SWEEPS, _WIDTH, _MOST_TRIES = 8, 4.0, 100
+# A *line* is a table of sites, with these rows in place of their data.
+_PLACE, _DIRECTION, _PATH, _MISS, _PRECISION = range(5)
+_BLOCK = 16  # of sites, which fills the SIMD loops
+
+
+@inline
+def _in_blocks(count: int) -> int:
+    return (count + _BLOCK - 1) & -_BLOCK
 
 
 @linked
@@ -57,42 +75,64 @@ def _roughness(s: Search, direction: Matrix) -> float:
 
 
 @linked
-def _log_density(
-    sites: Matrix, s: Search, path: Matrix, direction: Matrix, normal: float, move: float
-) -> float:
-    """Of a path that is moved so far along a direction, in which it now stands at `normal`."""
-    terms = window(sites, TERMS * sites.cols, 1, sites.cols)
+def _write_line(sites: Matrix, s: Search, direction: Matrix, line: Matrix) -> Matrix:
+    """The curves of the sites that a direction moves, side by side, and flat ones after them."""
+    keep_loops_plain()
+    count = 0
     for at in range(sites.cols):
-        miss, step = s.pseudo_y[at] - s.theta[at], path[at] + move * direction[at]
-        term = log_weight(curve_of(sites, at), miss, 1.0 / s.pseudo_var[at], step)
-        terms[at] = term if s.pseudo_var[at] > 0.0 else 0.0
+        count += s.pseudo_var[at] > 0.0 and direction[at] != 0.0
+    line, column = window(line, 0, SITE_ROWS, _in_blocks(count)), 0
+    clear(line, line.rows * line.cols)
+    for at in range(sites.cols):
+        if s.pseudo_var[at] > 0.0 and direction[at] != 0.0:
+            for row in range(LINEAR, SHARE + 1):
+                line[row, column] = sites[row, at]
+            line[_DIRECTION, column], line[_PLACE, column] = direction[at], at
+            line[_MISS, column] = s.pseudo_y[at] - s.theta[at]
+            line[_PRECISION, column], column = 1.0 / s.pseudo_var[at], column + 1
+    return line
+
+
+@inline
+def _term(line: Matrix, curve: Curve, at: int, move: float) -> float:
+    step = line[_PATH, at] + move * line[_DIRECTION, at]
+    return log_weight(curve, line[_MISS, at], line[_PRECISION, at], step)
+
+
+@linked
+def _log_density(line: Matrix, is_bent: bool, normal: float, move: float) -> float:
+    """Of a path that is moved so far along a direction, in which it now stands at `normal`."""
+    terms = window(line, TERMS * line.cols, 1, line.cols)
+    if is_bent:
+        for at in range(line.cols):
+            terms[at] = _term(line, curve_of(line, at), at, move)
+    else:
+        for at in range(line.cols):
+            terms[at] = _term(line, without_share(curve_of(line, at)), at, move)
     return sum_terms(terms) - 0.5 * (normal + move) ** 2
 
 
 @linked
-def _slice_move(
-    sites: Matrix,
-    s: Search,
-    path: Matrix,
-    direction: Matrix,
-    normal: float,
-    rng: Generator,
-) -> float:
+def _slice_move(line: Matrix, path: Matrix, normal: float, rng: Generator) -> float:
     keep_loops_plain()
-    level = _log_density(sites, s, path, direction, normal, 0.0) + np.log(rng.random())
+    is_bent = False
+    for at in range(line.cols):
+        line[_PATH, at] = path[int(line[_PLACE, at])]
+        is_bent |= line[SHARE, at] != 0.0
+    level = _log_density(line, is_bent, normal, 0.0) + np.log(rng.random())
     low = -_WIDTH * rng.random()
     high = low + _WIDTH
     for _ in range(_MOST_TRIES):
-        if not _log_density(sites, s, path, direction, normal, low) > level:
+        if not _log_density(line, is_bent, normal, low) > level:
             break
         low -= _WIDTH
     for _ in range(_MOST_TRIES):
-        if not _log_density(sites, s, path, direction, normal, high) > level:
+        if not _log_density(line, is_bent, normal, high) > level:
             break
         high += _WIDTH
     for _ in range(_MOST_TRIES):
         move = low + (high - low) * rng.random()
-        if _log_density(sites, s, path, direction, normal, move) > level:
+        if _log_density(line, is_bent, normal, move) > level:
             return move
         low, high = (move, high) if move < 0.0 else (low, move)
     return 0.0
@@ -115,17 +155,19 @@ def redraw_starts(
         widest = max(widest, s.variance[at])
     if widest < _ROUGH**2 or chain.ranks[0] == 0:  # no direction can then be rough
         return
-    held, is_rough = np.empty((chain.ranks[0], paths.cols)), np.empty(chain.ranks[0], np.bool_)
-    directions = view(held)
+    held = np.empty((chain.ranks[0], paths.cols))
+    directions, room = view(held), np.empty(SITE_ROWS * _in_blocks(sites.cols))
     _write_directions(model, s, chain, directions)
+    is_rough = np.empty(directions.rows, np.bool_)
     for k in range(directions.rows):
         is_rough[k] = _roughness(s, shift(directions, k, 0)) > _ROUGH
-    for row in range(paths.rows):
-        for turn in range(_SWEEPS * directions.rows):
-            k = turn % directions.rows
-            if is_rough[k]:
-                path, direction = shift(paths, row, 0), shift(directions, k, 0)
-                move = _slice_move(sites, s, path, direction, normals[row, k], rng)
+    for turn in range(_SWEEPS * directions.rows):
+        k = turn % directions.rows
+        if is_rough[k]:
+            direction = shift(directions, k, 0)
+            line = _write_line(sites, s, direction, view(room))
+            for row in range(paths.rows):
+                move = _slice_move(line, shift(paths, row, 0), normals[row, k], rng)
                 normals[row, k] += move
-                add_multiple(path, move, direction, paths.cols)
-    keep_alive(held)
+                add_multiple(shift(paths, row, 0), move, direction, paths.cols)
+    keep_alive(held, room)

@@ -13,6 +13,7 @@ from pmkalman.kernels.likelihood.frame import (
     count_fixed,
     into_frame,
     make_frame,
+    no_frame,
     start_effects,
     words_of_frame,
     write_regressors,
@@ -202,6 +203,16 @@ def reframe(model: ModelView, has_design_gradient: bool) -> tuple[ModelView, Fra
     regressors, none = Regressors(fixed, X, whiten, means), window(model.frame, 0, 1, 0)
     framed = ModelView(own, diffuse, stationary, none, regressors, model.series, n, kept, p)
     return framed, frame, held, _write_priors(model, frame, regressors, scratch)
+
+
+@linked
+def in_best_frame(model: ModelView) -> tuple[ModelView, Frame, Vector]:
+    """As `reframe`. Where no frame suits the model, it comes back as it is, with an empty one."""
+    if suits_frame(model):
+        framed, frame, held, is_framed = reframe(model, False)
+        if is_framed:
+            return framed, frame, held
+    return model, no_frame(model), np.empty(1)
 
 
 @linked

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmkalman.kernels.likelihood.frame import Frame, no_frame
-from pmkalman.kernels.likelihood.reframing import reframe, suits_frame
+from pmkalman.kernels.likelihood.reframing import in_best_frame
 from pmkalman.kernels.likelihood.routes import report_loss
 from pmkalman.kernels.likelihood.segments import count_segments, first_pass, replay
 from pmkalman.kernels.moments.last_state import report_last_state
@@ -191,11 +191,7 @@ def smooth(
 ) -> None:
     """Report the steps from `first` on. Without `mark`, what the data leave free is put at zero."""
     model = view_model(inputs, starts, loglik.shape[0], n)
-    framed, frame, held = model, no_frame(model), np.empty(1)
-    if suits_frame(model):
-        framed, frame, held, is_framed = reframe(model, False)
-        if not is_framed:
-            framed, frame = model, no_frame(model)
+    framed, frame, held = in_best_frame(model)
     runs = np.empty(model.series)
     lanes = as_integers(view(runs))
     words = words_needed(model, EVERYTHING, False, lanes)
