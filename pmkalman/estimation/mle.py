@@ -2,23 +2,22 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
-from pmkalman.binding.alignment import read_data
-from pmkalman.core.arrays import INTERPRETED, as_array, as_count, current_length
+from pmkalman.binding.alignment import align, read_data
+from pmkalman.core.arrays import as_array, as_count
 from pmkalman.core.initial import DIFFUSE
-from pmkalman.estimation.loglik import loglik
+from pmkalman.core.validity import warn_of_huge_prior
+from pmkalman.estimation.objective import objective_of
 from pmkalman.estimation.optimiser import minimise
 from pmkalman.families.laplace import as_gaussian
 from pmkalman.families.part import Families, with_family
@@ -171,19 +170,11 @@ def fit_mle(
             "build gets PyTensor variables: use pytensor.tensor functions, not math or NumPy ones."
         )
         raise
-    terms = loglik(symbolic, y, family=symbolic_family)
-    cost, series = -terms.sum(), math.prod(current_length(terms, i) or 1 for i in range(terms.ndim))
-    gradients = pytensor.grad(cost, list(symbols.values()), disconnected_inputs="ignore")
-    function = pytensor.function(
-        list(symbols.values()), [cost, *gradients], mode=INTERPRETED, on_unused_input="ignore"
-    )
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            value, *slopes = function(*unpack(x).values())
-        gradient = np.hstack([slope.ravel() for slope in slopes])
-        return (float(value) if np.isfinite(gradient).all() else np.inf), gradient
-
+    symbolic = with_family(symbolic, symbolic_family, y)
+    data = read_data(symbolic, y)
+    parts, values = parts_of(align(symbolic, data)), evaluated(data).values
+    warn_of_huge_prior(parts)
+    objective = objective_of(parts, list(symbols.values()), values)
     x = np.hstack([value.ravel() for value in opening.values()])
     if not np.isfinite(objective(x)[0]):
         system, at_start = _model_at(build, family, unpack(x))
@@ -198,10 +189,9 @@ def fit_mle(
     ]
     bound = [label for label, stuck in zip(labels, found.at_bound) if stuck]
     message = found.message + (f" At a bound: {', '.join(bound)}." if bound else "")
-    diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in parts_of(symbolic))
-    system = _model_at(build, family, unpack(found.x))[0]
-    with warnings.catch_warnings(action="ignore"):  # `loglik` has said it all
-        informative = (~np.isnan(evaluated(read_data(system, y)).values)).sum() - diffuse * series
+    diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in parts)
+    series = math.prod(values.shape[:-2])
+    informative = (~np.isnan(values)).sum() - diffuse * series
     if informative < len(x):
         message = (
             f"Not converged: the parameters are not identified. The diffuse start leaves "
@@ -220,5 +210,5 @@ def fit_mle(
         converged=found.converged,
         message=message,
         iterations=found.iterations,
-        system=system,
+        system=_model_at(build, family, unpack(found.x))[0],
     )
