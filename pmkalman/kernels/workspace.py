@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from pmkalman.kernels.native.jit import Indices, Input, inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, as_integers, shift, view, window
 from pmkalman.kernels.native.products import Sparse
-from pmkalman.kernels.native.rows import padded
-from pmkalman.kernels.native.simd import PACK, load, total, zeros
+from pmkalman.kernels.native.rows import padded, weighted_products
+from pmkalman.kernels.native.simd import LINE, PACK
 
 # What a run keeps of each step.
 NOTHING, STATES, EVERYTHING, LAST_STEP = range(4)
@@ -18,13 +18,13 @@ LOG_PRECISION, OBSERVED, RETIRED, RANK = 0, 1, 2, 3
 WAIT_UNTIL, LOG_VOLUME, FIRST_SEEN, WIDE_BEGIN, WIDE_END, LOSS, REFINED = range(7)
 # And the form of the constant T that is loaded: negative for its transpose, or 0 for none.
 LOADED = 7
-# Whether the loaded Q is diagonal, and whether the lanes of W have been rebased.
-DIAGONAL_SHOCKS, REBASED = 8, 9
+# Whether the loaded Q is diagonal, the lanes of W have been rebased, and the loaded c is not zero.
+DIAGONAL_SHOCKS, REBASED, HAS_INTERCEPT = 8, 9, 10
 # The number of lanes that share a filter is capped, to keep them in cache.
 MOST_LANES, MOST_LANE_WORDS = 256, 1 << 21
 # Longer tapes are cut into segments, and recomputed from checkpoints.
 MOST_TAPE_WORDS = 1 << 20
-_LINE, _LONG_ROW = 8, 28  # the words of a cache line, and of a row that gains from being aligned
+_LONG_ROW = 28  # the words of a row that gains from being aligned
 
 Inputs = tuple[Input, Input, Input, Input, Input, Input, Input, Input, Input]
 
@@ -234,14 +234,9 @@ def total_weight(w: Work) -> float:
 @inline
 def weighted_dot(w: Work, x: Matrix, y: Matrix, hi: int) -> float:
     """The weighted sum of x y over the lanes."""
-    keep_loops_plain()
-    products, col = zeros(PACK), w.split
     if w.lanes + w.factor.rows == 1:
-        return w.weights[col] * x[col] * y[col]
-    while col < hi:
-        products += load(w.weights, 0, col) * load(x, 0, col) * load(y, 0, col)
-        col += PACK
-    return total(products)
+        return w.weights[w.split] * x[w.split] * y[w.split]
+    return weighted_products(w.weights, x, y, w.split, hi)
 
 
 @inline
@@ -301,7 +296,7 @@ def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, w
     priors = model.regressors.means.cols  # each is one more row of the regression
     split, tail = max(padded(m), PACK), padded(lanes + k)
     if split + tail >= _LONG_ROW and not whole:  # rows of whole cache lines
-        tail += (split + tail) % _LINE
+        tail += (split + tail) % LINE
     width = split + tail
     span = n
     if keep == LAST_STEP:
@@ -317,7 +312,7 @@ def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, w
     reach, carried = take(memory, used, m, k)
     basis, used = take(memory, carried, k, tail)
     null, used = take(memory, used, k, k)
-    B, used = take(memory, -(-used // _LINE) * _LINE, split, width)
+    B, used = take(memory, -(-used // LINE) * LINE, split, width)
     base, used = take(memory, used, split, width)
     X, used = take(memory, used, split, width)
     Y, used = take(memory, used, split, width)
@@ -332,7 +327,7 @@ def carve(memory: Matrix, model: ModelView, first: int, lanes: int, keep: int, w
     values, used = take(memory, used, 1, m * m)
     slot, used = take(memory, used, 1, n)
     precision, used = take(memory, used, n + priors, p)
-    V, used = take(memory, -(-used // _LINE) * _LINE, n * p + priors, tail)
+    V, used = take(memory, -(-used // LINE) * LINE, n * p + priors, tail)
     K, used = take(memory, used, n * p, split)
     column, used = take(memory, used, 2, max(n * p + priors, k) * (k > 0))
     segments = 0 if keep == LAST_STEP else (n + span - 1) // span

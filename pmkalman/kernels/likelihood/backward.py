@@ -20,8 +20,8 @@ from pmkalman.kernels.likelihood.update import load_design, pull_update
 from pmkalman.kernels.likelihood.waiting import forget_diffuse_scores
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
-from pmkalman.kernels.native.rows import copy_rows
-from pmkalman.kernels.native.simd import PACK, load, store
+from pmkalman.kernels.native.rows import copy
+from pmkalman.kernels.native.simd import LONG, PACK, load, prefetch, store
 from pmkalman.kernels.workspace import (
     RETIRED,
     WAIT_UNTIL,
@@ -81,6 +81,10 @@ def backward(model: ModelView, w: Work, g: Gradients, begin: int, end: int, reco
             form = max(load_transpose(model, w, own, t), least_form)
         if fresh or own.Z.cols > p * m:
             seen = load_design(w, at_step(own.Z, t, p, m), own.Z.cols == p * m)
+        if w.width >= LONG:  # the processor does not foresee long rows that are read backwards
+            prefetch(at_step(own.Z, max(t - 2, 0), p, m), p * m)
+            prefetch(shift(w.K, max(t - 2, 0) * p, 0), p * w.split)
+            prefetch(shift(w.V, max(t - 2, 0) * p, 0), p * w.V.cols)
 
         step = step_at(w, t, slot, t >= held_from, seen)
         if step.held and not needs_states and suits_registers(model, w, t, slot):
@@ -99,7 +103,7 @@ def backward(model: ModelView, w: Work, g: Gradients, begin: int, end: int, reco
         if out.T.cols and t + 1 < model.n:
             add_transition_gradient(w, g.of_T, at_step(out.T, t + 1, m, m), step.lo, step.hi)
         if recorded:
-            copy_rows(shift(w.ahead, (t - origin) * m, 0), w.B, m, 0, w.width)
+            copy(shift(w.ahead, (t - origin) * m, 0), w.B, m * w.width)
 
         dZ, dh = _if_wanted(out.Z, t, p, m), _if_wanted(out.h, t, 1, p)
         if is_narrow(w) and not step.held and not recorded:
@@ -109,7 +113,7 @@ def backward(model: ModelView, w: Work, g: Gradients, begin: int, end: int, reco
         if t == w.plan[WAIT_UNTIL] and t > 0:
             forget_diffuse_scores(model, w)
         if recorded and w.checkpoints.rows:  # a run that keeps only the last step reads B itself
-            copy_rows(shift(w.behind, (t - origin) * m, 0), w.B, m, 0, w.width)
+            copy(shift(w.behind, (t - origin) * m, 0), w.B, m * w.width)
 
         if out.Q.cols and t > 0:
             add_shock_gradient(w, g.of_Q, at_step(out.Q, t, m, m), step, share)

@@ -10,19 +10,22 @@ from typing import Any
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import clear, combine, copy_rows, subtract_outer
-from pmkalman.kernels.native.simd import PACK, WIDE, load, load_like, store, zeros
+from pmkalman.kernels.native.simd import LINE, PACK, WIDE, load, load_like, store, zeros
 from pmkalman.kernels.tolerances import CANCELLED, DEPENDENT, FAR_START
 from pmkalman.kernels.workspace import RANK, Work
+
+_ROWS_IN_CACHE = 64
 
 
 @linked
 def sum_squares(out: Matrix, V: Matrix, weights: Matrix, rows: int) -> None:
     keep_loops_plain()
-    for col in range(V.cols // PACK):
-        pack = zeros(PACK)
-        for i in range(rows):
-            pack += weights[i] * load(V, i, PACK * col) * load(V, i, PACK * col)
-        store(out, 0, PACK * col, pack)
+    for first in range(0, max(rows, 1), _ROWS_IN_CACHE):
+        for col in range(V.cols // PACK):
+            pack = load(out, 0, PACK * col) if first else zeros(PACK)
+            for i in range(first, min(first + _ROWS_IN_CACHE, rows)):
+                pack += weights[i] * load(V, i, PACK * col) * load(V, i, PACK * col)
+            store(out, 0, PACK * col, pack)
 
 
 @inline
@@ -62,12 +65,12 @@ def _project_again(w: Work, V: Matrix, weights: Matrix, rows: int) -> None:
 
 @inline
 def _sweep_block(
-    w: Work, V: Matrix, rows: int, col: int, slopes: Matrix, out: Matrix, products: Any
+    w: Work, V: Matrix, rows: int, col: int, slopes: Matrix, out: Matrix, like: Any
 ) -> None:
     keep_loops_plain()
-    own = load_like(slopes, 0, col, products)
+    own, products = load_like(slopes, 0, col, like), load_like(out, 0, col, like)
     for i in range(rows):
-        left = load_like(V, i, col, products) - w.column[0, i] * own
+        left = load_like(V, i, col, like) - w.column[0, i] * own
         store(V, i, col, left)
         products += w.column[1, i] * left
     store(out, 0, col, products)
@@ -79,25 +82,28 @@ def _sweep(
 ) -> None:
     """Subtract multiples of a lane from the others, and write their products with the next lane.
 
-    Diffuse lanes before this one are left out.
+    Diffuse lanes before this one have slopes of zero, and are mostly left out.
     """
     keep_loops_plain()
-    slope = slopes[col + 1]
-    for i in range(rows):
-        own = w.column[0, i] = V[i, col] if col >= w.lanes else 0.0
-        w.column[1, i] = weights[i] * (V[i, col + 1] - own * slope)
-    at, done = 0, (col + 1) & -PACK
-    while at < V.cols:
-        if w.lanes <= at < done and V.cols > WIDE:
-            at += PACK
-        elif at + WIDE <= V.cols and (
-            V.cols == WIDE or at + 2 * PACK >= done or at + WIDE <= w.lanes
-        ):
-            _sweep_block(w, V, rows, at, slopes, out, zeros(WIDE))
-            at += WIDE
-        else:
-            _sweep_block(w, V, rows, at, slopes, out, zeros(PACK))
-            at += PACK
+    slope, done = slopes[col + 1], (col + 1) & -LINE
+    for pack in range(V.cols // PACK):
+        store(out, 0, PACK * pack, zeros(PACK))
+    for first in range(0, rows, _ROWS_IN_CACHE):
+        block, count, at = shift(V, first, 0), min(_ROWS_IN_CACHE, rows - first), 0
+        for i in range(count):
+            own = w.column[0, i] = block[i, col] if col >= w.lanes else 0.0
+            w.column[1, i] = weights[first + i] * (block[i, col + 1] - own * slope)
+        while at < V.cols:
+            at = max(at, done) if at >= w.lanes else at
+            if at + WIDE <= V.cols and (at + LINE >= done or at + LINE < w.lanes):
+                _sweep_block(w, block, count, at, slopes, out, zeros(WIDE))
+                at += WIDE
+            elif at + LINE <= V.cols:
+                _sweep_block(w, block, count, at, slopes, out, zeros(LINE))
+                at += LINE
+            else:
+                _sweep_block(w, block, count, at, slopes, out, zeros(PACK))
+                at += PACK
 
 
 @linked

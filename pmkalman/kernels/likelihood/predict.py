@@ -18,6 +18,7 @@ from pmkalman.kernels.native.simd import PACK, load, store, transpose_tile
 from pmkalman.kernels.tolerances import VANISHED
 from pmkalman.kernels.workspace import (
     DIAGONAL_SHOCKS,
+    HAS_INTERCEPT,
     LOADED,
     Arrays,
     ModelView,
@@ -56,10 +57,13 @@ def load_dynamics(model: ModelView, w: Work, own: Arrays, t: int) -> int:
                 is_diagonal &= i == j or Q[i, j] == 0.0
         w.plan[DIAGONAL_SHOCKS] = is_diagonal
     if fresh or own.c.cols > m:
+        has_intercept = own.c.cols > m
         for lane in range(w.lanes):
             c = at_step(of_series(model.arrays.c, model, w.first + lane), t, 1, m)
             for i in range(m):
                 w.base[i, w.split + lane] = c[i]
+                has_intercept |= c[i] != 0.0
+        w.plan[HAS_INTERCEPT] = has_intercept
     return int(w.plan[LOADED])
 
 
@@ -98,7 +102,7 @@ def _add_shocks(w: Work, m: int, step: Step, moving: int) -> None:
     col = w.split if step.held or w.plan[DIAGONAL_SHOCKS] else moving
     for i in range(moving, m if w.plan[DIAGONAL_SHOCKS] and not step.held else 0):
         store(w.W, i, i & -PACK, load(w.W, i, i & -PACK) + load(w.base, i, i & -PACK))
-    while col < w.split + w.lanes:
+    while col < w.split + (w.lanes if w.plan[HAS_INTERCEPT] else 0):
         for i in range(moving, m):
             store(w.W, i, col, load(w.W, i, col) + load(w.base, i, col))
         col += PACK

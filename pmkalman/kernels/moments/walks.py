@@ -9,15 +9,21 @@ Here ``G = I - P N``, and ``G q`` is the covariance of the states with the shock
 through each step as r does, after it has gained ``N q``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pmkalman.kernels.likelihood.diffuse import rebase
 from pmkalman.kernels.likelihood.frame import Frame
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.products import Sparse, multiply
-from pmkalman.kernels.native.rows import clear, combine, copy_rows, subtract_outer
-from pmkalman.kernels.native.simd import PACK, load, store, total, zeros
+from pmkalman.kernels.native.rows import (
+    clear,
+    combine,
+    copy_rows,
+    subtract_outer,
+    weighted_products,
+)
+from pmkalman.kernels.native.simd import LINE, PACK, WIDE, load, load_like, prefetch, store, zeros
 from pmkalman.kernels.workspace import LOADED, ModelView, Work, at_step, of_series, own_arrays
 
 _FEWEST = 3  # for fewer, probes are as quick
@@ -57,29 +63,42 @@ def start_walks(model: ModelView, w: Work, walks: Walks) -> None:
         walks.variances[1, i] = w.W[i, min(i + 1, m - 1)]
 
 
+@inline
+def _add_scaled_columns(G: Matrix, N: Matrix, m: int, col: int, scales: Any) -> None:
+    keep_loops_plain()
+    for i in range(m):
+        store(G, i, col, load_like(G, i, col, scales) + scales * load_like(N, i, col, scales))
+
+
 @linked
 def undo_shocks(model: ModelView, w: Work, walks: Walks, t: int, has_variances: bool) -> None:
     """Go from step t to the one before. B is that of the data from step t on."""
     keep_loops_plain()
-    m, G, N, V = model.m, walks.state, w.B, walks.variances
+    m, G, N, V, line = model.m, walks.state, w.B, walks.variances, zeros(LINE)
     Q, q = at_step(of_series(model.arrays.Q, model, w.first), t, m, m), shift(V, 2, 0)
     for i in range(walks.first, m):
         q[i], col = Q[i, i], w.split
-        while col < w.width:
+        while col + LINE <= w.width:
+            store(G, i, col, load_like(G, i, col, line) - Q[i, i] * load_like(N, i, col, line))
+            col += LINE
+        if col < w.width:
             store(G, i, col, load(G, i, col) - Q[i, i] * load(N, i, col))
-            col += PACK
     for lane in range(w.lanes):
-        c = at_step(of_series(model.arrays.c, model, w.first + lane), t, 1, m)
+        intercepts = of_series(model.arrays.c, model, w.first + lane)
+        prefetch(at_step(intercepts, max(t - 2, 0), 1, m), m)
         for i in range(walks.first, m):
-            G[i, w.split + lane] -= c[i]
+            G[i, w.split + lane] -= at_step(intercepts, t, 1, m)[i]
     for i in range(walks.first, m if has_variances else 0):
         j = min(i + 1, m - 1)
         V[0, i] += q[i] * (1.0 - 2.0 * G[i, i] - q[i] * N[i, i])
         V[1, i] -= q[j] * G[j, i] + q[i] * G[i, j] + q[i] * q[j] * N[i, j]
-    for pack in range(walks.first // PACK, w.split // PACK if has_variances else 0):
-        col, own = PACK * pack, load(q, 0, PACK * pack)
-        for i in range(m):
-            store(G, i, col, load(G, i, col) + own * load(N, i, col))
+    col = walks.first & -PACK if has_variances else w.split
+    while col + WIDE <= w.split:
+        _add_scaled_columns(G, N, m, col, load_like(q, 0, col, zeros(WIDE)))
+        col += WIDE
+    while col < w.split:
+        _add_scaled_columns(G, N, m, col, load(q, 0, col))
+        col += PACK
 
 
 @linked
@@ -102,12 +121,7 @@ def pull_walks(model: ModelView, w: Work, walks: Walks, t: int) -> None:
 @inline
 def lane_products(w: Work, x: Matrix, y: Matrix) -> float:
     """What the unknown start adds to the covariance of two rows of rebased lanes."""
-    keep_loops_plain()
-    products, col = zeros(PACK), w.lanes & -PACK
-    while col < w.basis.cols:
-        products += load(w.weights, 0, w.split + col) * load(x, 0, col) * load(y, 0, col)
-        col += PACK
-    return total(products)
+    return weighted_products(shift(w.weights, 0, w.split), x, y, w.lanes & -PACK, w.basis.cols)
 
 
 @linked

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, shift, window
-from pmkalman.kernels.native.simd import PACK, WIDE, load, load_like, store, zeros
+from pmkalman.kernels.native.simd import LONG, PACK, WIDE, load, load_like, store, zeros
 
 # From this many states on, a matrix that is mostly nonzero is multiplied as a dense one.
 LARGE = 8
@@ -77,7 +77,10 @@ def multiply(out: Matrix, base: Matrix, S: Sparse, X: Matrix, lo: int, hi: int) 
         if hi - lo == WIDE + PACK:
             _multiply(out, base, S, X, lo, zeros(WIDE), WIDE)
             return
-        if hi - lo >= WIDE:
+        if hi - lo >= LONG:
+            _multiply(out, base, S, X, lo, zeros(LONG), 0)
+            lo += LONG
+        elif hi - lo >= WIDE:
             _multiply(out, base, S, X, lo, zeros(WIDE), 0)
             lo += WIDE
         elif hi - lo > PACK:

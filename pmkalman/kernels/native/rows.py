@@ -4,8 +4,16 @@ import math
 from typing import Any
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.long_rows import (
+    add_outer_block,
+    add_outer_long,
+    combine_block,
+    combine_long,
+)
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.simd import (
+    LINE,
+    LONG,
     PACK,
     WIDE,
     load,
@@ -27,6 +35,19 @@ def clear(X: Matrix, size: int) -> None:
     """Zero the first `size` numbers."""
     for i in range(size):
         X[i] = 0.0
+
+
+@linked
+def copy(target: Matrix, source: Matrix, size: int) -> None:
+    """The first `size` numbers, which are whole packs."""
+    keep_loops_plain()
+    at = 0
+    while at + WIDE <= size:
+        store(target, 0, at, load_like(source, 0, at, zeros(WIDE)))
+        at += WIDE
+    while at < size:
+        store(target, 0, at, load(source, 0, at))
+        at += PACK
 
 
 @linked
@@ -83,22 +104,34 @@ def dot(x: Matrix, y: Matrix, lo: int, hi: int) -> float:
 
 
 @inline
-def _combine(out: Matrix, x: Matrix, X: Matrix, rows: int, col: int, pack: Any) -> None:
+def weighted_products(weights: Matrix, x: Matrix, y: Matrix, lo: int, hi: int) -> float:
+    """The sum of ``weights x y``."""
     keep_loops_plain()
-    for i in range(rows):
-        pack += x[i] * load_like(X, i, col, pack)
-    store(out, 0, col, pack)
+    result = 0.0
+    if (hi - lo) & PACK:
+        result = total(load(weights, 0, lo) * load(x, 0, lo) * load(y, 0, lo))
+        lo += PACK
+    if lo < hi:
+        sums = zeros(LINE)
+        while lo < hi:
+            own = load_like(weights, 0, lo, sums) * load_like(x, 0, lo, sums)
+            sums, lo = sums + own * load_like(y, 0, lo, sums), lo + LINE
+        result += total(sums)
+    return result
 
 
 @inline
 def combine(out: Matrix, x: Matrix, X: Matrix, rows: int, lo: int, hi: int) -> None:
     """out = xᵀ X."""
     keep_loops_plain()
-    while lo + WIDE <= hi:
-        _combine(out, x, X, rows, lo, zeros(WIDE))
+    if lo + LONG <= hi:
+        combine_long(out, x, X, rows, lo, padded(hi))
+        return
+    if lo + WIDE <= hi:
+        combine_block(out, x, X, rows, lo, zeros(WIDE))
         lo += WIDE
     while lo < hi:
-        _combine(out, x, X, rows, lo, zeros(PACK))
+        combine_block(out, x, X, rows, lo, zeros(PACK))
         lo += PACK
 
 
@@ -125,7 +158,11 @@ def _subtract_outer(X: Matrix, x: Matrix, rows: int, col: int, pack: Any) -> Non
 def subtract_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int) -> None:
     """X -= x yᵀ."""
     keep_loops_plain()
-    while lo + WIDE <= hi:
+    hi = padded(hi)
+    if lo + LONG <= hi:
+        add_outer_long(X, x, -1.0, y, rows, lo, hi)
+        return
+    if lo + WIDE <= hi:
         _subtract_outer(X, x, rows, lo, load_like(y, 0, lo, zeros(WIDE)))
         lo += WIDE
     while lo < hi:
@@ -134,22 +171,17 @@ def subtract_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int)
 
 
 @inline
-def _add_sparse_outer(X: Matrix, x: Matrix, rows: int, col: int, pack: Any) -> None:
-    keep_loops_plain()
-    for i in range(rows):
-        if x[i] != 0.0:
-            store(X, i, col, load_like(X, i, col, pack) + x[i] * pack)
-
-
-@inline
 def add_sparse_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int) -> None:
     """X += x yᵀ, for an x that may have many zeros."""
     keep_loops_plain()
-    while lo + WIDE <= hi:
-        _add_sparse_outer(X, x, rows, lo, load_like(y, 0, lo, zeros(WIDE)))
+    if lo + LONG <= hi:
+        add_outer_long(X, x, 1.0, y, rows, lo, hi)
+        return
+    if lo + WIDE <= hi:
+        add_outer_block(X, x, rows, lo, load_like(y, 0, lo, zeros(WIDE)))
         lo += WIDE
     while lo < hi:
-        _add_sparse_outer(X, x, rows, lo, load(y, 0, lo))
+        add_outer_block(X, x, rows, lo, load(y, 0, lo))
         lo += PACK
 
 

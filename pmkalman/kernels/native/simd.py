@@ -10,14 +10,15 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from pmkalman.kernels.native.matrix import address
 
-PACK = 4
-WIDE = 16
+PACK, LINE, WIDE, LONG = 4, 8, 16, 32  # a line is that of the processor's cache
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_READ_DATA_INTO_ALL_CACHES = (0, 3, 1)
 
 
 class PackType(types.Type):
@@ -111,14 +112,33 @@ def store(context: Any, matrix: Any, i: Any, j: Any, pack: Any) -> Any:
 
 
 @intrinsic
-def total(context: Any, pack: Any) -> Any:
-    """The sum of a pack of four."""
+def prefetch(context: Any, matrix: Any, count: Any) -> Any:
+    """Ask the processor to fetch so many numbers, which will soon be read."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = builder.fadd(*(_shuffle(builder, args[0], args[0], h) for h in ([0, 1], [2, 3])))
-        return builder.fadd(*(builder.extract_element(pairs, _INT32(i)) for i in (0, 1)))
+        first, bytes_ = builder.extract_value(args[0], 0), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [bytes_, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        with cgutils.for_range_slice(builder, _INT64(0), args[1], _INT64(LINE)) as (at, _):
+            line = builder.bitcast(builder.gep(first, [at]), bytes_)
+            builder.call(function, [line, *map(_INT32, _READ_DATA_INTO_ALL_CACHES)])
+        return context.get_dummy_value()
 
-    return types.float64(PackType(PACK)), generate
+    return types.none(matrix, types.int64), generate
+
+
+@intrinsic
+def total(context: Any, pack: Any) -> Any:
+    """The sum of a pack's numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        [sums] = args
+        while (half := sums.type.count // 2) > 1:
+            halves = (list(range(half)), list(range(half, 2 * half)))
+            sums = builder.fadd(*(_shuffle(builder, sums, sums, own) for own in halves))
+        return builder.fadd(*(builder.extract_element(sums, _INT32(i)) for i in (0, 1)))
+
+    return types.float64(pack), generate
 
 
 @intrinsic(prefer_literal=True)
