@@ -205,7 +205,7 @@ def _by_filter(
     keep_alive(held)
 
 
-@linked
+@lazy
 def _copy_data(out: Matrix, table: IntMatrix) -> None:
     keep_loops_plain()
     n, p = table[0, LENGTHS + 1], table[0, LENGTHS + 2]

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import clear, combine, copy_rows, subtract_outer
 from pmkalman.kernels.native.simd import LINE, PACK, WIDE, load, load_like, store, zeros
@@ -48,7 +49,7 @@ def _add_null_direction(w: Work, free: int, col: int, norms: Matrix, size: float
     return math.log(length)
 
 
-@linked
+@lazy
 def _project_again(w: Work, V: Matrix, weights: Matrix, rows: int) -> None:
     """A start far from zero leaves its rounding in the residuals. A second pass removes that."""
     keep_loops_plain()

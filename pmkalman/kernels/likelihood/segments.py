@@ -11,6 +11,7 @@ from pmkalman.kernels.likelihood.small import forward_small, is_small
 from pmkalman.kernels.likelihood.start import pad_diffuse_start, start
 from pmkalman.kernels.likelihood.waiting import plan_wait
 from pmkalman.kernels.native.jit import Vector, inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, shift, window
 from pmkalman.kernels.native.rows import clear, copy_rows
 from pmkalman.kernels.tolerances import LIKELIHOOD_LOSS, RECOVERABLE_SHRINKAGE, SMOOTHER_LOSS
@@ -46,7 +47,7 @@ def _checkpoint(w: Work, segment: int) -> Matrix:
     return shift(w.checkpoints, segment * (w.split + 2), 0)
 
 
-@linked
+@lazy
 def _has_skipped(model: ModelView, w: Work) -> bool:
     """Whether an observation had no variance. With the regressors as states it may have some."""
     y, count = of_series(model.arrays.y, model, w.first), 0

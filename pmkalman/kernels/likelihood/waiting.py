@@ -143,7 +143,7 @@ def may_drive_others(model: ModelView, g: Gradients) -> bool:
     return found
 
 
-@linked
+@lazy
 def add_volume_gradient(model: ModelView, w: Work, dT: Matrix) -> None:
     """The gradient of ``-log |det T|`` is ``-T⁻ᵀ``, at each step of the wait."""
     keep_loops_plain()

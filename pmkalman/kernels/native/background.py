@@ -15,15 +15,16 @@ from pmkalman._support.numba_files import cache_files
 from pmkalman.kernels.native.jit import require_jit
 from pmkalman.kernels.native.lazy import LazyKernel
 
-# An empty module replaces the package, so that the helper does not import PyMC. It compiles what
-# the main process reaches last: the general passes, and the smoother, which follows a fit.
+# An empty module replaces the package, so that the helper does not import PyMC. It compiles the
+# filter while the main process compiles the model, and then the smoother, which follows a fit.
 _PROGRAM = """
 import sys, types
 sys.modules["pmkalman"] = types.ModuleType("pmkalman")
 sys.modules["pmkalman"].__path__ = [sys.argv[1]]
-from pmkalman.kernels.likelihood import routes
+from pmkalman.kernels.likelihood import batch, routes
 from pmkalman.kernels.moments import smoothed
-for kernel in (routes.pull_range, routes.filter_range, smoothed.smooth, smoothed.smooth_whole):
+of_filter = batch.filter_batch, routes.pull_range, routes.filter_range
+for kernel in (*of_filter, smoothed.smooth_whole, smoothed.smooth):
     kernel.load()
 """
 

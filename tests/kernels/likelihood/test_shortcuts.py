@@ -222,7 +222,7 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("name", shortcuts.NAMES)
+@pytest.mark.parametrize("name", ROUTES)
 def test_each_route_agrees_with_the_general_filter(name, rng):
     (build, outputs), x = ROUTES[name], pt.scalar()
     loglik = pk.loglik(build(x), rng.normal(size=(600, outputs)))
