@@ -44,7 +44,7 @@ def contents():
     return found | {(id(t), "options"): own for t, own in options}
 
 before = contents()
-import pmkalman
+from pmkalman import *
 after = contents()
 assert len(before) > 10_000
 print([key for key in before if after[key] is not before[key]])
@@ -55,6 +55,14 @@ FAR = 5000.0 + np.arange(6)
 @pytest.mark.slow
 def test_importing_replaces_nothing():
     assert python(IMPORT) == "[]\n"
+
+
+@pytest.mark.slow
+def test_importing_loads_a_library_only_when_a_name_needs_it():
+    loaded = "print(*(name in sys.modules for name in ('numba', 'jax', 'matplotlib.pyplot')))"
+    code = f"import sys, pmkalman as pk; {loaded}; pk.loglik(pk.Level(1), [1., 2.]); {loaded}"
+    before, after = python(code).splitlines()
+    assert before == "False False False" and after.startswith("True False")
 
 
 def first_values(rv):

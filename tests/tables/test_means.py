@@ -1,12 +1,15 @@
 """A mean that a few draws rule is withheld, and the median leads."""
 
+import warnings
+
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 
 import pmkalman as pk
 from pmkalman.families import Poisson
-from tests.reference import close
+from tests.reference import close, posterior
 
 NORMAL = np.random.default_rng(0).normal(size=2000)
 
@@ -40,3 +43,32 @@ def test_a_picture_draws_the_median_and_says_so():
         line = pk.plot_forecast(future)[0].lines[-1]
     assert line.get_label() == "median forecast"
     close(line.get_ydata(), np.quantile(future.observed[..., 0], 0.5, 0, method="inverted_cdf"))
+
+
+def uncertain_logarithm(rng):
+    """Its steps have an sd of up to 3, so the mean of a later value lies far in its tail."""
+    y = np.exp(rng.normal(0, 2, 12).cumsum())
+    with pm.Model() as model:
+        level = pk.Level(pm.HalfNormal("s", 3))
+        pk.StateSpace("y", level, observed=y, family=pk.families.LogNormal())
+    fit = posterior(s=rng.uniform(1.5, 3, 1000))
+    return y, {"idata": fit, "model": model, "progressbar": False, "random_seed": 1}
+
+
+def test_a_backtest_withholds_only_the_means_that_a_few_draws_rule(rng):
+    _, fit = uncertain_logarithm(rng)
+    fit["idata"] = posterior(s=2 * np.exp(rng.normal(0, 0.1, 1000)))
+    assert pk.backtest(origin=10, **fit)["forecast_mean"].notnull().all()
+    fit["idata"] = posterior(s=np.r_[6.0, 2 * np.exp(rng.normal(0, 0.1, 999))])
+    with pytest.warns(UserWarning, match="forecast means are withheld"):
+        found = pk.backtest(origin=10, **fit)
+    assert found["forecast_mean"].isnull().all() and np.isfinite(found["log_score"]).all()
+
+
+def test_far_tails_do_not_flatten_a_picture(rng):
+    y, fit = uncertain_logarithm(rng)
+    future = pk.forecast(steps=20, **fit)
+    with warnings.catch_warnings(action="ignore"):
+        [axis], table = pk.plot_forecast(future, y), pk.table(future, 0.94)
+    essential = max(y.max(), table["upper_94"].iloc[0])
+    assert essential < axis.get_ylim()[1] < 6 * essential < table["upper_94"].max() / 100
