@@ -1,4 +1,4 @@
-"""Least squares, the online filter, the information form, Matérn, and work after a fit.
+"""Least squares, the online filter, the information form, Matérn, `fit_mle`, and work after a fit.
 
 python -m tests.benchmarks.tools
 """
@@ -92,6 +92,21 @@ def matern(rng):
     compare("Matérn 5/2, n 2,000, value and gradient", calls[0], "`pm.gp.Marginal`", calls[1])
 
 
+def maximum_likelihood(rng):
+    def airline(ma, seasonal_ma, sigma):
+        return pk.ARIMA(
+            d=1, ma=[ma], sigma=sigma, seasonal_d=1, seasonal_ma=[seasonal_ma], period=12
+        )
+
+    y = pk.datasets.co2().resample("MS").mean().to_numpy()[-144:]
+    compare(
+        "`fit_mle`, airline model, n 144, repeated",
+        partial(pk.fit_mle, airline, {"ma": -0.1, "seasonal_ma": -0.1, "sigma": 1.0}, y),
+        "`SARIMAX`",
+        lambda: sm.tsa.SARIMAX(y, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)).fit(disp=False),
+    )
+
+
 def after_a_fit(rng):
     with pm.Model() as model:
         system = pk.Level(pm.HalfNormal("level", 100)) + pk.Noise(pm.HalfNormal("noise", 300))
@@ -138,5 +153,6 @@ def after_larger_fits(rng):
 
 if __name__ == "__main__":
     header("task", "pmkalman", "peer", "its time", "ratio")
-    for task in (least_squares, online, information, matern, after_a_fit, after_larger_fits):
+    without_a_posterior = least_squares, online, information, matern, maximum_likelihood
+    for task in (*without_a_posterior, after_a_fit, after_larger_fits):
         task(np.random.default_rng(0))
