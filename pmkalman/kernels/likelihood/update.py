@@ -18,7 +18,7 @@ from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, shift
 from pmkalman.kernels.native.rows import (
     add_multiple,
-    add_sparse_outer,
+    add_outer,
     clear,
     combine,
     copy_rows,
@@ -211,7 +211,7 @@ def _pull_observation(w: Work, z: Matrix, K: Matrix, precision: float, m: int, s
         subtract_outer(B, row, z, m, 0, step.seen)
         for col in range(w.split // PACK):
             store(row, 0, PACK * col, D * load(z, 0, PACK * col) - load(row, 0, PACK * col))
-    add_sparse_outer(B, z, row, step.seen, step.lo, step.hi)
+    add_outer(B, 1.0, z, row, step.seen, step.lo, step.hi)
     return D
 
 

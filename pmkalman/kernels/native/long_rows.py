@@ -32,16 +32,15 @@ def combine_long(out: Matrix, x: Matrix, X: Matrix, rows: int, lo: int, hi: int)
 
 @inline
 def add_outer_block(X: Matrix, x: Matrix, rows: int, col: int, pack: Any) -> None:
-    """X += x packᵀ, in the columns from `col` on. x may have many zeros."""
+    """X += x packᵀ, in the columns from `col` on."""
     keep_loops_plain()
     for i in range(rows):
-        if x[i] != 0.0:
-            store(X, i, col, load_like(X, i, col, pack) + x[i] * pack)
+        store(X, i, col, load_like(X, i, col, pack) + x[i] * pack)
 
 
 @linked
 def add_outer_long(
-    X: Matrix, x: Matrix, sign: float, y: Matrix, rows: int, lo: int, hi: int
+    X: Matrix, sign: float, x: Matrix, y: Matrix, rows: int, lo: int, hi: int
 ) -> None:
     """X += sign x yᵀ."""
     keep_loops_plain()

@@ -74,21 +74,21 @@ def multiply(out: Matrix, base: Matrix, S: Sparse, X: Matrix, lo: int, hi: int) 
         multiply_dense(out, base, window(S.values, 0, m, m), X, m, lo, hi)
         return
     while lo < hi:
+        if hi - lo <= PACK:
+            _multiply(out, base, S, X, lo, zeros(PACK), 0)
+            return
         if hi - lo == WIDE + PACK:
             _multiply(out, base, S, X, lo, zeros(WIDE), WIDE)
             return
-        if hi - lo >= LONG:
-            _multiply(out, base, S, X, lo, zeros(LONG), 0)
-            lo += LONG
-        elif hi - lo >= WIDE:
-            _multiply(out, base, S, X, lo, zeros(WIDE), 0)
-            lo += WIDE
-        elif hi - lo > PACK:
+        if hi - lo < WIDE:
             _multiply(out, base, S, X, lo, zeros(PACK), PACK)
             lo += 2 * PACK
+        elif hi - lo < LONG:
+            _multiply(out, base, S, X, lo, zeros(WIDE), 0)
+            lo += WIDE
         else:
-            _multiply(out, base, S, X, lo, zeros(PACK), 0)
-            return
+            _multiply(out, base, S, X, lo, zeros(LONG), 0)
+            lo += LONG
 
 
 @inline

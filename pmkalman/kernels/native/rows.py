@@ -1,7 +1,6 @@
 """Row operations on padded matrices. Each acts on the columns from `lo` up to `hi`."""
 
 import math
-from typing import Any
 
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.long_rows import (
@@ -148,41 +147,24 @@ def add_rows(out: Matrix, x: Matrix, X: Matrix, rows: int) -> None:
 
 
 @inline
-def _subtract_outer(X: Matrix, x: Matrix, rows: int, col: int, pack: Any) -> None:
+def add_outer(X: Matrix, sign: float, x: Matrix, y: Matrix, rows: int, lo: int, hi: int) -> None:
+    """X += sign x yᵀ."""
     keep_loops_plain()
-    for i in range(rows):
-        store(X, i, col, load_like(X, i, col, pack) - x[i] * pack)
+    hi = padded(hi)
+    if lo + LONG <= hi:
+        add_outer_long(X, sign, x, y, rows, lo, hi)
+        return
+    if lo + WIDE <= hi:
+        add_outer_block(X, x, rows, lo, sign * load_like(y, 0, lo, zeros(WIDE)))
+        lo += WIDE
+    while lo < hi:
+        add_outer_block(X, x, rows, lo, sign * load(y, 0, lo))
+        lo += PACK
 
 
 @inline
 def subtract_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int) -> None:
-    """X -= x yᵀ."""
-    keep_loops_plain()
-    hi = padded(hi)
-    if lo + LONG <= hi:
-        add_outer_long(X, x, -1.0, y, rows, lo, hi)
-        return
-    if lo + WIDE <= hi:
-        _subtract_outer(X, x, rows, lo, load_like(y, 0, lo, zeros(WIDE)))
-        lo += WIDE
-    while lo < hi:
-        _subtract_outer(X, x, rows, lo, load(y, 0, lo))
-        lo += PACK
-
-
-@inline
-def add_sparse_outer(X: Matrix, x: Matrix, y: Matrix, rows: int, lo: int, hi: int) -> None:
-    """X += x yᵀ, for an x that may have many zeros."""
-    keep_loops_plain()
-    if lo + LONG <= hi:
-        add_outer_long(X, x, 1.0, y, rows, lo, hi)
-        return
-    if lo + WIDE <= hi:
-        add_outer_block(X, x, rows, lo, load_like(y, 0, lo, zeros(WIDE)))
-        lo += WIDE
-    while lo < hi:
-        add_outer_block(X, x, rows, lo, load(y, 0, lo))
-        lo += PACK
+    add_outer(X, -1.0, x, y, rows, lo, hi)
 
 
 @inline
