@@ -28,14 +28,11 @@ class Minimum:
 def _hessian(
     objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """Differences of the gradient."""
+    """Differences of the gradient. They are one-sided if the other side is impossible."""
     rows = []
     for i in np.flatnonzero(free):
-        for size in (1e-5, 1e-8):
-            ends = [
-                np.clip(x + sign * size * scale * (np.arange(len(x)) == i), *bounds)
-                for sign in (1, -1)
-            ]
+        for steps in ((1e-5, -1e-5), (1e-8, -1e-8), (1e-8, 0.0), (0.0, -1e-8)):
+            ends = [np.clip(x + step * scale * (np.arange(len(x)) == i), *bounds) for step in steps]
             (above, up), (below, down) = map(objective, ends)
             if np.isfinite(above + below):
                 break

@@ -21,7 +21,7 @@ _MOST_HISTORY_WORDS = 1 << 25
 PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM = 8, 1000
 
 
-def _enough_particles(found: Approximation, jointly: int) -> np.ndarray:
+def enough_particles(found: Approximation, jointly: int) -> np.ndarray:
     """In proportion to the variance of the log-weights, which comes from the sites' skewness.
 
     The last `jointly` batch axes are series whose estimates multiply, so their variances add.
@@ -54,7 +54,7 @@ def exact_loglik(
 ) -> np.ndarray:
     """The logarithm of an unbiased estimate, for each series. The first batch axis counts draws."""
     batch = found.problem.batch
-    counts = np.full(batch, particles) if particles else _enough_particles(found, len(batch[1:]))
+    counts = np.full(batch, particles) if particles else enough_particles(found, len(batch[1:]))
     return found.loglik + _run(found, counts, 0, rng)[0]
 
 
@@ -95,7 +95,7 @@ def exact_paths(problem: Problem, rng: np.random.Generator, count: int, first: i
     """Over the steps from `first` on."""
     found, (n, m, p) = approximate(problem), problem.sizes
     most = max(_MOST_HISTORY_WORDS // (n * (m + p + 1)), _FEWEST)
-    counts = np.minimum(np.maximum(_enough_particles(found, 0), 4 * count), most)
+    counts = np.minimum(np.maximum(enough_particles(found, 0), 4 * count), most)
     drawn, series = _run(found, counts, count, rng, first)[1], math.prod(problem.batch)
     order = rng.random((count, series)).argsort(axis=0)
     deviations = drawn.reshape(series, count, -1)[np.arange(series), order]

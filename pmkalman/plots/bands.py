@@ -11,7 +11,7 @@ from pmkalman._support.aliases import Label, Probabilities, Transform
 from pmkalman._support.notes import note
 from pmkalman.plots.drawing import GUIDE, as_text, literal, times
 from pmkalman.posterior.samples import flat_columns, require_transform
-from pmkalman.tables.intervals import exact_moments, intervals, is_untouched
+from pmkalman.tables.intervals import exact_moments, expected_values, intervals, is_untouched
 from pmkalman.tables.means import led_by_median
 
 _INNER = 0.5
@@ -28,6 +28,7 @@ class Distribution(NamedTuple):
     draws: xr.DataArray | None
     mean: xr.DataArray  # for each draw, or without an `sd` the draws themselves
     sd: xr.DataArray | None
+    expected: xr.DataArray | None = None  # the mean of a family's observation, given each draw
 
     @classmethod
     def of(cls, result: xr.Dataset, name: str) -> "Distribution":
@@ -35,7 +36,7 @@ class Distribution(NamedTuple):
         draws = result[name] if name in result and "draw" in result[name].dims else None
         moments = exact_moments(result, name)
         if moments is None or (draws is not None and not is_untouched(draws, *moments)):
-            return cls.of_draws(result[name])
+            return cls(None, result[name], None, expected_values(result, name))
         return cls(draws, *moments)
 
     @classmethod
@@ -63,10 +64,11 @@ class Style:
     def summarise(self, values: Distribution) -> tuple[np.ndarray, list[np.ndarray], bool]:
         """The centre and the intervals as `table` has them, and whether that is the median."""
         transform = None if self.transform is unchanged else self.transform
-        draws, mean, sd = values
+        draws, mean, sd, expected = values
         is_large = draws is not None and mean.size > _MOST_EXACT
         centres, sd = (draws, None) if draws is not None and is_large else (mean, sd)
-        rows = led_by_median(intervals(centres, sd, list(self.masses), transform))
+        rows = intervals(centres, sd, list(self.masses), transform, expected=expected)
+        rows = led_by_median(rows, names_the_row=False)  # so that a picture warns only once
         ends = [
             rows[[f"{end}_{100 * mass:g}" for end in ("lower", "upper")]] for mass in self.masses
         ]

@@ -154,8 +154,8 @@ def impact(
         result["relative_effect"].isel(time=-1).isnull() & result["tail_probability"].notnull()
     ).any():
         note(
-            "The relative effect is withheld, as NaN, since the counterfactual total may be near "
-            "zero. Read the absolute effect."
+            "The relative effect is withheld, as NaN, since some draws of the counterfactual total "
+            f"are under {_NEAR_ZERO:.0%} of its median. Read the absolute effect."
         )
     return result.assign_attrs(event=str(result.get_index("time")[0]))
 

@@ -77,6 +77,7 @@ def backtest(
         )
     kind: Any = ParticleHindcasts if fit.has_family else GaussianHindcasts
     shown, rows = progress(origins, len(origins), "Backtesting", progressbar), []
+    rough = 0
     each = at_each_origin(fit, shown, partial(kind, steps=steps), sample_kwargs, rng, k_threshold)
     for known, hindcasts, weights, k_hat, refit in each:
         hindcast, target = hindcasts.after(known), data.values[..., known + steps - 1, :]
@@ -87,6 +88,7 @@ def backtest(
             )
         density = hindcasts.log_ratios(known + steps) - hindcasts.log_ratios(known)
         shares = np.exp(weights.log)
+        rough += fit.has_family and weights.are_uneven
         mean, pit = (np.tensordot(shares, values, 1) for values in hindcast)
         is_ruled = np.zeros(mean.shape, bool)
         if fit.has_family or fit.has_power:
@@ -94,10 +96,16 @@ def backtest(
             is_ruled = is_ruled_by_few(terms).reshape(mean.shape)
         rows.append((logsumexp(weights.log + density), k_hat, refit, mean, pit, is_ruled))
     score, k_hats, refits, means, pit, is_ruled = map(np.array, zip(*rows))
+    if rough:
+        note(
+            f"The scores at {rough} of {len(origins)} origins are rough, as under a tenth of the "
+            "draws count there. Use more draws, or refit more often by a lower k_threshold. If "
+            "pk.correct warns too, the Laplace approximation is too far from the exact posterior."
+        )
     if is_ruled.any():
         note(
             f"{is_ruled.sum()} forecast means are withheld, as NaN: a few extreme draws rule them. "
-            "This happens where a logarithm is very uncertain. The scores still hold."
+            "This happens where a logarithm is very uncertain."
         )
         means[is_ruled] = np.nan
     pit = np.moveaxis(pit, 0, -2)

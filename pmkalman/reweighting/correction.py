@@ -17,8 +17,6 @@ from pmkalman.posterior.samples import entry_names, flat_columns
 from pmkalman.reweighting.likelihoods import correction, with_families
 from pmkalman.reweighting.weights import Weights, as_sampled, report_of, resampled, reweighted
 
-_FEWEST_EFFECTIVE = 0.1  # as a share of the draws
-
 
 def _shifts(fitted: Fitted, weights: Weights) -> xr.Dataset:
     names = [name for name in fitted.parameter_names if name in fitted.posterior]
@@ -82,9 +80,7 @@ def correct(
     original = fits[0].posterior
     report = report_of(weights, fits[0]).merge(_shifts(fits[0], weights))
     effective = weights.effective_draws
-    is_reliable = weights.k_hat <= weights.threshold and effective >= _FEWEST_EFFECTIVE * len(
-        weights.log
-    )
+    is_reliable = weights.k_hat <= weights.threshold and not weights.are_uneven
     if not is_reliable:
         cause = (
             f"only {effective:.0f} of {len(weights.log)} draws count"

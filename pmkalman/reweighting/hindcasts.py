@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from pmkalman.families.base import Family
+from pmkalman.families.laplace import approximate
 from pmkalman.families.observations import each_output, randomised
-from pmkalman.families.particles import PATHS_OF_A_DRAW, exact_paths
+from pmkalman.families.particles import PATHS_OF_A_DRAW, enough_particles, exact_paths
 from pmkalman.numeric.prediction import predictions
 from pmkalman.numeric.problem import Problem, log_jacobian, power_of
 from pmkalman.posterior.draws import Results, over_draws
@@ -53,7 +54,12 @@ class ParticleHindcasts(Reweighting):
     """With a family the mode depends on later data, so each origin needs its own particles."""
 
     def __init__(self, fitted: Fitted, seen: int, rng: np.random.Generator, steps: int) -> None:
-        super().__init__(fitted, seen, rng)
+        def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
+            found = approximate(problem.steps(0, seen))
+            return {"particles": enough_particles(found, len(problem.batch) - 1)}
+
+        counts = over_draws(fitted, task, 1, "", progressbar=False)["particles"]
+        super().__init__(fitted, seen, rng, int(counts.mean()))  # the same at every origin
         self._steps = steps
 
     def after(self, known: int) -> Hindcast:

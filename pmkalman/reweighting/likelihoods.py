@@ -55,7 +55,11 @@ def sampled_and_exact(
 
 @dataclass(eq=False)
 class Reweighting:
-    """From a fit to the first `seen` steps, to the exact posterior given some first steps."""
+    """From a fit to the first `seen` steps, to the exact posterior given some first steps.
+
+    The particles get the same random numbers each time. So if they are also as many, the errors of
+    two estimates mostly cancel in their ratio.
+    """
 
     fitted: Fitted
     seen: int
@@ -65,6 +69,7 @@ class Reweighting:
 
     def __post_init__(self) -> None:
         self._ratios: dict[int, np.ndarray] = {}
+        self._seed = int(self.rng.integers(2**63))
 
     @cached_property
     def _sampled(self) -> np.ndarray:
@@ -83,7 +88,7 @@ class Reweighting:
             )
 
         if known not in self._ratios:
-            found = over_draws(self.fitted, task, 2, "Weighing draws", self.rng, self.progressbar)
+            found = over_draws(self.fitted, task, 2, "Weighing draws", self._seed, self.progressbar)
             sampled = found["sampled"] if known == self.seen else self._sampled
             self._ratios[known] = (found["exact"] - sampled).ravel()
         return self._ratios[known]

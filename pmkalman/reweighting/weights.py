@@ -17,6 +17,7 @@ from pmkalman.posterior.new_data import GROUP
 from pmkalman.posterior.samples import SAMPLE_DIMS, diagnostic, pick_draws, read_posterior
 
 _FEWEST_DRAWS = 50
+_FEWEST_EFFECTIVE = 0.1  # as a share of the draws
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,10 @@ class Weights:
     def effective_draws(self) -> float:
         """If the draws were independent."""
         return float(1 / np.exp(2 * self.log).sum())
+
+    @property
+    def are_uneven(self) -> bool:
+        return self.effective_draws < _FEWEST_EFFECTIVE * len(self.log)
 
     @property
     def threshold(self) -> float:

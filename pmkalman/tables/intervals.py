@@ -18,6 +18,7 @@ from pmkalman.tables.means import (
     is_beyond,
     is_implausible,
     led_by_median,
+    steadied,
 )
 from pmkalman.tables.mixtures import quantile, transformed_means
 
@@ -61,6 +62,12 @@ def exact_moments(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataA
     if mean is not None and f"{stem}_var" in result:
         return mean, result[f"{stem}_var"] ** 0.5
     return None
+
+
+def expected_values(result: xr.Dataset, name: str) -> xr.DataArray | None:
+    """With a family, the mean of the observations given each draw."""
+    expected = result.get("observed_mean") if name == "observed" and name in result else None
+    return expected if expected is not None and expected.sizes == result[name].sizes else None
 
 
 def _power(mean: xr.DataArray) -> Power:
@@ -132,6 +139,7 @@ def intervals(
     levels: list[float],
     transform: Transform | None = None,
     marks_means: bool = True,
+    expected: xr.DataArray | None = None,
 ) -> pd.DataFrame:
     """Of a mixture of normals over the draws, or without `sd` of the draws themselves.
 
@@ -163,6 +171,8 @@ def intervals(
             bulk = bulk if transform is None else _in_order(bulk, transform)
     with np.errstate(invalid="ignore", over="ignore"):
         average = values.mean(axis=1)
+        if expected is not None and sd is None and transform is None:
+            average = steadied(average, values, flat_columns(expected.transpose(*mean.dims)))
         is_ruled = np.zeros(len(average), bool)
         if may_be_ruled:
             is_ruled = is_ruled_by_few(values) | (sd is not None and is_beyond(average, bulk))
@@ -261,5 +271,7 @@ def table(
     is_one_draw = math.prod(mean.sizes.get(dim, 1) for dim in SAMPLE_DIMS) == 1
     if is_one_draw and sd is None and name in _STEMS:
         note(f"There is one draw of {name!r}, so the table shows that draw, and no uncertainty.")
-    found = intervals(mean, sd, read_levels(levels), transform)
+    found = intervals(
+        mean, sd, read_levels(levels), transform, expected=expected_values(result, name)
+    )
     return led_by_median(_by_period(found, mean) if by_period else found)

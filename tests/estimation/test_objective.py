@@ -69,3 +69,10 @@ def test_other_operations_and_other_orders_are_other_models():
         fit = pk.fit_mle(build, {"a": 60, "b": 60}, y)
         close(abs(fit.params["a"]) ** 2, 1469.2 if build is builds[0] else 15098.5, 1e-4)
         close(pk.filter(fit.system, y).loglik.sum(), fit.loglik)
+
+
+def test_a_sigma_of_exactly_zero_can_be_the_maximum():
+    """A negative one is impossible, so the curvature can only be found on one side."""
+    y = np.resize([4.0, 6.0], 50)
+    fit = pk.fit_mle(lambda sigma: pk.Level(sigma) + pk.Noise(1.0), {"sigma": 0.1}, y)
+    assert fit.converged and fit.params["sigma"] < 1e-6

@@ -184,3 +184,19 @@ def test_correct_warns_when_its_weights_are_poor():
     with ar_model(y, family), pytest.warns(UserWarning, match="cannot be trusted"):
         found = pk.correct(posterior(sigma=[1.5] * 200), particles=1, random_seed=1)
     assert not group(found, "reweighting").is_reliable
+
+
+def test_the_particles_of_a_backtest_leave_little_noise_in_a_score(rng):
+    """A score is the ratio of two long likelihoods, each with far more error than it may have."""
+    y = simulated("poisson", 300, phi=0.0, sigma=1.0)
+    exact = np.diff([by_grid("poisson", y[:n], sigma=1.0)[0] for n in range(296, 301)])
+    fit = posterior(sigma=1 + 1e-6 * rng.normal(size=200))
+    with ar_model(y, CASES["poisson"][0]):
+        found = pk.backtest(fit, 295, k_threshold=np.inf, random_seed=1, progressbar=False)
+    assert abs(found["log_score"] - exact).max() < 0.02
+
+
+def test_a_backtest_warns_when_few_draws_count():
+    y, fit = simulated("poisson", 60), posterior(sigma=np.geomspace(3, 30, 60))
+    with ar_model(y, CASES["poisson"][0]), pytest.warns(UserWarning, match="origins are rough"):
+        pk.backtest(fit, 45, k_threshold=np.inf, random_seed=1, progressbar=False)

@@ -72,3 +72,16 @@ def test_far_tails_do_not_flatten_a_picture(rng):
         [axis], table = pk.plot_forecast(future, y), pk.table(future, 0.94)
     essential = max(y.max(), table["upper_94"].iloc[0])
     assert essential < axis.get_ylim()[1] < 6 * essential < table["upper_94"].max() / 100
+
+
+def test_the_mean_of_rare_counts_has_less_noise_than_their_draws():
+    """Three events in 100 steps give a constant rate a gamma posterior, with the mean 0.03."""
+    y = 1.0 * (np.arange(100) % 33 == 32)
+    with pm.Model():
+        pk.StateSpace("y", pk.Level(pm.HalfNormal("s")), observed=y, family=Poisson())
+        future = pk.forecast(posterior(s=np.zeros(500)), 8, random_seed=1, progressbar=False)
+    means = pk.table(future)["mean"]
+    assert abs(means - 0.03).max() < 0.002 < future["observed"].mean(["chain", "draw"]).std()
+    close(pk.plot_forecast(future)[0].lines[-1].get_ydata(), means)
+    zeros = (future["observed"] == 0) * 1.0
+    close(pk.table(future.assign(observed=zeros))["mean"], zeros.mean(["chain", "draw"])[:, 0])

@@ -22,7 +22,7 @@ from pmkalman.kernels.families.mode import (
     read_curves,
     read_sites,
 )
-from pmkalman.kernels.families.random import Normals, next_normals, start_normals
+from pmkalman.kernels.families.random import Normals, next_normals, start_normals, uniform_at
 from pmkalman.kernels.families.sites import (
     SITE_ROWS,
     Curve,
@@ -142,7 +142,10 @@ def _filter(
     paths: Matrix,
     rng: Generator,
 ) -> float:
-    """Return the logarithm of the estimate, and write the `paths`. `count` is a multiple of 4."""
+    """Return the logarithm of the estimate, and write the `paths`. `count` is a multiple of 4.
+
+    Without paths it takes one number from `rng`, so a longer series can repeat the same noise.
+    """
     keep_loops_plain()
     m, n, p, fixed, opening = model.m, model.n, model.p, model.regressors.size, chain.ranks[0]
     kept, stored = n if paths.rows else 1, max(_NORMALS_AT_ONCE, (2 * m + fixed + 1) * count)
@@ -159,7 +162,8 @@ def _filter(
     progress, used = take(view(held), used, 1, 2)
     origins, used = take(view(held), used, paths.rows, opening)
     normals, parents = Normals(store, as_integers(progress)), as_integers(ancestry)
-    start_normals(normals, rng.random())
+    seed = int(rng.random() * 2.0**62)
+    start_normals(normals, seed)
     clear(log_weights, count)
     estimate, whole, offset = 0.0, 1.0, 0.0
     for t in range(n):
@@ -181,7 +185,7 @@ def _filter(
         picks = window(parents, now * count, 1, count)
         picks[0] = -1
         if effective < 0.5 * count and t + 1 < n:
-            _pick(weights, whole, picks, rng.random())
+            _pick(weights, whole, picks, uniform_at(seed, t))
             _resample(cloud, picks, scratch)
             estimate += offset + math.log(whole / count)
             clear(log_weights, count)

@@ -52,8 +52,14 @@ def fill_normals(out: Matrix, counter: int) -> None:
 
 
 @inline
-def start_normals(normals: Normals, uniform: float) -> None:
-    normals.progress[_COUNTER], normals.progress[_USED] = int(uniform * 2.0**62), normals.store.cols
+def start_normals(normals: Normals, seed: int) -> None:
+    normals.progress[_COUNTER], normals.progress[_USED] = seed, normals.store.cols
+
+
+@inline
+def uniform_at(seed: int, step: int) -> float:
+    """From the counters below the seed. The normals use those above."""
+    return _hashed(seed - 1 - step) * 2.0**-53
 
 
 @inline
