@@ -10,6 +10,7 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # Converged means that a Newton step would gain less than this.
 _GAIN = 1e-7
 _ROUNDS = 8
+_PROBES = np.array([0.3, 0.03, 0.003, 0.0003])  # steps away from zero, in units of the start
 # On the scale of correlations, a direction is flat or clearly curved from these curvatures on.
 _FLAT, _CURVED = 1e-7, 1e-3
 
@@ -93,14 +94,32 @@ def _descend(
     return (np.clip(found.x * scale, *bounds) if found.fun <= 0 else x), max(found.nit, 1)
 
 
+def _off_zero(
+    objective: Objective, x: np.ndarray, scale: np.ndarray, bounds: np.ndarray
+) -> np.ndarray | None:
+    """A better point, if one lies beside a zero. There a sigma has no slope, even at its worst."""
+    for i in np.flatnonzero(abs(x) < _PROBES[-1] * scale):
+        value, own = objective(x)[0], scale * (np.arange(len(x)) == i)
+        for size in (*_PROBES, *-_PROBES):
+            if objective(moved := np.clip(x + size * own, *bounds))[0] < value - _GAIN:
+                return moved
+    return None
+
+
 def minimise(
     objective: Objective, x: np.ndarray, bounds: np.ndarray, max_iterations: int
 ) -> Minimum:
     """Rounds of L-BFGS-B, each in units fitted to where the last one ended."""
     scale, iterations = np.where(x == 0, 1.0, abs(x)), 0
+    opening_scale = scale
     for _ in range(_ROUNDS):
         x, used = _descend(objective, x, scale, bounds, max_iterations - iterations)
         iterations += used
+        while iterations < max_iterations:
+            if (better := _off_zero(objective, x, opening_scale, bounds)) is None:
+                break
+            x, used = _descend(objective, better, scale, bounds, max_iterations - iterations)
+            iterations += used
         value, gradient = objective(x)
         free = ~(((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0)))
         steps = np.maximum(abs(x), 1e-3 * scale)

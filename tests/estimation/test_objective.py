@@ -76,3 +76,17 @@ def test_a_sigma_of_exactly_zero_can_be_the_maximum():
     y = np.resize([4.0, 6.0], 50)
     fit = pk.fit_mle(lambda sigma: pk.Level(sigma) + pk.Noise(1.0), {"sigma": 0.1}, y)
     assert fit.converged and fit.params["sigma"] < 1e-6
+
+
+@pytest.mark.parametrize("bounds", [None, {"sigma": (0, None)}])
+def test_a_search_that_lands_on_a_sigma_of_zero_goes_on(bounds):
+    """From this start, the first step ends exactly there."""
+    y = np.resize([-1.0, 1.0], 60) + np.linspace(0, 1.2, 60)
+
+    def build(sigma):
+        return pk.Level(sigma) + pk.Noise(1.0)
+
+    grid = np.linspace(0, 0.2, 201)
+    logliks = pk.filter(build(grid), y).loglik.sum("time").to_numpy()
+    fit = pk.fit_mle(build, {"sigma": 0.3}, y, bounds)
+    assert fit.converged and 0 < logliks.argmax() < 200 and fit.loglik >= logliks.max()
