@@ -67,12 +67,12 @@ def _compiled(likelihood: _Likelihood, thread: int) -> Callable[..., list[np.nda
     """A PyTensor function serves one `thread` at a time."""
     y, symbols = pt.tensor(dtype="float64", shape=likelihood.shape), list(likelihood.symbols)
     blueprint, inputs, _ = draw_up(likelihood.parts)
-    cost = -loglik_graph(blueprint, inputs, y, "compiled", Power.of(likelihood.parts)).sum()
-    gradients = pytensor.grad(cost, symbols, disconnected_inputs="ignore")
+    loglik = loglik_graph(blueprint, inputs, y, "compiled", Power.of(likelihood.parts)).sum()
+    gradients = pytensor.grad(loglik, symbols, disconnected_inputs="ignore")
     return pytensor.function(
         [y, *symbols],
-        [cost, *gradients],
-        mode=INTERPRETED,
+        [loglik, *gradients],
+        mode=INTERPRETED.including("local_mul_canonizer"),  # drops the factors of 1
         on_unused_input="ignore",
         trust_input=True,
     )
@@ -88,7 +88,7 @@ def objective_of(parts: Sequence[Part], symbols: Sequence[Tensor], y: np.ndarray
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
             value, *slopes = function(y, *(x[own].reshape(shape) for own, shape in pieces))
-        gradient = np.concatenate(slopes, axis=None)
-        return (float(value) if np.isfinite(gradient).all() else np.inf), gradient
+        gradient = -np.concatenate(slopes, axis=None)
+        return (-float(value) if np.isfinite(gradient).all() else np.inf), gradient
 
     return objective

@@ -30,7 +30,7 @@ from pmkalman.kernels.evaluation.instructions import ADD, EQUAL, LESS, MULTIPLY,
 from pmkalman.kernels.native.descriptors import MOST_AXES
 
 # Larger arrays and products are faster when compiled, or in BLAS.
-MOST_ENTRIES, _MOST_TERMS, _MOST_FACTORS = 10_000, 20_000, 32
+MOST_ENTRIES, _MOST_TERMS, _MOST_FACTORS = 5_000, 20_000, 32
 _LARGEST_EXACT = 2**53  # of the integers that a float holds
 Rule = Callable[..., Any]  # from a writer, a node and its inputs' values, to its outputs' values
 
