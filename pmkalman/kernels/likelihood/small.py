@@ -115,7 +115,7 @@ def _forward_for(m: int) -> Kernel:
         """As `forward`, after `load_data` and `load_dynamics`."""
         own, P, Y, T = own_arrays(model.arrays, model, w), local(4, 4), local(4, 4), local(4, 4)
         z, K, a, sums = local(1, 4), local(1, 4), local(4, 4), squares(w)
-        product, observed = 1.0, 0
+        product, observed, origin = 1.0, 0, begin - begin % w.span
         _copy(P, w.W, m)
         for t in range(begin, end):
             _copy(T, at_step(own.T, t, m, m), m)
@@ -148,10 +148,10 @@ def _forward_for(m: int) -> Kernel:
                 for i in range(m):
                     store(w.W, i, col, load(a, i, 0) + K[i] * v)
                     if taped:
-                        store(w.tape, t % w.span * m + i, col, load(w.W, i, col))
+                        store(w.tape, (t - origin) * m + i, col, load(w.W, i, col))
                 col += PACK
             if taped:
-                kept = shift(w.tape, t % w.span * m, 0)
+                kept = shift(w.tape, (t - origin) * m, 0)
                 for i in range(m):
                     store(kept, i, 0, zeros(PACK))
                 _copy(kept, P, m)
@@ -212,8 +212,9 @@ def _backward_for(m: int) -> Kernel:
                     store(w.B, i, col, load(r, i, 0))
                 if has_dQ:
                     for i in range(m):
-                        for j in range(m):
+                        for j in range(i + 1):
                             dQ[i, j] += total(weights * (load(r, i, 0) * load(r, j, 0)))
+                            dQ[j, i] = dQ[i, j]
                 col += PACK
             if out.h.cols:
                 at_step(out.h, t, 1, 1)[0] += 0.5 * (total(of_h) - share * D)
