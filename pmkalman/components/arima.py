@@ -34,8 +34,6 @@ _SIGMA_FOLLOWS_MEMORY = 0.35  # at 0.5 the sampler would see the stationary sd
 
 
 def _lags(value: Any, name: str) -> Field:
-    if isinstance(value, list | tuple):  # tensors are slow to stack, so it is done once
-        value = as_array(value, name)
     return arguments.vector(value, name, arguments.required_length(name, (value, -1)))
 
 

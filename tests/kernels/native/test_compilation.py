@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 def test_import_compiles_nothing_and_the_disk_cache_serves_any_length():
     code = """
 import gc, numpy as np, pmkalman as pk
+from pmkalman import *
 from pmkalman.kernels.native.jit import Kernel
 kernels = [k for k in gc.get_objects() if issubclass(type(k), Kernel)]
 assert len(kernels) > 40 and all(k._dispatcher is None for k in kernels)
