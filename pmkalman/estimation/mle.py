@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align, read_data
-from pmkalman.core.arrays import as_array, as_count
+from pmkalman.core.arrays import as_array, as_count, broadcast_batches
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.estimation.objective import objective_of
@@ -172,7 +172,8 @@ def fit_mle(
         raise
     symbolic = with_family(symbolic, symbolic_family, y)
     data = read_data(symbolic, y)
-    parts, values = parts_of(align(symbolic, data)), evaluated(data).values
+    aligned, values = align(symbolic, data), evaluated(data).values
+    parts = parts_of(aligned)
     warn_of_huge_prior(parts)
     objective = objective_of(parts, list(symbols.values()), values)
     x = np.hstack([value.ravel() for value in opening.values()])
@@ -190,7 +191,8 @@ def fit_mle(
     bound = [label for label, stuck in zip(labels, found.at_bound) if stuck]
     message = found.message + (f" At a bound: {', '.join(bound)}." if bound else "")
     diffuse = sum(len(states_where(part, kind=DIFFUSE)) for part in parts)
-    series = math.prod(values.shape[:-2])
+    batch = broadcast_batches([("the system", aligned.batch_shape), ("y", values.shape[:-2])])
+    series = math.prod(length or 1 for length in batch)
     informative = (~np.isnan(values)).sum() - diffuse * series
     if informative < len(x):
         message = (

@@ -90,3 +90,11 @@ def test_a_search_that_lands_on_a_sigma_of_zero_goes_on(bounds):
     logliks = pk.filter(build(grid), y).loglik.sum("time").to_numpy()
     fit = pk.fit_mle(build, {"sigma": 0.3}, y, bounds)
     assert fit.converged and 0 < logliks.argmax() < 200 and fit.loglik >= logliks.max()
+
+
+def test_the_aic_counts_a_diffuse_state_for_each_series_of_the_system():
+    def build(level, noise):
+        return pk.Level(level * np.array([1.0, 2.0, 3.0])) + pk.Noise(noise)
+
+    fit = pk.fit_mle(build, {"level": 30, "noise": 100}, pk.datasets.nile())
+    close(fit.aic, 2 * (2 + 3) - 2 * fit.loglik)
