@@ -46,9 +46,11 @@ def _structure(parts: Sequence[Part], symbols: Sequence[Tensor]) -> list[object]
             return x.dtype, x.shape, x.tobytes()
         if isinstance(x, tuple | list | pd.Index):
             return [*map(describe, x)]
-        if isinstance(x, _PLAIN) or not is_dataclass(x):
-            return x if isinstance(x, _PLAIN) else object()  # what is unknown equals nothing
-        return type(x), [describe(getattr(x, own.name)) for own in fields(x)]
+        if isinstance(x, _PLAIN):
+            return x
+        if is_dataclass(x):
+            return type(x), [describe(getattr(x, own.name)) for own in fields(x)]
+        return object()  # what is unknown equals nothing
 
     aligned = [replace(part, source=None, derivation=None) for part in parts]
     return [describe(symbols), describe(aligned), steps]

@@ -222,7 +222,8 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("name", ROUTES)
+# The smoother of one state needs a family, and is compared in families/test_one_state.py.
+@pytest.mark.parametrize("name", [name for name in shortcuts.NAMES if name != "one_state"])
 def test_each_route_agrees_with_the_general_filter(name, rng):
     (build, outputs), x = ROUTES[name], pt.scalar()
     loglik = pk.loglik(build(x), rng.normal(size=(600, outputs)))
