@@ -53,7 +53,7 @@ SEPARABLE = 1e-6
 # much.
 MOST_SCHUR_SENSITIVITY = 1e6
 
-# The thresholds of the families are absolute, since θ is a logarithm and has no units.
+# The thresholds of the families are in units of θ, which are 1 where θ is a logarithm.
 # A density that is nearly linear in θ, as that of a zero return, gets this curvature for its slope.
 FLATTEST = 1e-7
 # The search for a mode ends one step after a step this short. It fails after so many steps, or

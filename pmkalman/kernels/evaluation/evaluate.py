@@ -21,7 +21,7 @@ from pmkalman.kernels.evaluation.filling import (
 )
 from pmkalman.kernels.evaluation.starts import over_blocks
 from pmkalman.kernels.families.laplace import laplace_batch
-from pmkalman.kernels.families.sites import SiteArrays
+from pmkalman.kernels.families.sites import SiteArrays, site_arrays
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.likelihood.reframing import (
     add_from_frame,
@@ -72,9 +72,9 @@ def _arrays(tape: Tape, call: Call, memory: Matrix, y: Matrix, gradient: bool) -
 @linked
 def _family(tape: Tape, call: Call, memory: Matrix, codes: IntMatrix, gradient: bool) -> SiteArrays:
     if not codes.cols:
-        return SiteArrays(codes, window(memory, 0, 1, 0), window(memory, 0, 1, 0))
+        return site_arrays(codes, window(memory, 0, 1, 0), window(memory, 0, 1, 0))
     exposure = target_of(tape, call, memory, _EXPOSURE, gradient)
-    return SiteArrays(codes, exposure, target_of(tape, call, memory, _ALPHA, gradient))
+    return site_arrays(codes, exposure, target_of(tape, call, memory, _ALPHA, gradient))
 
 
 @linked

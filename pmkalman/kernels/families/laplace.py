@@ -8,6 +8,7 @@ determinant. The three terms are three lanes of one reverse pass.
 
 import numpy as np
 
+from pmkalman.kernels.families.custom import IN_PARAMETER, evaluate
 from pmkalman.kernels.families.mode import (
     FOUND,
     SEARCH_ARRAYS,
@@ -18,6 +19,7 @@ from pmkalman.kernels.families.mode import (
     find_mode,
     one_series,
     place_in,
+    place_of_alpha,
     site_at,
 )
 from pmkalman.kernels.families.sites import (
@@ -25,9 +27,12 @@ from pmkalman.kernels.families.sites import (
     SITE_ROWS,
     THIRD,
     SiteArrays,
+    count_parameters,
     in_alpha,
     in_data,
     in_exposure,
+    is_custom,
+    site_arrays,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.likelihood.reframing import in_best_frame
@@ -89,9 +94,13 @@ def _add_site_gradients(
                 continue
             # How far the mode moves if the data do by w.
             shift = lanes[1, at] - lanes[0, at] + s.pseudo_var[at] * of_bracket
-            if alpha.cols:
-                effect = _total_effect(in_alpha(site, theta), V, shift)
-                alpha[place_in(alpha, p, at, output)] += weight * effect
+            place = place_of_alpha(of_family, p, at, output)
+            if alpha.cols and is_custom(site.code):
+                for k in range(count_parameters(site.code)):
+                    effect = _total_effect(evaluate(site, IN_PARAMETER + k, theta), V, shift)
+                    alpha[place + k] += weight * effect
+            elif alpha.cols:
+                alpha[place] += weight * _total_effect(in_alpha(site, theta), V, shift)
             if exposure.cols:
                 effect = _total_effect(in_exposure(site, theta), V, shift)
                 exposure[place_in(exposure, p, at, output)] += weight * effect
@@ -163,7 +172,7 @@ def laplace_batch(
 
 @inline
 def view_family(inputs: FamilyInputs) -> SiteArrays:
-    return SiteArrays(view(inputs[0]), view(inputs[1]), view(inputs[2]))
+    return site_arrays(view(inputs[0]), view(inputs[1]), view(inputs[2]))
 
 
 @entry

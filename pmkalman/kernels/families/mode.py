@@ -9,19 +9,25 @@ and in the noise variances give the smoother's u and D, and from them the new θ
 import math
 from typing import NamedTuple
 
+from pmkalman.kernels.families.custom import custom_gain, guess_near, height_of
 from pmkalman.kernels.families.one_state import has_one_state, smooth_one_state
 from pmkalman.kernels.families.sites import (
     ALPHA,
+    CODE,
     EXPOSURE,
     FIRST,
     GAUSSIAN,
+    HEIGHT,
     LINEAR,
     OWN_NOISE,
+    PARAMETERS,
     RATE,
     SECOND,
     SHARE,
     SITE_ROWS,
     TERMS,
+    THETA,
+    THIRD,
     Site,
     SiteArrays,
     Y,
@@ -30,15 +36,20 @@ from pmkalman.kernels.families.sites import (
     curve_of,
     first_guess,
     gain,
+    has_custom,
+    is_custom,
     is_informative,
     is_possible,
     log_density,
+    site_of,
     sum_terms,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.likelihood.segments import LOG_2PI
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
+from pmkalman.kernels.native.lazy import lazy
 from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, window
+from pmkalman.kernels.native.registry import address_of
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.tolerances import (
     ENDLESS_VARIANCE,
@@ -60,12 +71,14 @@ from pmkalman.kernels.workspace import (
 )
 
 FOUND, IMPOSSIBLE_DATA, IMPOSSIBLE_SYSTEM, NO_MODE = range(4)
-_SAFE_STEP = 1.0  # since |l‴| ≤ |l″|, a Newton step no longer than this cannot do harm
+_SAFE_STEP = 1.0  # times the steepness, a Newton step no longer than this cannot do harm
 _MOST_HALVINGS, _MOST_DOUBLINGS = 60, 5
 # The first step cannot be damped, so no site may pull θ further than this from its guess.
 _FIRST_REACH = 2.0
 # From this step on the search may be creeping down an exponential, by 1 a step.
 _SLOW = 8
+# A state that owes this share of its precision to the curvature added to flat sites has no mode.
+_MOST_ADDED = 0.1
 
 
 class Search(NamedTuple):
@@ -80,11 +93,15 @@ class Search(NamedTuple):
     of_noise: Matrix  # (u² - D) / 2
     held_u: Matrix  # the gradient of the negated log-prior at θ
     step: Matrix
-    scalars: Matrix  # a weight of 1, the Gaussian log-likelihood, and the Laplace value
+    unit: Matrix  # of θ. It is 1 for a logarithm, and a custom family takes it from the data.
+    steepness: Matrix  # a bound on |l‴ / l″|, which is also 1 unless the family is custom
+    scalars: Matrix
 
 
-SEARCH_ARRAYS, SEARCH_SCALARS = 9, 3
-GAUSSIAN_VALUE, VALUE = 1, 2
+SEARCH_ARRAYS, SEARCH_SCALARS = 11, 4
+# The scalars are a weight of 1, the Gaussian log-likelihood, the Laplace value, and what that value
+# takes back of the curvature that flat sites were given.
+GAUSSIAN_VALUE, VALUE, TAKEN_BACK = 1, 2, 3
 
 
 @linked
@@ -99,7 +116,9 @@ def carve_search(memory: Matrix, size: int) -> Search:
         window(memory, 6 * size, 1, size),
         window(memory, 7 * size, 1, size),
         window(memory, 8 * size, 1, size),
-        window(memory, 9 * size, 1, SEARCH_SCALARS),
+        window(memory, 9 * size, 1, size),
+        window(memory, 10 * size, 1, size),
+        window(memory, 11 * size, 1, SEARCH_SCALARS),
     )
 
 
@@ -112,7 +131,7 @@ def one_series(model: ModelView, family: SiteArrays, series: int) -> tuple[Model
     X, whiten = of_series(X, model, series), of_series(whiten, model, series)
     regressors = Regressors(size, X, whiten, of_series(means, model, series))
     own = with_arrays(model, arrays, regressors, 1, model.n)
-    return own, SiteArrays(family.codes, exposure, alpha)
+    return own, SiteArrays(family.codes, exposure, alpha, family.width)
 
 
 @inline
@@ -122,10 +141,17 @@ def place_in(array: Matrix, p: int, at: int, output: int) -> int:
 
 
 @inline
+def place_of_alpha(family: SiteArrays, p: int, at: int, output: int) -> int:
+    """As `place_in`, for the first of a site's parameters."""
+    return family.width * (at if family.alpha.cols > p * family.width else output)
+
+
+@inline
 def site_at(model: ModelView, family: SiteArrays, at: int, output: int) -> Site:
     exposure = family.exposure[place_in(family.exposure, model.p, at, output)]
-    alpha = family.alpha[place_in(family.alpha, model.p, at, output)]
-    return Site(family.codes[output], model.arrays.y[at], exposure, alpha)
+    place, y = place_of_alpha(family, model.p, at, output), model.arrays.y[at]
+    parameters = address_of(family.alpha, place)
+    return Site(family.codes[output], y, exposure, family.alpha[place], parameters)
 
 
 @linked
@@ -135,9 +161,10 @@ def read_sites(model: ModelView, family: SiteArrays, sites: Matrix) -> None:
     clear(sites, SITE_ROWS * sites.cols)
     for output in range(model.p):
         for at in range(output, sites.cols, model.p):
-            _, sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at] = site_at(
-                model, family, at, output
-            )
+            site = site_at(model, family, at, output)
+            sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at] = site.y, site.exposure, site.alpha
+            if is_custom(site.code):
+                sites[CODE, at], sites[PARAMETERS, at] = site.code, site.parameters
 
 
 @linked
@@ -150,6 +177,29 @@ def read_curves(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) 
     for at in range(sites.cols):
         if s.pseudo_var[at] == 0.0:
             sites[LINEAR, at] = sites[RATE, at] = sites[SHARE, at] = 0.0
+        elif is_custom(sites[CODE, at]):
+            sites[THETA, at] = s.theta[at]
+            sites[HEIGHT, at] = height_of(site_of(sites, at), s.theta[at])
+
+
+@lazy
+def _start_custom(model: ModelView, s: Search, sites: Matrix, output: int) -> bool:
+    """Guess θ, and take its unit from the spread and the errors of the guesses."""
+    keep_loops_plain()
+    theta, count, mean, squares, curvatures = math.nan, 0, 0.0, 0.0, 0.0
+    for at in range(output, sites.cols, model.p):
+        if not math.isnan(sites[Y, at]):
+            theta, curvature = guess_near(site_of(sites, at), theta)
+            if math.isnan(theta):
+                return False
+            s.pseudo_var[at], s.theta[at] = 1.0, theta
+            if curvature > 0.0:
+                count, curvatures, miss = count + 1, curvatures + curvature, theta - mean
+                mean += miss / count
+                squares += miss * (theta - mean)
+    for at in range(output, sites.cols if count else 0, model.p):
+        s.unit[at] = math.sqrt(squares / count + count / curvatures)
+    return True
 
 
 @linked
@@ -169,13 +219,29 @@ def _start(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> in
             s.pseudo_y[at] = y[at] if site.code == GAUSSIAN else math.nan
             s.noise[at] = sites[OWN_NOISE, at] = H[place_in(H, p, at, output)]
             s.theta[at] = s.pseudo_var[at] = s.variance[at] = s.step[at] = s.held_u[at] = 0.0
+            s.unit[at] = s.steepness[at] = 1.0
             if s.noise[at] < 0.0:
                 return IMPOSSIBLE_SYSTEM
-            if is_informative(site):
+            if is_informative(site) and not is_custom(site.code):
                 if not is_possible(site):
                     return IMPOSSIBLE_DATA
                 s.pseudo_var[at], s.theta[at] = 1.0, first_guess(site, mean_square)
+        if is_custom(family.codes[output]) and not _start_custom(model, s, sites, output):
+            return IMPOSSIBLE_DATA
     return FOUND
+
+
+@lazy
+def _curve_custom_sites(s: Search, sites: Matrix, reach: float) -> None:
+    """As `_write_pseudo_observations`, in θ's unit. Where l is flat or convex, θ is barely held."""
+    for at in range(sites.cols):
+        if s.pseudo_var[at] > 0.0 and is_custom(sites[CODE, at]):
+            per_unit = 1.0 / s.unit[at]
+            least = max(abs(sites[FIRST, at]) / reach, FLATTEST * per_unit) * per_unit
+            H = s.pseudo_var[at] = 1.0 / max(-sites[SECOND, at], least)
+            s.pseudo_y[at] = s.theta[at] + H * sites[FIRST, at]
+            s.noise[at] = H + sites[OWN_NOISE, at]
+            s.steepness[at] = max(per_unit, abs(sites[THIRD, at]) * min(H, s.unit[at] ** 2))
 
 
 @linked
@@ -217,6 +283,8 @@ def _smooth(model: ModelView, family: SiteArrays, s: Search, sites: Matrix, reac
             all_derivatives(site_at(model, family, output, output), sites, s.theta, output, model.p)
     if not _write_pseudo_observations(s, sites, reach):
         return False
+    if has_custom(family):
+        _curve_custom_sites(s, sites, reach)
     scratch, s.scalars[GAUSSIAN_VALUE] = shift(sites, TERMS, 0), math.nan
     return (
         has_one_state(model)
@@ -238,11 +306,11 @@ def _read_step(s: Search, may_run_away: bool) -> float:
             leverage = 1.0 - H * (u * u - 2.0 * s.of_noise[at])
             s.step[at], s.variance[at] = s.pseudo_y[at] - H * u - s.theta[at], H * leverage
             is_flat |= (
-                s.variance[at] > ENDLESS_VARIANCE
+                s.variance[at] > ENDLESS_VARIANCE * s.unit[at] ** 2
                 and leverage > 1.0 / RUNAWAY_VARIANCE
                 and s.step[at] ** 2 < s.variance[at]
             )
-            longest = max(longest, abs(s.step[at]))
+            longest = max(longest, abs(s.step[at]) * s.steepness[at])
     return math.inf if is_flat and may_run_away else longest
 
 
@@ -253,6 +321,9 @@ def _rise(s: Search, sites: Matrix, share: float) -> float:
     for at in range(sites.cols):
         step, u = share * s.step[at], s.held_u[at]
         terms[at] = gain(curve_of(sites, at), step) - step * (u - 0.5 * share * (s.minus_u[at] + u))
+    for at in range(sites.cols):
+        if s.pseudo_var[at] > 0.0 and is_custom(sites[CODE, at]):
+            terms[at] += custom_gain(sites, at, share * s.step[at])
     return sum_terms(terms)
 
 
@@ -281,6 +352,7 @@ def _laplace_value(model: ModelView, family: SiteArrays, s: Search, sites: Matri
     if math.isnan(s.scalars[GAUSSIAN_VALUE]):  # the smoother of one state does not find it
         _run_filter(model, s, False)
     value, product = s.scalars[GAUSSIAN_VALUE], 1.0  # one logarithm serves many variances
+    s.scalars[TAKEN_BACK] = 0.0
     for output in range(model.p):
         for at in range(output, s.theta.cols, model.p):
             H, theta = s.pseudo_var[at], s.theta[at]
@@ -290,9 +362,19 @@ def _laplace_value(model: ModelView, family: SiteArrays, s: Search, sites: Matri
                 product *= H
                 if not 1e-50 < product < 1e50:
                     value, product = value + 0.5 * math.log(product), 1.0
-                if abs(miss) * FLATTEST > 0.1:  # take back the added curvature, to first order
-                    value += 0.5 * s.variance[at] * (1.0 / H + sites[SECOND, at])
-    return value + 0.5 * math.log(product)
+                if abs(miss) * FLATTEST > 0.1 or is_custom(site.code):  # to first order
+                    s.scalars[TAKEN_BACK] += 0.5 * s.variance[at] * (1.0 / H + sites[SECOND, at])
+    return value + s.scalars[TAKEN_BACK] + 0.5 * math.log(product)
+
+
+@lazy
+def _is_held_by_flat_sites(s: Search, sites: Matrix) -> bool:
+    keep_loops_plain()
+    share = 0.0
+    for at in range(sites.cols):
+        if s.pseudo_var[at] > 0.0 and is_custom(sites[CODE, at]):
+            share += s.variance[at] * (1.0 / s.pseudo_var[at] + min(sites[SECOND, at], 0.0))
+    return share > _MOST_ADDED
 
 
 @linked
@@ -323,6 +405,8 @@ def find_mode(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) ->
             return NO_MODE
         is_last = min(previous * previous, longest) < LAST_NEWTON_STEP**2
         if iteration and is_last and longest < LAST_NEWTON_STEP:
+            if has_flat_prior and has_custom(family) and _is_held_by_flat_sites(s, sites):
+                return NO_MODE
             value = _laplace_value(model, family, s, sites)
             s.scalars[VALUE] = value if math.isfinite(value) else -math.inf
             return FOUND if math.isfinite(value) else NO_MODE

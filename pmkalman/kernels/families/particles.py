@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from pmkalman.kernels.families.chain import Chain, advance, count_shocks, find_chain, write_signal
+from pmkalman.kernels.families.custom import custom_gain
 from pmkalman.kernels.families.laplace import FamilyInputs, view_family
 from pmkalman.kernels.families.mode import (
     Search,
@@ -24,10 +25,12 @@ from pmkalman.kernels.families.mode import (
 )
 from pmkalman.kernels.families.random import Normals, next_normals, start_normals, uniform_at
 from pmkalman.kernels.families.sites import (
+    CODE,
     SITE_ROWS,
     Curve,
     SiteArrays,
     curve_of,
+    is_custom,
     log_weight,
     without_share,
 )
@@ -181,6 +184,8 @@ def _filter(
                     add_multiple(deviations, sd, next_normals(normals, 1, count), count)
                 miss, precision = s.pseudo_y[at] - s.theta[at], 1.0 / s.pseudo_var[at]
                 _add_log_weights(log_weights, curve_of(sites, at), miss, precision, deviations)
+                for i in range(count if is_custom(sites[CODE, at]) else 0):
+                    log_weights[i] += custom_gain(sites, at, deviations[i])
         whole, offset, effective = _weigh(log_weights, weights)
         picks = window(parents, now * count, 1, count)
         picks[0] = -1

@@ -1,4 +1,4 @@
-"""A *site* is one observation with what its family needs. l is its log-density, concave in θ.
+"""A *site* is one observation with what its family needs. l is its log-density.
 
 The kernels know no family. Each class in `pmkalman.families` fills in the `Virtual` functions.
 """
@@ -12,10 +12,13 @@ from pmkalman.kernels.native.functions import expm1, log1p
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix
 from pmkalman.kernels.native.simd import PACK, load, total, zeros
-from pmkalman.kernels.native.virtual import Virtual
+from pmkalman.kernels.native.virtual import CHOICES, Virtual
 
 GAUSSIAN = 0  # the code of an output without a family
 Triple = tuple[float, float, float]
+# The code of a custom family is `CUSTOM`, plus `CHOICES` times a number that ends in the count of
+# its parameters, in base `WIDTHS`. The digits before tell it from other densities.
+CUSTOM, WIDTHS = 6, 32
 
 
 class Site(NamedTuple):
@@ -23,15 +26,17 @@ class Site(NamedTuple):
     y: float
     exposure: float  # or the number of trials
     alpha: float
+    parameters: int  # the address of all those of a custom family
 
 
 class SiteArrays(NamedTuple):
     codes: IntMatrix  # (p,)
     exposure: Matrix  # (p,) a step, with rows as in `Arrays`
-    alpha: Matrix
+    alpha: Matrix  # (p, width) a step. A custom family has its parameters here.
+    width: int
 
 
-FAMILY_ARRAYS = SiteArrays._fields[1:]
+FAMILY_ARRAYS = ("exposure", "alpha")
 
 
 class Curve(NamedTuple):
@@ -50,7 +55,8 @@ class Curve(NamedTuple):
 
 # A table of sites has a column for each. Its rows are their data, and then what is found of them.
 Y, EXPOSURE, ALPHA, OWN_NOISE, FIRST, SECOND, THIRD, LINEAR, RATE, SIGN, SHARE = range(11)
-TERMS, SITE_ROWS = 11, 12  # the last row is scratch
+CODE, PARAMETERS, THETA, HEIGHT = range(11, 15)  # of a custom family; the last is l at that θ
+TERMS, SITE_ROWS = 15, 16  # the last row is scratch
 
 
 @Virtual
@@ -93,11 +99,50 @@ def in_data(site: Site, theta: float) -> Triple:
     """The same in y."""
 
 
+@inline
+def _with_code(code: int, sites: Matrix, at: int) -> Site:
+    y, exposure, alpha = sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at]
+    return Site(code, y, exposure, alpha, int(sites[PARAMETERS, at]))
+
+
+@inline
+def site_of(sites: Matrix, at: int) -> Site:
+    """From a table. It only has the codes of custom families."""
+    return _with_code(int(sites[CODE, at]), sites, at)
+
+
+@inline
+def is_custom(code: float) -> bool:
+    return code >= CHOICES
+
+
+@inline
+def count_parameters(code: int) -> int:
+    """Of a custom family. It is 0 for the others."""
+    return code // CHOICES % WIDTHS
+
+
+@inline
+def site_arrays(codes: IntMatrix, exposure: Matrix, alpha: Matrix) -> SiteArrays:
+    width = 1
+    for output in range(codes.cols):
+        width = max(width, count_parameters(codes[output]))
+    return SiteArrays(codes, exposure, alpha, width)
+
+
+@inline
+def has_custom(family: SiteArrays) -> bool:
+    found = False
+    for output in range(family.codes.cols):
+        found |= is_custom(family.codes[output])
+    return found
+
+
 def _all_derivatives(site: Site, sites: Matrix, theta: Matrix, output: int, p: int) -> None:
     """`derivatives` at every site of one output, into the table. `site` only picks the family."""
     for t in range(sites.cols // p):
         at = output + t * p
-        own = Site(site.code, sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at])
+        own = _with_code(site.code, sites, at)
         sites[FIRST, at], sites[SECOND, at], sites[THIRD, at] = derivatives(own, theta[at])
 
 
@@ -105,7 +150,7 @@ def _all_curves(site: Site, sites: Matrix, theta: Matrix, output: int, p: int) -
     """The same for `curve_at`."""
     for t in range(sites.cols // p):
         at = output + t * p
-        own = Site(site.code, sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at])
+        own = _with_code(site.code, sites, at)
         curve = curve_at(own, theta[at])
         sites[LINEAR, at], sites[RATE, at], sites[SIGN, at], sites[SHARE, at] = curve
 
@@ -134,7 +179,7 @@ def is_informative(site: Site) -> bool:
 
 @inline
 def is_possible(site: Site) -> bool:
-    _, y, exposure, alpha = site
+    _, y, exposure, alpha, _ = site
     return (
         0.0 < exposure < math.inf
         and 0.0 < alpha < math.inf

@@ -8,14 +8,17 @@ which leaves the exact distribution as it is.
 import numpy as np
 
 from pmkalman.kernels.families.chain import Chain, advance, write_signal
+from pmkalman.kernels.families.custom import custom_gain
 from pmkalman.kernels.families.mode import Search
 from pmkalman.kernels.families.sites import (
+    CODE,
     LINEAR,
     SHARE,
     SITE_ROWS,
     TERMS,
     Curve,
     curve_of,
+    is_custom,
     log_weight,
     sum_terms,
     without_share,
@@ -70,7 +73,7 @@ def _roughness(s: Search, direction: Matrix) -> float:
     total = 0.0
     for at in range(s.theta.cols):
         if s.pseudo_var[at] > 0.0:
-            total += abs(direction[at]) ** 3 / s.pseudo_var[at]
+            total += abs(direction[at]) ** 3 * s.steepness[at] / s.pseudo_var[at]
     return total
 
 
@@ -85,7 +88,7 @@ def _write_line(sites: Matrix, s: Search, direction: Matrix, line: Matrix) -> Ma
     clear(line, line.rows * line.cols)
     for at in range(sites.cols):
         if s.pseudo_var[at] > 0.0 and direction[at] != 0.0:
-            for row in range(LINEAR, SHARE + 1):
+            for row in range(LINEAR, CODE + 1):
                 line[row, column] = sites[row, at]
             line[_DIRECTION, column], line[_PLACE, column] = direction[at], at
             line[_MISS, column] = s.pseudo_y[at] - s.theta[at]
@@ -100,7 +103,7 @@ def _term(line: Matrix, curve: Curve, at: int, move: float) -> float:
 
 
 @linked
-def _log_density(line: Matrix, is_bent: bool, normal: float, move: float) -> float:
+def _log_density(sites: Matrix, line: Matrix, is_bent: bool, normal: float, move: float) -> float:
     """Of a path that is moved so far along a direction, in which it now stands at `normal`."""
     terms = window(line, TERMS * line.cols, 1, line.cols)
     if is_bent:
@@ -109,30 +112,34 @@ def _log_density(line: Matrix, is_bent: bool, normal: float, move: float) -> flo
     else:
         for at in range(line.cols):
             terms[at] = _term(line, without_share(curve_of(line, at)), at, move)
+    for at in range(line.cols):
+        if is_custom(line[CODE, at]):
+            step = line[_PATH, at] + move * line[_DIRECTION, at]
+            terms[at] += custom_gain(sites, int(line[_PLACE, at]), step)
     return sum_terms(terms) - 0.5 * (normal + move) ** 2
 
 
 @linked
-def _slice_move(line: Matrix, path: Matrix, normal: float, rng: Generator) -> float:
+def _slice_move(sites: Matrix, line: Matrix, path: Matrix, normal: float, rng: Generator) -> float:
     keep_loops_plain()
     is_bent = False
     for at in range(line.cols):
         line[_PATH, at] = path[int(line[_PLACE, at])]
         is_bent |= line[SHARE, at] != 0.0
-    level = _log_density(line, is_bent, normal, 0.0) + np.log(rng.random())
+    level = _log_density(sites, line, is_bent, normal, 0.0) + np.log(rng.random())
     low = -_WIDTH * rng.random()
     high = low + _WIDTH
     for _ in range(_MOST_TRIES):
-        if not _log_density(line, is_bent, normal, low) > level:
+        if not _log_density(sites, line, is_bent, normal, low) > level:
             break
         low -= _WIDTH
     for _ in range(_MOST_TRIES):
-        if not _log_density(line, is_bent, normal, high) > level:
+        if not _log_density(sites, line, is_bent, normal, high) > level:
             break
         high += _WIDTH
     for _ in range(_MOST_TRIES):
         move = low + (high - low) * rng.random()
-        if _log_density(line, is_bent, normal, move) > level:
+        if _log_density(sites, line, is_bent, normal, move) > level:
             return move
         low, high = (move, high) if move < 0.0 else (low, move)
     return 0.0
@@ -152,7 +159,7 @@ def redraw_starts(
     keep_loops_plain()
     widest = 0.0
     for at in range(s.theta.cols):
-        widest = max(widest, s.variance[at])
+        widest = max(widest, s.variance[at] * s.steepness[at] ** 2)
     if widest < _ROUGH**2 or chain.ranks[0] == 0:  # no direction can then be rough
         return
     held = np.empty((chain.ranks[0], paths.cols))
@@ -167,7 +174,7 @@ def redraw_starts(
             direction = shift(directions, k, 0)
             line = _write_line(sites, s, direction, view(room))
             for row in range(paths.rows):
-                move = _slice_move(line, shift(paths, row, 0), normals[row, k], rng)
+                move = _slice_move(sites, line, shift(paths, row, 0), normals[row, k], rng)
                 normals[row, k] += move
                 add_multiple(shift(paths, row, 0), move, direction, paths.cols)
     keep_alive(held, room)

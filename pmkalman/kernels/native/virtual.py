@@ -10,7 +10,7 @@ from numba.core import cgutils
 
 from pmkalman.kernels.native.jit import Kernel, inline, linked
 
-_MOST_CHOICES = 64
+CHOICES = 64  # the last bits of that entry pick among so many
 
 
 class Virtual(Kernel):
@@ -20,7 +20,7 @@ class Virtual(Kernel):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function, from_python=False)
-        self.name, self._table = function.__name__, (ctypes.c_void_p * _MOST_CHOICES)()
+        self.name, self._table = function.__name__, (ctypes.c_void_p * CHOICES)()
         binding.add_symbol(f"{self._symbol}_table", ctypes.addressof(self._table))
 
     def implement(self, choice: int, kernel: Kernel) -> None:
@@ -40,13 +40,9 @@ class Virtual(Kernel):
     def _callee(self, context: Any, builder: Any, prototype: Any, args: Any) -> Any:
         module, name = builder.module, f"{self._symbol}_table"
         table = module.globals.get(name) or ir.GlobalVariable(module, prototype.as_pointer(), name)
-        choice = builder.extract_value(args[0], 0)
-        is_inside = builder.icmp_unsigned("<", choice, choice.type(_MOST_CHOICES))
-        callee = builder.load(
-            builder.gep(table, [builder.select(is_inside, choice, choice.type(0))])
-        )
-        is_unknown = builder.or_(builder.not_(is_inside), cgutils.is_null(builder, callee))
-        with cgutils.if_unlikely(builder, is_unknown):
+        choice = builder.and_(code := builder.extract_value(args[0], 0), code.type(CHOICES - 1))
+        callee = builder.load(builder.gep(table, [choice]))
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, callee)):
             message = f"There is no {self.name} for an unknown family."
             context.call_conv.return_user_exc(builder, ValueError, (message,))
         return callee
