@@ -1,7 +1,9 @@
-"""`pk.correct` on 1,000 counts near 1, against a long run of NUTS on all the states.
+"""`pk.correct` against a long run of NUTS on all the states.
 
-python -m tests.against_latent_model
+python -m tests.against_latent_model [poisson] [censored] [hurdle] [shares]
 """
+
+import sys
 
 import numpy as np
 import pymc as pm
@@ -21,33 +23,67 @@ SAMPLER = {
 }
 
 
-def simulate():
-    rng, x = np.random.default_rng(5), np.zeros(1050)
+# The distribution given θ and a parameter, that parameter's true value, its prior, and the steps.
+CASES = {
+    "poisson": (lambda theta, k: pm.Poisson.dist(pt.exp(theta)), None, None, 1000),
+    "censored": (
+        lambda theta, k: pm.Censored.dist(pm.Normal.dist(theta, k), -0.4, None),
+        0.6,
+        lambda: pm.LogNormal("k", -0.5, 0.3),
+        300,
+    ),
+    "hurdle": (
+        lambda theta, k: pm.HurdlePoisson.dist(k, pt.exp(theta + 1)),
+        0.7,
+        lambda: pm.Beta("k", 2, 2),
+        300,
+    ),
+    "shares": (
+        lambda theta, k: pm.Beta.dist(mu=pt.sigmoid(theta), nu=k),
+        8.0,
+        lambda: pm.LogNormal("k", 2, 0.3),
+        300,
+    ),
+}
+
+
+def simulate(dist, k, steps):
+    rng, x = np.random.default_rng(5), np.zeros(steps + 50)
     for t in range(1, len(x)):
         x[t] = 0.5 * x[t - 1] + 0.8 * rng.normal()
-    return rng.poisson(np.exp(x[50:] - 0.4))
+    return rng.poisson(np.exp(x[50:] - 0.4)) if k is None else pm.draw(dist(x[50:] - 0.4, k), 1, 5)
 
 
 def priors():
     return pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", 2), pm.Normal("mean", 0, 2)
 
 
-if __name__ == "__main__":
-    y = simulate()
+def compare(dist, k, prior, steps):
+    y = simulate(dist, k, steps)
     with pm.Model():
         phi, sigma, mean = priors()
         system = pk.ARIMA([phi], sigma=sigma, constant=mean * (1 - phi))
-        pk.StateSpace("y", system, observed=y, family=pk.families.Poisson())
+        family = pk.families.Custom(dist, k=prior()) if prior else pk.families.Poisson()
+        pk.StateSpace("y", system, observed=y, family=family)
         fits = {"Laplace": pm.sample(**SAMPLER)}
         fits["corrected"] = pk.correct(fits["Laplace"], random_seed=1, progressbar=False)
-    with pm.Model():
+    with pm.Model() as model:
         phi, sigma, mean = priors()
         shocks = sigma * pm.Normal("z", shape=len(y))
         shocks = pt.set_subtensor(shocks[0], shocks[0] / pt.sqrt(1 - phi**2))
-        pm.Poisson("y", pt.exp(mean + autoregression(phi, shocks, -1)), observed=y)
+        theta = mean + autoregression(phi, shocks, -1)
+        model.register_rv(dist(theta, prior and prior()), "y", observed=y)
         fits["all states, 20,000 draws"] = pm.sample(5000, **SAMPLER)
-    header("posterior", "phi", "sigma", "mean")
+    names = ["phi", "sigma", "mean", *["k"] * bool(prior)]
+    header("posterior", *names)
     for label, fit in fits.items():
-        draws = (group(fit, "posterior")[name].to_numpy() for name in ("phi", "sigma", "mean"))
+        draws = (group(fit, "posterior")[name].to_numpy() for name in names)
         row(label, *(f"{x.mean():.3f} ± {x.std():.3f}" for x in draws))
-    print(group(fits["corrected"], "reweighting")[["k_hat", "effective_draws"]])
+    report = group(fits["corrected"], "reweighting")
+    print(f"k-hat {report.k_hat.item():.2f}, {report.effective_draws.item():.0f} effective draws")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        print(name)
+        compare(*CASES[name])

@@ -92,6 +92,25 @@ def _require_owners(system: System, data: Observations, exposure: FutureRegresso
         raise ValueError(f"Give exposure as a dict, whose keys are among the outputs {owners}.")
 
 
+def _with_parameters_apart(system: System, horizon: Horizon) -> Horizon:
+    """Take the later values of a custom family's parameters out of the exposures."""
+    names, given = (
+        [name for own in sources(system) for name in own.parameter_names],
+        horizon.exposure,
+    )
+    if not names or given is None:
+        return horizon
+    has_others = any(source.exposed_outputs for source in sources(system))
+    if isinstance(given, pd.DataFrame) and given.columns.isin(names).any():
+        given = {key: given[key] for key in given.columns if key in names or has_others}
+    if not isinstance(given, Mapping) and len(set(names)) == 1 and not has_others:
+        given = {names[0]: given}
+    if not isinstance(given, Mapping) or not (has_others or set(given) <= set(names)):
+        raise ValueError(f"Give exposure as a dict, whose keys are among the parameters {names}.")
+    own, others = ({k: x for k, x in given.items() if (k in names) == is_own} for is_own in (1, 0))
+    return replace(horizon, exposure=others or None, parameters=own)
+
+
 def _require_regressions(system: System, regressors: FutureRegressors) -> None:
     """Each key of a dict must be used."""
     parts = [part.innermost for part in parts_of(system) if part.is_regression]
@@ -108,6 +127,7 @@ def _require_regressions(system: System, regressors: FutureRegressors) -> None:
 
 def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[str, Field]:
     """All that an aligned system needs over a horizon, keyed by the part's place and the array."""
+    horizon = _with_parameters_apart(system, horizon)
     if horizon.exposure is not None:
         _require_owners(system, data, horizon.exposure)
     if horizon.regressors is not None:

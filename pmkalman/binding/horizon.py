@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmkalman._support.aliases import FutureRegressors, Parameter
+from pmkalman._support.aliases import FutureRegressors, Label, Parameter
 from pmkalman.core.field import Field
 from pmkalman.data.observations import Observations
 
@@ -22,6 +22,7 @@ class Horizon:
     exposure: FutureRegressors | None = None
     earlier: np.ndarray | None = None  # values for the kept steps, NaN where those stay as they are
     revisited: tuple[int, ...] = ()  # the kept steps that are asked for, or given again
+    parameters: Mapping[Label, FutureRegressors] | None = None  # of a custom family
 
     @property
     def given_values(self) -> np.ndarray:

@@ -40,6 +40,11 @@ class Source(ABC):
         """The outputs whose exposures or trials these rows are."""
         return ()
 
+    @property
+    def parameter_names(self) -> Sequence[str]:
+        """Of a custom family, if these rows are the values of one."""
+        return ()
+
     def with_parameters(
         self, change: Callable[[str, Field], Field], rename: Callable[[Part], Part] = replace
     ) -> "Source":

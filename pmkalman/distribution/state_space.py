@@ -40,6 +40,7 @@ from pmkalman.distribution.definition import Definition
 from pmkalman.distribution.early_warnings import warn_of_improper_posterior
 from pmkalman.distribution.variable import StateSpaceRV, anchored_on
 from pmkalman.estimation.loglik import require_engine
+from pmkalman.families.custom.checks import require_suitable
 from pmkalman.families.missing_mode import warn_of_missing_mode
 from pmkalman.families.part import Families, aligned_families, measure, warn_of_sums, with_family
 from pmkalman.graph.blueprint import draw_up
@@ -287,10 +288,13 @@ class StateSpace(Continuous):
             data = _data
         aligned = align(system, data)
         warn_of_huge_prior(parts_of(aligned))
+        numbers = None if _data is None else _checked_numbers(aligned, data)
+        if numbers is not None:
+            require_suitable(parts_of(aligned), numbers)
         if _data is not None:
             warn_of_missing_mode(aligned, data)
             warn_of_sums(aligned, data)
-        if _data is not None and (numbers := _checked_numbers(aligned, data)) is not None:
+        if numbers is not None:
             warn_of_improper_posterior(aligned, numbers, bool(_latent and _latent.scalings))
         if engine == "compiled":
             likelihood.anticipate()

@@ -7,6 +7,7 @@ from pmkalman.binding.alignment import align, read_data
 from pmkalman.core.arrays import choose
 from pmkalman.core.power import Power
 from pmkalman.core.validity import warn_of_huge_prior
+from pmkalman.families.custom.checks import require_suitable
 from pmkalman.families.part import Families, require_gaussian, with_family
 from pmkalman.graph.blueprint import draw_up
 from pmkalman.graph.engines import ENGINES, loglik_graph
@@ -44,5 +45,6 @@ def loglik(
     require_engine(engine, system := with_family(system, family, y))
     system = align(system, data := read_data(system, y))
     warn_of_huge_prior(parts_of(system))
+    require_suitable(parts_of(system), data)
     blueprint, inputs, _ = draw_up(parts_of(system))
     return loglik_graph(blueprint, inputs, data.values, engine, Power.of(parts_of(system)))

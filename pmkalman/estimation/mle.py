@@ -16,9 +16,11 @@ from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align, read_data
 from pmkalman.core.arrays import as_array, as_count, broadcast_batches
 from pmkalman.core.initial import DIFFUSE
+from pmkalman.core.part import densities_of
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.estimation.objective import objective_of
 from pmkalman.estimation.optimiser import minimise
+from pmkalman.families.custom.checks import custom_outputs, require_suitable
 from pmkalman.families.laplace import as_gaussian
 from pmkalman.families.part import Families, with_family
 from pmkalman.graph.assembly import states_where
@@ -185,6 +187,9 @@ def fit_mle(
             "The likelihood or its gradient is not finite at start. Start inside the valid region."
         )
     found = minimise(objective, x, limits, as_count(max_iterations, "max_iterations", 1))
+    best, its_family = _model_at(build, family, unpack(found.x))
+    if any(custom_outputs(densities_of(parts))):
+        require_suitable(parts_of(align(with_family(best, its_family, y), data)), evaluated(data))
     labels = [
         f"{name}{list(i) if i else ''}" for name, v in opening.items() for i in np.ndindex(v.shape)
     ]
@@ -212,5 +217,5 @@ def fit_mle(
         converged=found.converged,
         message=message,
         iterations=found.iterations,
-        system=_model_at(build, family, unpack(found.x))[0],
+        system=best,
     )

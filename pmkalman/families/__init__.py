@@ -10,6 +10,7 @@ serve forecasts.
 """
 
 from pmkalman.families.binomial import Binomial
+from pmkalman.families.custom.family import Custom
 from pmkalman.families.gamma import Gamma
 from pmkalman.families.negative_binomial import NegativeBinomial
 from pmkalman.families.poisson import Poisson
@@ -19,6 +20,7 @@ from pmkalman.families.volatility import StochasticVolatility
 __all__ = [
     "Binomial",
     "BoxCox",
+    "Custom",
     "Gamma",
     "LogNormal",
     "NegativeBinomial",

@@ -4,7 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
@@ -26,7 +26,29 @@ def _no_effect(site: Site, theta: float) -> Triple:
 
 class OutputArrays(NamedTuple):
     exposure: np.ndarray  # or the number of trials
-    alpha: np.ndarray
+    parameters: np.ndarray  # along a last axis
+
+    @property
+    def alpha(self) -> np.ndarray:
+        return self.parameters[..., 0]
+
+
+class Kind(Density, Protocol):
+    """The class of a built-in family, or the density of a custom one. See `Family`."""
+
+    label: str
+    exposure_name: str
+    is_count: bool
+    fits_the_sd: bool
+    has_link: bool
+
+    def holding(self, exposure: np.ndarray, parameters: np.ndarray) -> "Family": ...
+
+    def unsupported(self, y: np.ndarray, exposure: np.ndarray) -> dict[str, np.ndarray]: ...
+
+    def bad_exposures(self, exposure: np.ndarray) -> tuple[np.ndarray, str]: ...
+
+    def counts(self, y: Array, exposure: Array) -> tuple[Array, Array]: ...
 
 
 class Family(ABC):
@@ -39,8 +61,10 @@ class Family(ABC):
     code: ClassVar[int]  # its number in the kernels, which the names of a fleet's files depend on
     label: ClassVar[str]  # begins the names of its default priors
     exposure_name: ClassVar[str] = "exposure"
-    is_count: ClassVar[bool] = False
+    is_count = False
+    has_link: ClassVar[bool] = True  # θ is a logarithm or the like, and so has no units
     fits_the_sd: ClassVar[bool] = False  # θ sets the sd of an observation, and not its mean
+    has_known_steps: ClassVar[bool] = True  # `theta_at` finds any steep step of the cdf in θ
     exposure: Data = 1.0
     alpha: Parameter = 1.0
     at: OutputArrays
@@ -64,9 +88,9 @@ class Family(ABC):
             loop.implement_with(cls.code, called, getattr(cls, called.name))
 
     @classmethod
-    def holding(cls, exposure: np.ndarray, alpha: np.ndarray) -> Self:
+    def holding(cls, exposure: np.ndarray, parameters: np.ndarray) -> Self:
         family = object.__new__(cls)
-        vars(family)["at"] = OutputArrays(exposure, alpha)
+        vars(family)["at"] = OutputArrays(exposure, parameters)
         return family
 
     @classmethod
@@ -79,9 +103,9 @@ class Family(ABC):
         return ~(exposure >= 0), "a number"
 
     @classmethod
-    @abstractmethod
     def link(cls, y: Array, exposure: Array) -> Array:
         """A rough θ behind each observation, for default priors. Both are columns over time."""
+        return y
 
     @classmethod
     def counts(cls, y: Array, exposure: Array) -> tuple[Array, Array]:
@@ -100,8 +124,17 @@ class Family(ABC):
         """What θ says, on the scale of the data."""
         return np.sqrt(self.variance(theta)) if self.fits_the_sd else self.mean(theta)
 
-    @abstractmethod
-    def variance(self, theta: np.ndarray) -> np.ndarray: ...
+    def variance(self, theta: np.ndarray) -> np.ndarray:
+        """Around the mean, which an output without a family equals."""
+        return 0.0 * theta
+
+    def moments(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance. A family that lacks them may estimate them by draws."""
+        return self.mean(theta), self.variance(theta)
+
+    def below(self, y: np.ndarray) -> np.ndarray | None:
+        """The next smaller value, unless no single value has a probability of its own."""
+        return y - 1 if self.is_count else None
 
     @abstractmethod
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
@@ -164,15 +197,10 @@ def poisson_draws(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class Gaussian(Family):
     """An output without a family. Its noise is already part of θ."""
 
-    @classmethod
-    def link(cls, y: Array, exposure: Array) -> Array:
-        return y
+    has_link = False
 
     def mean(self, theta: np.ndarray) -> np.ndarray:
         return theta
-
-    def variance(self, theta: np.ndarray) -> np.ndarray:
-        return 0.0 * theta
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return theta
@@ -181,6 +209,6 @@ class Gaussian(Family):
         return np.heaviside(y - theta, 0.5)
 
 
-def classes_of(densities: Sequence[Density | None]) -> list[type[Family]]:
+def classes_of(densities: Sequence[Density | None]) -> list[Kind]:
     """The family of each output."""
-    return [Gaussian if own is None else cast(type[Family], own) for own in densities]
+    return [cast(Kind, own or Gaussian) for own in densities]

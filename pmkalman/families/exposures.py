@@ -1,6 +1,6 @@
 """The exposures or trials of a family. They are matched to the data by date, like regressors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -54,18 +54,20 @@ def _lists(given: Any, labels: pd.Index | None) -> bool:
     return own.nlevels == 1 and (is_named_alike or has_the_same or not is_ordered(own))
 
 
-def constant_rows(exposure: Any, outputs: pd.Index, series: pd.Index | None) -> Field | None:
+def constant_rows(
+    exposure: Any, outputs: pd.Index, series: pd.Index | None, name: str = "exposure"
+) -> Field | None:
     """From one number, or one for each output or series. None if it has a row for each time."""
     if _lists(exposure, outputs) and len(outputs) > 1:
-        return arguments.vector(exposure, "exposure", Axis(len(outputs), "the outputs", outputs)).T
+        return arguments.vector(exposure, name, Axis(len(outputs), "the outputs", outputs)).T
     if _lists(exposure, series):
-        rows = arguments.number(exposure, "exposure")
+        rows = arguments.number(exposure, name)
         rows = replace(
-            in_series_order(rows, "exposure", {TIME - 1: series}),
+            in_series_order(rows, name, {TIME - 1: series}),
             labels=LeadingLabels(((TIME - 1, series),)),
         )
     elif not isinstance(exposure, TimeVarying) and np.ndim(exposure) == 0:
-        rows = arguments.number(exposure, "exposure")
+        rows = arguments.number(exposure, name)
     else:
         return None
     return rows * np.ones((1, len(outputs)))
@@ -162,14 +164,14 @@ def with_exposure(
     outputs: pd.Index,
     series: pd.Index | None,
     exposed: Sequence[int],
+    name: str = "exposure",
+    source: Callable[..., Exposures] = Exposures,
 ) -> Part:
     """`build` makes the part from rows of exposures, with a column for each of the `outputs`."""
     if (rows := constant_rows(exposure, outputs, series)) is not None:
         constant = Exposures(Table(rows.value[..., 0, :]), rows, build, exposed=exposed, usual=rows)
         return build(rows) if rows.symbolic else constant.part(rows)
-    table = _read_rows(exposure, "exposure", len(outputs))
+    table = _read_rows(exposure, name, len(outputs))
     rows = regressor_rows(table.values, static_shape(table.values)[-1] or 1)
     columns = model_labels(table.values, -1) if is_symbolic(table.values) else table.columns
-    return Exposures(with_model_labels(table, rows, columns), rows, build, exposed=exposed).part(
-        rows
-    )
+    return source(with_model_labels(table, rows, columns), rows, build, exposed=exposed).part(rows)

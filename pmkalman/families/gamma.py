@@ -31,7 +31,7 @@ class Gamma(Family):
 
     @staticmethod
     def log_density(site: Site, theta: float) -> float:
-        _, y, _, alpha = site
+        _, y, _, alpha, _ = site
         return log_poisson(alpha, math.log(alpha * y) - theta) + math.log(alpha / y)
 
     @staticmethod

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.machine import require_memory
+from pmkalman.families.custom.checks import require_suitable_at
 from pmkalman.graph.layout import family_codes, load_families
 from pmkalman.kernels.families import mode
 from pmkalman.kernels.families.laplace import find_modes
@@ -49,6 +50,20 @@ class Approximation:
         """The variance of a pseudo-observation. It is 0 for a gap and for a Gaussian output."""
         return self._array("pseudo_var")
 
+    @property
+    def unit(self) -> np.ndarray:
+        return self._array("unit")
+
+    @property
+    def steepness(self) -> np.ndarray:
+        return self._array("steepness")
+
+    @property
+    def taken_back(self) -> np.ndarray:
+        """The part of `loglik` that is not that of the pseudo-observations' model."""
+        at = mode.TAKEN_BACK - mode.SEARCH_SCALARS
+        return self.searches[:, at].reshape(self.problem.batch)
+
     @cached_property
     def gaussian(self) -> Problem:
         """A series without a mode keeps no data."""
@@ -84,7 +99,7 @@ def explain(found: Approximation, labels: Sequence[Any] = ()) -> ImpossibleData:
     if found.outcome[where] == mode.IMPOSSIBLE_DATA:
         return ImpossibleData(
             f"The data are impossible under the family{series}. Check that counts are whole and "
-            "within their trials, and that alpha and the exposures are positive."
+            "within their trials, and that its parameters and exposures are in their range."
         )
     if found.outcome[where] == mode.IMPOSSIBLE_SYSTEM:
         problem = found.problem
@@ -94,8 +109,9 @@ def explain(found: Approximation, labels: Sequence[Any] = ()) -> ImpossibleData:
         return ImpossibleData(f"The system is impossible at these parameters{series}.")
     return ImpossibleData(
         f"The states have no mode{series}: the data push a diffuse state towards infinity. That "
-        "happens when a level, a season or a dummy sees only zeros, or only successes. Give those "
-        "states a proper start, as with initial=pk.Initial.known(0, 10), or leave them out."
+        "happens when a level, a season or a dummy sees only zeros, successes or censored values. "
+        "Give those states a proper start, as with initial=pk.Initial.known(0, 10), or leave them "
+        "out."
     )
 
 
@@ -106,6 +122,8 @@ def approximate(problem: Problem, strict: bool = True) -> Approximation:
     require_memory(series * words, "The search for the mode", "Take fewer series at a time.")
     outcomes, searches = np.empty((series, 2)), np.zeros((series, words))
     head, family = kernel_arguments(problem)
+    if strict:
+        require_suitable_at(problem)
     run(find_modes, head, (family, outcomes, searches), problem.is_brief)
     outcome, loglik = (column.reshape(problem.batch) for column in outcomes.T)
     found = Approximation(problem, searches, outcome, loglik)

@@ -35,7 +35,7 @@ class NegativeBinomial(Counts):
 
     @staticmethod
     def log_density(site: Site, theta: float) -> float:
-        _, y, _, alpha = site
+        _, y, _, alpha, _ = site
         return log_binomial(y, alpha, _log_odds(site, theta)) + math.log(alpha / (y + alpha))
 
     @staticmethod
@@ -48,7 +48,7 @@ class NegativeBinomial(Counts):
 
     @staticmethod
     def in_alpha(site: Site, theta: float) -> Triple:
-        _, y, exposure, alpha = site
+        _, y, exposure, alpha, _ = site
         mean = exposure * math.exp(theta)
         second = binomial_derivatives(y, alpha, _log_odds(site, theta))[1]
         excess = (y - mean) / (alpha + mean)

@@ -15,7 +15,7 @@ def each_output(
     results = []
     with np.errstate(all="ignore"):
         for i, kind in enumerate(classes_of(problem.family)):
-            family = kind.holding(problem.exposure[..., i, 0], problem.alpha[..., i, 0])
+            family = kind.holding(problem.exposure[..., i, 0], problem.alpha[..., i, :])
             results.append(function(family, *(array[..., i] for array in arrays)))
     return np.stack(np.broadcast_arrays(*results), axis=-1)
 
@@ -28,4 +28,4 @@ def randomised(
     cdf: Callable[[np.ndarray], np.ndarray], own: Family, y: np.ndarray, share: np.ndarray
 ) -> np.ndarray:
     """A count takes the given share of its own probability, which makes the result uniform."""
-    return share * cdf(y) + (1 - share) * cdf(y - 1) if own.is_count else cdf(y)
+    return cdf(y) if (below := own.below(y)) is None else share * cdf(y) + (1 - share) * cdf(below)

@@ -1,13 +1,66 @@
-"""A family's parameters, over the outputs of a system."""
+"""A family and its parameters, over the outputs of a system."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pmkalman._support.aliases import Label, Parameter
+from pmkalman.components.common import Outputs, stateless
 from pmkalman.core import arguments
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, place
+from pmkalman.core.part import ARGUMENT_OF, Density, Part
+from pmkalman.data.observations import Observations
+from pmkalman.data.tables import locate_cell
+from pmkalman.families.base import Kind
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FamilyPart(Part):
+    kind: Kind
+    served: range  # its outputs; at the others, its arrays are 0
+    exposure: Field  # or the number of trials
+    alpha: Field  # with a column for each parameter of a custom family
+
+    argument_of = ARGUMENT_OF | {"exposure": "exposure", "alpha": "alpha"}
+
+    @property
+    def densities(self) -> tuple[Density | None, ...]:
+        return tuple(self.kind if at in self.served else None for at in range(self.Z.rows))
+
+    def require_support(self, data: Observations, forecast: np.ndarray | bool = False) -> None:
+        y, is_own = data.values, np.isin(range(self.Z.rows), self.served)
+        exposure = np.array(np.nan)
+        if not self.exposure.symbolic and self.exposure.steps in (1, data.steps):
+            exposure = self.exposure.value[..., 0]
+            is_bad, expected = self.kind.bad_exposures(exposure)
+            if (bad := is_bad & is_own & (forecast | ~np.isnan(y))).any():
+                found = np.broadcast_to(exposure, bad.shape)[bad][0]
+                raise ValueError(
+                    f"{self.kind.exposure_name} is {found:g} {locate_cell(data, bad)}; expected "
+                    f"{expected}, 0 or more. It may be missing only where the data are."
+                )
+        for expected, is_bad in self.kind.unsupported(y, exposure).items():
+            if (bad := is_bad & is_own).any():
+                raise ValueError(
+                    f"The data have {np.broadcast_to(y, bad.shape)[bad][0]:g} "
+                    f"{locate_cell(data, bad)}; expected {expected}. Use NaN for a missing value."
+                )
+
+
+_AnyPart = TypeVar("_AnyPart", bound=FamilyPart)
+
+
+def blank_part(
+    part: type[_AnyPart], kind: Kind, outputs: int, served: range, width: int = 1, **more: Any
+) -> _AnyPart:
+    """With zeros for its exposure and its parameters."""
+    zeros = {"exposure": Field.zeros(outputs, 1), "alpha": Field.zeros(outputs, width)}
+    return stateless(
+        Outputs.read(outputs), part, name=kind.label, kind=kind, served=served, **zeros, **more
+    )
 
 
 def for_outputs(value: Parameter, name: str, labels: Sequence[Label], served: range) -> Field:

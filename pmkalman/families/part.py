@@ -4,9 +4,9 @@ Its exposures and parameters then take the same routes as every other array.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,21 +16,22 @@ from pymc.pytensorf import rvs_in_graph
 from pmkalman._support.aliases import Data, Label, Parameter
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align
-from pmkalman.components.common import Outputs, stateless
 from pmkalman.components.declaring import with_priors
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, is_symbolic, library
 from pmkalman.core.field import Field
 from pmkalman.core.origins import model_labels
-from pmkalman.core.part import ARGUMENT_OF, Density, Part, densities_of
+from pmkalman.core.part import Part, densities_of
 from pmkalman.core.power import Power, PowerPart
 from pmkalman.core.sums import total
 from pmkalman.data.observations import Observations
 from pmkalman.data.stamps import is_ordered
-from pmkalman.data.tables import locate_cell, read_table
-from pmkalman.families.base import Family, Gaussian, classes_of
+from pmkalman.data.tables import read_table
+from pmkalman.families.base import Family, classes_of
+from pmkalman.families.custom.checks import custom_outputs, typical_parameters
+from pmkalman.families.custom.family import Custom, custom_parts
 from pmkalman.families.exposures import with_exposure
-from pmkalman.families.outputs import at_outputs, for_outputs
+from pmkalman.families.outputs import FamilyPart, at_outputs, blank_part, for_outputs
 from pmkalman.families.powers import Transformed, power_part
 from pmkalman.priors.context import PriorContext
 from pmkalman.priors.sizes import DataSizes
@@ -38,42 +39,9 @@ from pmkalman.system import System, any_system, by_output, output_labels, parts_
 
 _TYPICAL_POWER = 0.5  # by which default priors measure the data, while the power is unknown
 
-_One: TypeAlias = Family | Transformed | None
+_One: TypeAlias = Family | Custom | Transformed | None
 Families: TypeAlias = _One | Sequence[_One] | Mapping[Label, _One]
 """One family for all outputs, or one for each, in a list or by label. None is Gaussian."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FamilyPart(Part):
-    kind: type[Family]
-    served: range  # its outputs; at the others, its arrays are 0
-    exposure: Field  # or the number of trials
-    alpha: Field
-
-    argument_of = ARGUMENT_OF | {"exposure": "exposure", "alpha": "alpha"}
-
-    @property
-    def densities(self) -> tuple[Density | None, ...]:
-        return tuple(self.kind if at in self.served else None for at in range(self.Z.rows))
-
-    def require_support(self, data: Observations, forecast: np.ndarray | bool = False) -> None:
-        y, is_own = data.values, np.isin(range(self.Z.rows), self.served)
-        exposure = np.array(np.nan)
-        if not self.exposure.symbolic and self.exposure.steps in (1, data.steps):
-            exposure = self.exposure.value[..., 0]
-            is_bad, expected = self.kind.bad_exposures(exposure)
-            if (bad := is_bad & is_own & (forecast | ~np.isnan(y))).any():
-                found = np.broadcast_to(exposure, bad.shape)[bad][0]
-                raise ValueError(
-                    f"{self.kind.exposure_name} is {found:g} {locate_cell(data, bad)}; expected "
-                    f"{expected}, 0 or more. It may be missing only where the data are."
-                )
-        for expected, is_bad in self.kind.unsupported(y, exposure).items():
-            if (bad := is_bad & is_own).any():
-                raise ValueError(
-                    f"The data have {np.broadcast_to(y, bad.shape)[bad][0]:g} "
-                    f"{locate_cell(data, bad)}; expected {expected}. Use NaN for a missing value."
-                )
 
 
 def _from_rows(template: FamilyPart, rows: Field) -> Part:
@@ -102,8 +70,7 @@ def family_part(
     """It serves some of the outputs with these labels, in a panel of these series."""
     count, shape = len(labels), for_outputs(alpha, "alpha", labels, served)
     shape = at_outputs(arguments.require_positive(shape, "alpha"), served, count)
-    own = {"kind": kind, "served": served, "alpha": shape, "exposure": Field.zeros(count, 1)}
-    template = stateless(Outputs.read(count), FamilyPart, name=kind.label, **own)
+    template = replace(blank_part(FamilyPart, kind, count, served), alpha=shape)
     exposed = served if kind.is_count else ()
     outputs = pd.Index([labels[at] for at in served], tupleize_cols=False)
     build = partial(_from_rows, template)
@@ -137,8 +104,11 @@ def with_family(system: System, family: Families, y: Data | None = None) -> Syst
             f"family has {len(family)} entries; expected {count}, one for each output. Use None "
             "for a Gaussian one."
         )
+    width = max([1, *(len(own.parameters) for own, _ in pairs if isinstance(own, Custom))])
     for own, served in pairs:
-        if isinstance(own, Family) and hasattr(own, "code"):
+        if isinstance(own, Custom):
+            system += system_of(*custom_parts(own, labels, served, width, partial(_series_of, y)))
+        elif isinstance(own, Family) and hasattr(own, "code"):
             exposure = getattr(own, own.exposure_name)
             system += family_part(
                 type(own), labels, served, own.alpha, exposure, _series_of(y, exposure)
@@ -180,6 +150,17 @@ def aligned_families(system: System, data: Observations) -> System:
     return align(system_of(*own), data) if own else system
 
 
+def _as_numbers(y: Array, exposure: Array, parts: Sequence[Part]) -> tuple[np.ndarray, ...]:
+    """The link of a custom family is found by a search, which needs the data as they are now."""
+    sizes, parameters = DataSizes(y, counts=(exposure,)).at_present, typical_parameters(parts)
+    if sizes is None or parameters is None:
+        raise ValueError(
+            "With a Custom family, default priors need the data themselves, and these only stand "
+            "for a series. Give each parameter of the components a prior."
+        )
+    return sizes.y, sizes.counts[0], parameters
+
+
 def measure(system: System, data: Observations) -> DataSizes:
     """The sizes of the data, on the scale of the link for each output that has a family."""
     y, power = data.values, Power.of(parts_of(system))
@@ -191,12 +172,24 @@ def measure(system: System, data: Observations) -> DataSizes:
     exposure, kinds = total(parts, "exposure").value[..., 0], classes_of(densities_of(parts))
     if is_symbolic(exposure) and rvs_in_graph([exposure]):
         raise ValueError("Default priors and latent scales need exposures that are data.")
+    links: dict[int, Array] = {}
+    if custom := dict(custom_outputs(densities_of(parts))):
+        y, exposure, parameters = _as_numbers(y, exposure, parts)
+        links = {
+            at: own.link(y[..., at], parameters[..., at, :])[..., None]
+            for at, own in custom.items()
+        }
     xp = library(y, exposure)
-    each = [(kind, y[..., i : i + 1], exposure[..., i : i + 1]) for i, kind in enumerate(kinds)]
-    link = xp.concatenate([kind.link(*own) for kind, *own in each], axis=-1)
+    each: Any = [
+        (kind, y[..., i : i + 1], exposure[..., i : i + 1]) for i, kind in enumerate(kinds)
+    ]
+    link = xp.concatenate(
+        [links[i] if i in links else kind.link(*own) for i, (kind, *own) in enumerate(each)],
+        axis=-1,
+    )
     is_count = [kind.is_count for kind in kinds]
     counts = zip(*(kind.counts(*own) for kind, *own in each)) if any(is_count) else ()
-    has_link = [kind is not Gaussian for kind in kinds]
+    has_link = [kind.has_link for kind in kinds]
     return DataSizes(
         link, has_link, is_count, tuple(xp.concatenate(x, axis=-1) for x in counts), has_power
     )

@@ -27,7 +27,10 @@ def enough_particles(found: Approximation, jointly: int) -> np.ndarray:
     The last `jointly` batch axes are series whose estimates multiply, so their variances add.
     """
     curvature = 1 / np.where(found.pseudo_var > 0, found.pseudo_var, np.inf)
-    variance = 5 / 12 * (curvature**2 * np.minimum(found.variance, 1e3) ** 3)
+    rate = found.steepness
+    variance = (
+        5 / 12 * ((curvature / rate**2) ** 2 * np.minimum(found.variance * rate**2, 1e3) ** 3)
+    )
     total = variance.sum(axis=tuple(range(-2 - jointly, 0)), keepdims=True)[..., 0, 0]
     counts = np.clip(_PER_UNIT_OF_VARIANCE * total, _FEWEST, _MOST) // _BLOCK * _BLOCK
     return np.broadcast_to(counts, found.problem.batch)
@@ -55,7 +58,7 @@ def exact_loglik(
     """The logarithm of an unbiased estimate, for each series. The first batch axis counts draws."""
     batch = found.problem.batch
     counts = np.full(batch, particles) if particles else enough_particles(found, len(batch[1:]))
-    return found.loglik + _run(found, counts, 0, rng)[0]
+    return found.loglik - found.taken_back + _run(found, counts, 0, rng)[0]
 
 
 class Paths(NamedTuple):
@@ -67,19 +70,23 @@ class Paths(NamedTuple):
     theta: np.ndarray  # the signal with the system's own noise
     anchored: np.ndarray  # the states, with what is free put at zero
 
-    def fitted(self) -> np.ndarray:
-        return each_output(self.problem, lambda own, signal: own.fitted(signal), self.signal)
+    def fitted(self, count: int | None = None) -> np.ndarray:
+        """For the first `count` paths."""
+        signal = self.signal[:count]
+        return each_output(self.problem, lambda own, values: own.fitted(values), signal)
 
-    def observed(self, rng: np.random.Generator) -> np.ndarray:
-        """The data, with their gaps filled in."""
+    def observed(self, rng: np.random.Generator, count: int | None = None) -> np.ndarray:
+        """The data, with their gaps filled in by the first `count` paths."""
         y = self.problem.y[..., 0]
-        return np.where(np.isnan(y), draw_observations(self.problem, self.theta, rng), y)
+        return np.where(np.isnan(y), draw_observations(self.problem, self.theta[:count], rng), y)
 
-    def observed_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def observed_moments(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Their mean and sd, without an axis of paths."""
-        means = each_output(self.problem, lambda own, theta: own.mean(theta), self.theta)
-        within = each_output(self.problem, lambda own, theta: own.variance(theta), self.theta)
         y = self.problem.y[..., 0]
+        in_gaps = np.where(np.isnan(y), self.theta, np.nan)
+        means, within = each_output(
+            self.problem, lambda own, theta: np.stack(own.moments(theta, rng)), in_gaps
+        )
         with np.errstate(all="ignore"):
             sd = np.sqrt(means.var(axis=0) + within.mean(axis=0))
         return np.where(np.isnan(y), means.mean(axis=0), y), np.where(np.isnan(y), sd, 0.0)

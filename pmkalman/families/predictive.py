@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri, roots_hermitenorm
+from scipy.special import ndtr, ndtri, roots_hermitenorm, roots_legendre
 
 from pmkalman.families.base import Family
 from pmkalman.families.laplace import Approximation, loaded_codes, with_pseudo_observations
@@ -22,6 +22,7 @@ from pmkalman.numeric.problem import Problem
 _NODES, _WEIGHTS = roots_hermitenorm(16)
 _RULE = np.array([_NODES, _WEIGHTS * np.exp(_NODES**2 / 2)])
 _CDF_NODES, _CDF_WEIGHTS = roots_hermitenorm(10)
+_PANEL_EDGES, _PANEL_RULE = (-4.5, -2.0, 0.0, 2.0, 4.5), roots_legendre(3)  # in sds
 _SMALLEST_TAIL = 1e-15
 
 # From a Gaussian problem, the mean and variance of Z x at each step, without that step's value.
@@ -41,6 +42,29 @@ def _given_others(gaussian: Problem) -> tuple[np.ndarray, np.ndarray]:
         return smoothed.signal.mean - var * smoothed.scores.mean, var
 
 
+def _cdf_by_panels(
+    own: Family,
+    y: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    place: np.ndarray,
+    width: np.ndarray,
+) -> np.ndarray:
+    """For a cdf that may be a step at about this place in θ, of about this width."""
+    steps = [np.nan_to_num((place + k * width - mean) / sd).clip(-8, 8) for k in _PANEL_EDGES]
+    edges = np.sort(np.broadcast_arrays(*steps, *_PANEL_EDGES, -8.0, 8.0), axis=0)
+    total = mass = np.zeros(edges.shape[1:])
+    for low, high in zip(edges[:-1], edges[1:]):
+        for node, weight in zip(*_PANEL_RULE):
+            z = low + (high - low) * (node + 1) / 2
+            own_mass = weight * (high - low) * np.exp(-z * z / 2)
+            total, mass = (
+                total + own_mass * np.nan_to_num(own.cdf(y, mean + z * sd)),
+                mass + own_mass,
+            )
+    return total / mass
+
+
 @dataclass(frozen=True, eq=False)
 class Predictive:
     """Arrays are shaped (batch..., n, p)."""
@@ -53,10 +77,14 @@ class Predictive:
     log_density: np.ndarray
     excess: np.ndarray  # the log-density, less that of the pseudo-observation
 
-    def _cdf(
-        self, own: Family, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, is_sharp: np.ndarray
-    ) -> np.ndarray:
-        """Where the cdf is nearly a step in θ, the integral runs over the place of that step."""
+    def _cdf(self, own: Family, y: np.ndarray, *normals: np.ndarray) -> np.ndarray:
+        """Where the cdf is nearly a step in θ, the integral runs over the place of that step.
+
+        `normals` are the mean and sd of θ, where it is sharp, and those of the pseudo-observation.
+        """
+        mean, sd, is_sharp, *site = normals
+        if not own.has_known_steps:
+            return _cdf_by_panels(own, y, mean, sd, *site)
         rule = list(zip(_CDF_NODES, _CDF_WEIGHTS / _CDF_WEIGHTS.sum()))
         total = sum(weight * own.cdf(y, mean + node * sd) for node, weight in rule)
         if is_sharp.any():
@@ -74,7 +102,8 @@ class Predictive:
         problem, is_sharp = self.found.problem, self.is_proper & (self.var > self.found.pseudo_var)
         y = problem.y[..., 0]
         y = y[:1] if len(problem.batch) and (y.strides[0] == 0) else y  # the same for all draws
-        values = each_output(problem, pit, y, shares, self.mean, np.sqrt(self.var), is_sharp)
+        site = self.gaussian.y[..., 0], np.sqrt(self.gaussian.h - problem.h)[..., 0]
+        values = each_output(problem, pit, y, shares, self.mean, np.sqrt(self.var), is_sharp, *site)
         residuals = ndtri(np.clip(values, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
         return np.where(self.is_proper, residuals, np.nan)
 
@@ -82,8 +111,9 @@ class Predictive:
 def _integrate(found: Approximation, mean: np.ndarray, var: np.ndarray) -> np.ndarray:
     """The log-density of each site, and the mean and variance of its θ, along a first axis."""
     problem = found.problem
-    own = (array[..., 0] for array in (problem.y, problem.exposure, problem.alpha))
-    columns = np.broadcast_arrays(loaded_codes(problem) * 1.0, *own, mean, var, found.theta)
+    site = (loaded_codes(problem) * 1.0, problem.y[..., 0], problem.exposure[..., 0])
+    parameters = np.moveaxis(problem.alpha, -1, 0)
+    columns = np.broadcast_arrays(mean, var, found.theta, found.steepness, *site, *parameters)
     out = np.empty((mean.size, 3))
     integrate_sites(np.stack(columns, axis=-1).reshape(mean.size, -1), _RULE, out)
     return out.T.reshape(3, *mean.shape)
@@ -94,14 +124,15 @@ def _refined(found: Approximation, cavity: Cavity, sweeps: int) -> Predictive:
     values, pseudo_var, is_site = found.pseudo_y, found.pseudo_var, found.pseudo_var > 0
     for sweep in range(sweeps + 1):
         mean, var = cavity(gaussian := with_pseudo_observations(problem, values, pseudo_var))
-        is_proper = is_site & (var < RUNAWAY_VARIANCE) & ~np.isnan(mean)
+        is_proper = is_site & (var < RUNAWAY_VARIANCE * found.unit**2) & ~np.isnan(mean)
         mean = np.where(is_proper, mean + problem.d[..., 0], found.theta)
         var = np.where(is_proper, var + problem.h[..., 0], 0.0)
         log_density, own_mean, own_var = _integrate(found, mean, var)
         if sweep < sweeps:
             with np.errstate(all="ignore"):
                 matched = own_var * var / (var - own_var)
-                is_clear = is_proper & (var - own_var > 1e-6 * var) & (matched * FLATTEST < 1)
+                is_clear = is_proper & (var - own_var > 1e-6 * var)
+                is_clear &= matched * FLATTEST < found.unit**2
                 pseudo_var = np.where(is_clear, matched, pseudo_var)
                 values = np.where(
                     is_clear, mean + (own_mean - mean) * (1 + pseudo_var / var), values

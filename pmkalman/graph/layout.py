@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pmkalman.core.part import ARGUMENT_OF, Density
-from pmkalman.kernels.families.sites import FAMILY_ARRAYS, GAUSSIAN
+from pmkalman.kernels.families.sites import FAMILY_ARRAYS, GAUSSIAN, count_parameters
 from pmkalman.kernels.workspace import SYSTEM_ARRAYS
 
 _START = {"P1": "the initial cov", "a1": "the initial mean"}
@@ -14,8 +14,10 @@ def argument_of(array: str) -> str:
     return (ARGUMENT_OF | _START).get(array, array)
 
 
-def core_shape(array: str, m: int, p: int) -> tuple[int, int]:
-    """At one step. The data and the arrays of a family are columns over the outputs."""
+def core_shape(array: str, m: int, p: int, family: tuple[Density | None, ...]) -> tuple[int, int]:
+    """At one step. The data and the arrays of a family have a row for each output."""
+    if array == "alpha":
+        return p, max([1, *map(count_parameters.py_func, family_codes(family))])
     of_states = {"T": (m, m), "Z": (p, m), "Q": (m, m), "P1": (m, m), "c": (m, 1), "a1": (m, 1)}
     return of_states.get(array, (p, 1))
 
@@ -54,4 +56,4 @@ class Layout:
         return SYSTEM_ARRAYS + FAMILY_ARRAYS * bool(self.family)
 
     def core(self, array: str) -> tuple[int, int]:
-        return core_shape(array, self.states, self.outputs)
+        return core_shape(array, self.states, self.outputs, self.family)

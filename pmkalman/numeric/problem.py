@@ -153,10 +153,8 @@ class Problem:
             raise ValueError("This function needs Gaussian outputs, and these have a family.")
         n, m, p = self.sizes
         for name, array in self.arrays.items():
-            if array.shape[-2:] != (core := core_shape(name, m, p)) or array.shape[-3] not in (
-                1,
-                n,
-            ):
+            core = core_shape(name, m, p, self.family)
+            if array.shape[-2:] != core or array.shape[-3] not in (1, n):
                 raise ValueError(
                     f"An array of the system has shape {array.shape}; expected {(n, *core)}."
                 )

@@ -47,18 +47,18 @@ def _from_paths(
     result = {
         "components": components[0],
         "signal": paths.signal[0],
-        "observed": paths.observed(rng)[0],
+        "observed": paths.observed(rng, 1)[0],
     }
     moments = {
         "component": mean_and_sd(components),
         "signal": mean_and_sd(paths.signal),
-        "observed": paths.observed_moments(),
+        "observed": paths.observed_moments(rng),
     }
     for stem, (mean, sd) in moments.items():
         result |= {f"{stem}_mean": mean, f"{stem}_sd": sd}
     loose = paths.states[0].sum(axis=-2)[..., : len(system.states)]
     return result | {
-        "fitted": paths.fitted()[0],
+        "fitted": paths.fitted(1)[0],
         "component_factors": np.exp(components[0]),
         "loose": loose,
     }

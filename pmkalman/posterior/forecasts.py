@@ -107,13 +107,14 @@ def _with_family(
     problem: Problem, first: int, copies: tuple[int, ...], rng: np.random.Generator
 ) -> Results:
     paths = exact_paths(problem, rng, copies[0] if copies else PATHS_OF_A_DRAW, first)
+    kept = None if copies else 1
     drawn = {
         "states": paths.states,
         "observed": paths.observed(rng),
         "signal": paths.signal,
-        "fitted": paths.fitted(),
+        "fitted": paths.fitted(kept),
     }
-    moments = (*paths.observed_moments(), *mean_and_sd(paths.states))
+    moments = (*paths.observed_moments(rng), *mean_and_sd(paths.states))
     return {name: x if copies else x[0] for name, x in drawn.items()} | dict(zip(_MOMENTS, moments))
 
 

@@ -76,7 +76,8 @@ class ParticleHindcasts(Reweighting):
             last = exact_paths(blind, rng, PATHS_OF_A_DRAW, stop - 1)
             power = power_of(system)
             found = each_output(last.problem, pit, last.theta, power.forward(target), shares)
-            return {"mean": power.moments(*last.observed_moments())[0], "pit": found.mean(axis=0)}
+            mean = power.moments(*last.observed_moments(rng))[0]
+            return {"mean": mean, "pit": found.mean(axis=0)}
 
         found = over_draws(self.fitted, task, 2 * target.shape[-1], "", self.rng, False)
         return Hindcast(*(x.reshape(-1, *x.shape[2:])[..., 0, :] for x in found.values()))
