@@ -105,7 +105,10 @@ def _in_same_months(stamps: pd.Index, data: Observations, unit: str) -> pd.Index
     stated = period_of_offset(getattr(data.calendar, "freq", None))
     periods = as_periods(stamps, unit := stated or unit)
     steps = carried_over(
-        data.time, data.calendar, (periods.min() - 1).start_time, (periods.max() + 1).end_time
+        data.time.unique(),
+        data.calendar,
+        (periods.min() - 1).start_time,
+        (periods.max() + 1).end_time,
     )
     places = pd.Index(as_periods(steps, unit).asi8).drop_duplicates().get_indexer(periods.asi8)
     months, own = as_periods(steps, "M").asi8, as_periods(stamps, "M").asi8

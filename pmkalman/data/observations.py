@@ -7,11 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Length
+from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import Array, is_symbolic, lengths, static_shape
 from pmkalman.core.axes import take_along
 from pmkalman.core.lengths import expect_length
-from pmkalman.data.calendar import COUNTING, Calendar
+from pmkalman.data.calendar import COUNTING, NOWHERE, Calendar, Grid, Line
 from pmkalman.data.diagnosis import describe_holes, describe_irregular, describe_strays
 from pmkalman.data.recognition import find_calendar
 from pmkalman.data.stamps import are_row_numbers, is_ordered, require_unique
@@ -22,6 +23,7 @@ from pmkalman.data.tables import Table, from_polars, read_table
 class Observations(Table):
     rows: np.ndarray | None = None  # each step's row as given, or -1; None if they are the same
     calendar: Calendar | None = COUNTING
+    repeats: bool = False  # several steps may have one stamp
 
     @property
     def steps(self) -> Length:
@@ -82,7 +84,14 @@ def require_outputs(table: Table, outputs: int, name: str) -> Array:
     return expect_length(table.values, -1, outputs, message)
 
 
-def read_observations(data: Data, outputs: int | None, name: str, regular: bool) -> Observations:
+def read_observations(
+    data: Data,
+    outputs: int | None,
+    name: str,
+    regular: bool,
+    repeats: bool = False,
+    own_times: bool = False,
+) -> Observations:
     """With `regular`, steps are equal: absent ones are put in, and irregular stamps refused.
 
     Without `outputs`, the data are one series, with as many outputs as it has columns.
@@ -90,8 +99,10 @@ def read_observations(data: Data, outputs: int | None, name: str, regular: bool)
     if outputs is None:
         data = from_polars(data)
         outputs = len(data) if isinstance(data, xr.Dataset) else (*np.shape(data), 1, 1)[1]
-    table = read_table(data, name, outputs)
-    found = Observations(**vars(replace(table, values=require_outputs(table, outputs, name))))
+    table = read_table(data, name, outputs, repeats=repeats, own_times=own_times)
+    found = Observations(
+        **vars(replace(table, values=require_outputs(table, outputs, name))), repeats=repeats
+    )
     return found if table.index is None else in_time_order(found, name, regular)
 
 
@@ -110,7 +121,66 @@ def _sorted_rows(index: pd.Index, name: str) -> np.ndarray | None:
     return None
 
 
+def with_repeated_steps(times: pd.Index, places: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    """From the place of each row among some times: a step for each row, and the row at each step.
+
+    A time without rows has one empty step, whose row is -1.
+    """
+    counts = np.bincount(places, minlength=len(times))
+    rows = np.full((lengths := np.maximum(counts, 1)).sum(), -1)
+    rows[(counts > 0).repeat(lengths)] = places.argsort(kind="stable")
+    return times.repeat(lengths), rows
+
+
+def _calendar_of_events(stamps: pd.Index) -> Calendar | None:
+    """Polls and the like seldom follow a calendar. Their steps are then days, or whole numbers."""
+    calendar = find_calendar(stamps)
+    if calendar is not None and not calendar.slack and calendar.fill(stamps) is not None:
+        return calendar
+    if isinstance(stamps, pd.DatetimeIndex) and stamps.equals(stamps.normalize()):
+        return find_calendar(
+            pd.date_range(stamps[0], periods=2, name=stamps.name, unit=stamps.unit)
+        )
+    if isinstance(stamps, pd.PeriodIndex) or stamps.dtype.kind in "iu":
+        return Grid(line=Line(stamps[:1]), origin=0, length=1)
+    return calendar
+
+
+def _with_repeats_in_order(data: Observations, name: str, regular: bool) -> Observations:
+    if not is_ordered(data.time):
+        raise ValueError(
+            f"With repeats=True, the index of {name} must be dates or numbers; got "
+            f"{data.time[0]!r}."
+        )
+    places, times = pd.factorize(data.time, sort=True)
+    calendar = _calendar_of_events(times := times.rename(data.time.name))
+    if regular and len(times) > 1:
+        if calendar is None or (calendar.periods(times) == NOWHERE).any():
+            raise ValueError(describe_irregular(times, name))
+        span = float(np.ptp(calendar.periods(times)))
+        require_memory(100 * span, f"{span:,.0f} steps", "Use continuous-time components.")
+        if (filled := calendar.fill(times)) is None:
+            raise ValueError(describe_irregular(times, name))
+        times, places = filled[0], filled[1][places]
+    return _in_order(data, *with_repeated_steps(times, places), calendar, name)
+
+
+def _in_order(
+    data: Observations, index: pd.Index, rows: np.ndarray, calendar: Calendar | None, name: str
+) -> Observations:
+    order = None if np.array_equal(rows, np.arange(len(rows))) else rows
+    if order is not None and is_symbolic(data.values):
+        raise ValueError(
+            f"The times of {name} must be sorted and complete, since the data are a tensor such as "
+            "pm.Data. Pass the pandas object itself, which is sorted and completed for you."
+        )
+    values = take_steps(data.values, order, -2)
+    return replace(data, values=values, index=index, rows=order, calendar=calendar)
+
+
 def in_time_order(data: Observations, name: str, regular: bool) -> Observations:
+    if data.repeats:
+        return _with_repeats_in_order(data, name, regular)
     require_unique(data.time, name)
     if (rows := _sorted_rows(data.time, name)) is None:
         return replace(data, calendar=None)
@@ -125,13 +195,7 @@ def in_time_order(data: Observations, name: str, regular: bool) -> Observations:
             (index, places), given = filled, rows
             rows = np.full(len(index), -1)
             rows[places] = given
-    order = None if np.array_equal(rows, np.arange(len(rows))) else rows
-    if order is not None and is_symbolic(data.values):
-        raise ValueError(
-            f"The times of {name} must be sorted and complete, since the data are a tensor such as "
-            "pm.Data. Pass the pandas object itself, which is sorted and completed for you."
-        )
+    data = _in_order(data, index, rows, calendar, name)
     if (rows < 0).any():
         note(describe_holes(index, rows < 0, name))
-    values = take_steps(data.values, order, -2)
-    return replace(data, values=values, index=index, rows=order, calendar=calendar)
+    return data

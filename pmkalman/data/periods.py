@@ -82,7 +82,7 @@ def as_periods(stamps: pd.Index, frequency: str) -> pd.PeriodIndex:
 def shortest_step(index: pd.Index) -> pd.Timedelta:
     if isinstance(index, pd.PeriodIndex):
         return (index[0] + 1).start_time - index[0].start_time
-    return (index[1:] - index[:-1]).min()
+    return (index.unique()[1:] - index.unique()[:-1]).min()
 
 
 def unit_of(step: pd.Timedelta) -> str | None:
@@ -150,7 +150,9 @@ def carried_over(
 def steps_within(periods: pd.PeriodIndex, data: Observations) -> list[pd.Index]:
     """The steps of the data's calendar in each period, also before and after the data."""
     assert data.calendar is not None
-    steps = carried_over(data.time, data.calendar, periods.min().start_time, periods.max().end_time)
+    steps = carried_over(
+        data.time.unique(), data.calendar, periods.min().start_time, periods.max().end_time
+    )
     own = as_periods(steps, periods.freqstr).asi8
     return [steps[slice(*own.searchsorted([at, at + 1]))] for at in periods.asi8]
 

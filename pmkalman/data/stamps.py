@@ -68,9 +68,10 @@ def read_stamps(labels: Times, name: str, dated: bool | None = None) -> pd.Index
 def require_unique(index: pd.Index, name: str) -> None:
     if not index.is_unique:
         raise ValueError(
-            f"{name} has the duplicate time stamp {index[index.duplicated()][0]}. Keep one row for "
-            "each time, for instance with .groupby(level=0).mean(). For several series, use a "
-            "(series, time) MultiIndex."
+            f"{name} has the duplicate time stamp {index[index.duplicated()][0]}. For several "
+            "observations at one time, as of polls, give pk.StateSpace repeats=True. For several "
+            "series, use a (series, time) MultiIndex. Otherwise keep one row for each time, for "
+            "instance with .groupby(level=0).mean()."
         )
 
 
@@ -121,7 +122,13 @@ def like(labels: Times | list[Label], index: pd.Index, name: str) -> pd.Index:
 
 
 def find_rows(index: pd.Index, times: pd.Index, calendar: Calendar | None) -> np.ndarray:
-    """The row of `index` for each time, or -1. Where stamps are inexact, periods match too."""
+    """The row of `index` for each time, or -1. Where stamps are inexact, periods match too.
+
+    Of several rows with one stamp, it is the last.
+    """
+    if not index.is_unique:
+        last = np.flatnonzero(~index.duplicated(keep="last"))
+        return np.r_[last, -1][find_rows(index[last], times, calendar)]
     rows = index.get_indexer(times)
     if (rows >= 0).all() or not is_ordered(index) or not is_ordered(times):
         return rows

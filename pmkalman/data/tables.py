@@ -1,6 +1,6 @@
 """Arrays, frames and DataArrays, read into one form."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pmkalman._support.aliases import Data
 from pmkalman.core.arrays import Array, as_array, holds_symbols, is_symbolic, static_shape
 from pmkalman.core.axes import locate_labels, only_count, take_along
 from pmkalman.data.cells import array_cells, frame_cells
+from pmkalman.data.own_times import OwnTimes, occurrences
 from pmkalman.data.spellings import join_date_levels
 from pmkalman.data.stamps import is_dated, is_ordered, read_stamps, require_unique
 
@@ -28,6 +29,7 @@ _TIME_NAMES = (
     "t",
     "ds",
 )
+_MOST_CELLS = 10**6  # of a mostly empty panel over the union of its times
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Table:
     columns: pd.Index | None = None
     series: dict[str, pd.Index] = field(default_factory=dict)  # labels of the batch axes
     flat: bool = False  # came without an axis for the columns
+    own_times: OwnTimes | None = None  # in place of an index, if each series has its own
 
     @property
     def has_values(self) -> np.ndarray:
@@ -44,8 +47,19 @@ class Table:
         return ~np.isnan(self.values).all(axis=(*range(self.values.ndim - 2), -1))
 
 
-def read_table(data: Data, name: str, width: int | None = None) -> Table:
-    """`width` is the expected number of columns. It only helps to tell a DataArray's axes apart."""
+def read_table(
+    data: Data,
+    name: str,
+    width: int | None = None,
+    *,
+    repeats: bool = False,
+    own_times: bool | None = False,
+) -> Table:
+    """`width` is the expected number of columns. It only helps to tell a DataArray's axes apart.
+
+    The rest is for a (series, time) index. With `repeats`, a series may have a stamp twice. With
+    `own_times` each keeps its own, and with None it does so if their union would be huge.
+    """
     data = data.data if isinstance(data, Constant) else data
     data = from_polars(data)
     if isinstance(data, xr.Dataset):
@@ -59,7 +73,7 @@ def read_table(data: Data, name: str, width: int | None = None) -> Table:
     if isinstance(data, xr.DataArray) and data.ndim:
         table = _from_xarray(data, name, width)
     elif isinstance(data, pd.Series | pd.DataFrame):
-        table = _from_pandas(data, name)
+        table = _from_pandas(data, name, repeats, own_times)
     else:
         values = as_array(data, name) if _has_symbols(data) else array_cells(data, name)
         if values.ndim == 0:
@@ -90,7 +104,8 @@ def locate_cell(table: Table, bad: np.ndarray) -> str:
     labels = list(table.series.values())
     named = [labels[i][at] for i, at in enumerate(series)] if len(labels) == len(series) else series
     words = f"in column {column if table.columns is None else table.columns[column]!r}"
-    words += f", row {row}" + ("" if table.index is None else f" ({table.index[row]})")
+    index = table.index if table.own_times is None else table.own_times.of_series(series[-1])
+    words += f", row {row}" + ("" if index is None else f" ({index[row]})")
     return words + (f" of series {', '.join(map(str, named))}" if series else "")
 
 
@@ -111,7 +126,9 @@ def _polars_as_pandas(data: Any) -> pd.Series | pd.DataFrame:
     return frame.set_index(dated[0]) if len(dated) == 1 and len(columns) > 1 else frame
 
 
-def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
+def _from_pandas(
+    data: pd.Series | pd.DataFrame, name: str, repeats: bool, own_times: bool | None
+) -> Table:
     flat = isinstance(data, pd.Series)
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     columns = None if flat and data.name is None else frame.columns.to_flat_index()
@@ -129,12 +146,42 @@ def _from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
     )
     if joined.hasnans:
         raise ValueError(f"{name} has no series label at row {joined.isna().argmax()}. Fill it in.")
-    require_unique(pd.MultiIndex.from_arrays([joined, times]), name)
-    series, index = joined.unique(), times.unique()
-    index = index.sort_values() if is_ordered(index) else index
-    panel = np.full((len(series), len(index), values.shape[1]), np.nan)
-    panel[series.get_indexer(joined), index.get_indexer(times)] = values
-    return Table(panel, index, columns, {"series": pd.Index(series.tolist(), name=series.name)})
+    if not repeats:
+        require_unique(pd.MultiIndex.from_arrays([joined, times]), name)
+    places, series = pd.factorize(joined)
+    labels = {"series": pd.Index(series.tolist(), name=joined.name)}
+    if own_times is None:
+        own_times = is_ordered(times) and len(series) * times.nunique() > _MOST_CELLS + 10 * len(
+            times
+        )
+    if not own_times:
+        panel, index = _on_union(values, places, times)
+        return Table(panel, index, columns, labels)
+    if not is_ordered(times):
+        raise ValueError(f"The times of {name} must be numbers or dates; got {times[0]!r}.")
+    own, rows = OwnTimes.of_rows(places, times, times[np.zeros(len(series), int)])
+    panel = np.where(own.is_real[..., None], values[rows], np.nan)
+    return Table(panel, None, columns, labels, own_times=own)
+
+
+def _on_union(
+    values: np.ndarray, series: np.ndarray, times: pd.Index
+) -> tuple[np.ndarray, pd.Index]:
+    """Rows as a panel over all their times. A time has as many steps as any series has rows."""
+    places, index = pd.factorize(times, sort=is_ordered(times))
+    repeats, counts = occurrences(series, places), np.zeros(len(index), int)
+    np.maximum.at(counts, places, repeats + 1)
+    panel = np.full((series.max() + 1, counts.sum(), values.shape[1]), np.nan)
+    panel[series, (counts.cumsum() - counts)[places] + repeats] = values
+    return panel, (index.repeat(counts) if repeats.any() else index).rename(times.name)
+
+
+def on_common_times(table: Table) -> Table:
+    if (own := table.own_times) is None:
+        return table
+    real = own.is_real.ravel()
+    values, index = _on_union(table.values[own.is_real], own.series[real], own.stamps[real])
+    return replace(table, values=values, index=index, own_times=None)
 
 
 def is_time_name(name: object) -> bool:
