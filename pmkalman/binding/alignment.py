@@ -9,6 +9,7 @@ import pandas as pd
 
 from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
+from pmkalman.binding.rows import rows_at_own_times, rows_of_steps
 from pmkalman.binding.source import Source
 from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
 from pmkalman.core.axes import NO_LABELS, TIME, order_for, refuse_mixed, take_along
@@ -16,9 +17,8 @@ from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
 from pmkalman.core.minibatches import is_minibatch
 from pmkalman.core.origins import origins
-from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part, all_fields
+from pmkalman.core.part import ARGUMENT_OF, OUTPUT_LETTERS, Part, all_fields, allows_repeats
 from pmkalman.data.observations import Observations, in_time_order, read_observations, take_steps
-from pmkalman.data.stamps import rows_at
 from pmkalman.system import System, parts_of, require_system, system_of
 
 
@@ -76,7 +76,16 @@ def in_output_order(system: System, data: Observations, name: str) -> Observatio
 def read_data(system: System, y: Data, name: str = "y") -> Observations:
     """Data in any container, checked, in time order, and with the outputs in the system's order."""
     regular = has_equal_steps(require_system(system))
-    data = read_observations(y, system.n_outputs, name, regular)
+    own_times = any(source.has_own_times for source in sources(system))
+    if own_times and regular:
+        stepped = (part for part in parts_of(system) if not _sets_its_own_steps(part))
+        moving = next(part.name for part in stepped if not _stands_still(part))
+        raise ValueError(
+            f"Each series has its own times, but {moving!r} moves in equal steps. Use "
+            "continuous-time components, such as pk.Brownian for a level."
+        )
+    repeats = allows_repeats(parts_of(system))
+    data = read_observations(y, system.n_outputs, name, regular, repeats, own_times)
     _refuse_minibatch_of_steps(data.values, name)
     for source in () if is_symbolic(data.values) else sources(system):
         stamps = source.time_index()
@@ -150,13 +159,24 @@ def _rows_by_label(field: Field, label: str, data: Observations) -> np.ndarray |
     """None if the field or the data have no time labels."""
     if (times := field.labels.at(TIME)) is None or data.index is None:
         return None
-    found = rows_at(times, data.index, label, data.calendar)
+    found = rows_of_steps(times, data, label)
     as_given = np.arange(len(times)) if data.rows is None else data.rows
     if found is None or (np.array_equal(found, as_given) and len(times) == (found >= 0).sum()):
         return None
     if TIME in field.labels.mixed:
         raise refuse_mixed(label)
     return found
+
+
+def _at_own_times(field: Field, label: str, data: Observations, gaps: bool) -> Field:
+    times = field.labels.at(TIME)
+    if times is None or field.batch or not gaps:
+        raise ValueError(
+            f"Each series has its own times, so {label} can only vary in time if it belongs to the "
+            "observations, and has their (series, time) index."
+        )
+    rows = rows_at_own_times(times, data, label)
+    return field.holding(field.value[rows] + np.where(rows < 0, np.nan, 0.0)[..., None, None])
 
 
 def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) -> Field:
@@ -166,6 +186,8 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
     """
     if not field.varying:
         return field
+    if data.own_times is not None and field.labels.at(TIME) is not None:
+        return _at_own_times(field, label, data, gaps)
     if (found := _rows_by_label(field, label, data)) is not None:
         if (lacking := (found < 0) & (data.needed_steps | (not gaps))).any():
             raise ValueError(

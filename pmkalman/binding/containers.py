@@ -86,7 +86,7 @@ def _pieces(given: Any, system: System, data: Observations) -> list[_Piece]:
     return [piece for own in entries for piece in _pieces(own, system, data)]
 
 
-def _with_all_outputs(table: Table, system: System, data: Observations, name: str) -> Table:
+def with_all_outputs(table: Table, system: System, data: Observations, name: str) -> Table:
     """In the order of the data, with NaN for those that it leaves out."""
     p, own = system.n_outputs, table.columns
     is_counted = own is None or (
@@ -151,11 +151,13 @@ def read_values(given: Data, system: System, data: Observations, name: str) -> l
                 tables.append(_with_all_series(table, data, name))
         return tables
     for values, label in _pieces(given, system, data):
-        table = read_table(values, name, system.n_outputs if label is None else 1)
+        table = read_table(
+            values, name, system.n_outputs if label is None else 1, repeats=data.repeats
+        )
         if label is not None:
             require_outputs(table, 1, f"{name}[{label!r}]")
             table = replace(table, columns=pd.Index([label], tupleize_cols=False))
-        tables.append(_with_all_series(_with_all_outputs(table, system, data, name), data, name))
+        tables.append(_with_all_series(with_all_outputs(table, system, data, name), data, name))
     if not tables:
         raise ValueError(f"{name} is empty; expected some values.")
     return tables

@@ -48,7 +48,7 @@ def _future_matrix(
     given, ahead = horizon.matrices or {}, horizon.data
     past, argument = getattr(part, letter), part.argument_of[letter]
     key = next((key for key in (f"{part.name}.{argument}", argument) if key in given), None)
-    if key is None and horizon.keep + ahead.steps <= data.steps:
+    if key is None and horizon.is_within(data):
         return horizon.within(past)
     if key is None:
         core = (
@@ -59,6 +59,8 @@ def _future_matrix(
         raise ValueError(
             f"{part.label(argument)} varies in time, so its future values are needed. Pass "
             f"matrices={{{argument!r}: values}}, with values shaped {(ahead.given_steps, *core)}."
+            + " To forecast only the states, pass states_only=True."
+            * (letter in OUTPUT_LETTERS and ahead.is_blank)
         )
     if key in used:
         raise ValueError(f"Several parts need {key!r}. Use keys like '{part.name}.{key}'.")
@@ -114,6 +116,7 @@ def _with_parameters_apart(system: System, horizon: Horizon) -> Horizon:
 def _require_regressions(system: System, regressors: FutureRegressors) -> None:
     """Each key of a dict must be used."""
     parts = [part.innermost for part in parts_of(system) if part.is_regression]
+    parts = [part for part in parts if part.source and not part.source.follows_the_data]
     if not parts:
         raise ValueError("regressors were given, but the system has no Regression. See matrices=.")
     if isinstance(regressors, Mapping) and not isinstance(regressors, xr.Dataset):
@@ -123,6 +126,21 @@ def _require_regressions(system: System, regressors: FutureRegressors) -> None:
                 f"regressors has the key {unknown[0]!r}. Use the names of the components or of "
                 f"their columns: {known}."
             )
+
+
+def _unknown(past: Field, horizon: Horizon) -> Field:
+    """For what only the outputs need, as at steps whose data are missing."""
+    return Field(
+        np.where(past.pattern, np.full((horizon.data.steps, 1, 1), np.nan), 0), True, past.pattern
+    )
+
+
+def _padded(field: Field, ahead: Observations) -> Field:
+    """The steps that only pad a series get ones for what is unknown, so nothing is missed there."""
+    if ahead.own_times is None or field.symbolic:
+        return field
+    is_idle = np.isnan(field.value) & ~ahead.own_times.is_real[..., None, None]
+    return field.holding(np.where(is_idle, 1.0, field.value))
 
 
 def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[str, Field]:
@@ -140,17 +158,21 @@ def future_inputs(system: System, data: Observations, horizon: Horizon) -> dict[
             raise ValueError("matrices are for later steps, and there are none. Leave them out.")
         return {}
     used: set[str] = set()
-    inputs = {}
+    inputs, is_plain = {}, [part.derivation is None for part in parts_of(system)]
     for place, part in enumerate(part.innermost for part in parts_of(system)):
         if part.source is not None:
-            inputs[f"part{place}_rows"] = part.source.future(part, data, horizon)
+            is_idle = horizon.states_only and part.source.serves_outputs_only and is_plain[place]
+            future = part.source.future(part, data, horizon) if not is_idle else None
+            inputs[f"part{place}_rows"] = future or _unknown(part.source.rows, horizon)
             continue
         for letter in part.argument_of:
             if (field := getattr(part, letter)) is not None and field.varying:
-                inputs[f"part{place}_{letter}"] = _future_matrix(part, letter, data, horizon, used)
+                is_idle = horizon.states_only and letter in OUTPUT_LETTERS and is_plain[place]
+                future = None if is_idle else _future_matrix(part, letter, data, horizon, used)
+                inputs[f"part{place}_{letter}"] = future or _unknown(field, horizon)
     if unused := set(horizon.matrices or ()) - used:
         raise ValueError(f"matrices has {sorted(unused)}, which the system does not vary in time.")
-    return inputs
+    return {key: _padded(field, horizon.data) for key, field in inputs.items()}
 
 
 def join_steps(past: Field, keep: int, future: Field) -> Field:
@@ -182,6 +204,8 @@ def extend(
         past = np.where(np.isnan(horizon.earlier), past, horizon.earlier)
     values, index = np.concatenate([past, ahead.values], axis=-2), data.time[: horizon.keep]
     data = replace(data, values=values, index=joined([index, ahead.time]), rows=None)
+    if data.own_times is not None and ahead.own_times is not None:
+        data = replace(data, own_times=data.own_times.followed_by(ahead.own_times))
     system = system_of(
         *(
             part.with_inner(longer(at, part.innermost) if inputs else part.innermost, data)

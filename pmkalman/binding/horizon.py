@@ -22,6 +22,7 @@ class Horizon:
     exposure: FutureRegressors | None = None
     earlier: np.ndarray | None = None  # values for the kept steps, NaN where those stay as they are
     revisited: tuple[int, ...] = ()  # the kept steps that are asked for, or given again
+    states_only: bool = False  # so what only the outputs need may be unknown
     parameters: Mapping[Label, FutureRegressors] | None = None  # of a custom family
 
     @property
@@ -34,6 +35,11 @@ class Horizon:
     @property
     def given_cells(self) -> np.ndarray:
         return ~np.isnan(self.given_values)
+
+    def is_within(self, data: Observations) -> bool:
+        """Whether its steps are the next ones of the data."""
+        own = data.time[self.keep : self.keep + self.data.steps]
+        return len(own) == self.data.steps and (not data.repeats or own.equals(self.data.time))
 
     def within(self, field: Field) -> Field:
         """The steps of a field that this horizon covers, where it ends inside the data."""

@@ -11,6 +11,7 @@ from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
 from pmkalman.binding.containers import read_values
 from pmkalman.binding.horizon import Asked, Horizon
+from pmkalman.binding.later_steps import own_observed_horizon, repeated_horizon
 from pmkalman.binding.output_periods import output_frequencies, spacing_of
 from pmkalman.binding.placing import (
     blank_horizon,
@@ -18,6 +19,7 @@ from pmkalman.binding.placing import (
     has_own_times,
     next_times,
     place,
+    require_common_times,
     stamps_of,
 )
 from pmkalman.data.matching import joined, period_ends
@@ -162,6 +164,12 @@ def read_later(
     Rows without times take the `slots`, or else follow the data. With a `target`, which the horizon
     reaches too, they are a whole new vintage if there are enough of them.
     """
+    require_common_times(data, name)
+    if data.repeats:
+        raise ValueError(
+            f"With repeats=True, {name} cannot be matched to the rows of the data. Take in further "
+            "observations with pk.update, and then forecast."
+        )
     keep, steps, pieces = data.steps if keep is None else keep, countable(data), list[_Rows]()
     frequencies = output_frequencies(system, steps)
     for table in read_values(given, system, data, name):
@@ -219,6 +227,10 @@ def observed_horizon(
     system: System, data: Observations, given: Data, name: str, may_fill: bool
 ) -> Horizon:
     """New observations. Only a new vintage of ragged or mixed data may repeat the fitted ones."""
+    if data.own_times is not None:
+        return own_observed_horizon(system, data, given, name)
+    if data.repeats:
+        return repeated_horizon(system, data, given, name)
     horizon = read_later(system, data, given, name)
     assert horizon.earlier is not None
     fills, overlap = _without_repeats(horizon, data, name), Table(horizon.earlier).has_values

@@ -25,7 +25,7 @@ _FEWEST_VALUES = 3
 
 def output_frequencies(system: System, data: Observations) -> dict[int, str]:
     """Of the outputs whose periods are longer than a step."""
-    if not has_periods(data) or is_symbolic(data.values):
+    if not has_periods(data) or is_symbolic(data.values) or data.repeats:
         return {}
     derivations = [own for part in parts_of(system) for own in part.derivations]
     if not derivations and not np.isnan(data.values).any():

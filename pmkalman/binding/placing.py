@@ -52,6 +52,15 @@ def has_own_times(index: pd.Index | None, data: Observations) -> bool:
     return not is_dated(index) if data.index is None else countable(data).index is not None
 
 
+def require_common_times(data: Observations, what: str) -> None:
+    if data.own_times is not None:
+        raise ValueError(
+            f"{what} needs times that all series have in common, and here each has its own. Give "
+            "the components the union of all times, and not the (series, time) index. To check "
+            "the fit as it is, use pk.loo_pit or pk.log_likelihood."
+        )
+
+
 def stamps_of(labels: Times, system: System, data: Observations, name: str) -> pd.Index:
     """In continuous time, every stamp is a time of its own."""
     return on_calendar(labels, data, name, snap=has_equal_steps(system))
@@ -61,6 +70,7 @@ def steps_before(system: System, data: Observations, origin: Label) -> int:
     """The number of steps up to and including `origin`, which may be a longer period."""
     if origin is None:
         return data.steps
+    require_common_times(data, "An origin")
     frequencies = output_frequencies(system, data).values()
     time, steps = data.time, steps_of_periods([origin], data, "origin", frequencies)
     if steps is not None:
@@ -83,13 +93,13 @@ def _no_calendar() -> ValueError:
     )
 
 
-def _require_room(system: System, data: Observations, count: int) -> None:
+def require_room(system: System, data: Observations, count: int) -> None:
     numbers = 8 * count * data.values[..., 0, :].size * (len(system.states) + 1)
     require_memory(numbers, f"A forecast of {count:,} steps", "Ask for fewer steps.")
 
 
 def next_times(data: Observations, keep: int, count: int) -> pd.Index:
-    known = data.time[keep : keep + count]
+    known = data.time[keep:].unique()[:count]
     if len(known) == count:
         return known
     if data.calendar is None:
@@ -117,7 +127,7 @@ def place(
             raise _no_calendar()
         periods = data.calendar.periods(past[-1:].append(later))
         if (periods != NOWHERE).all():
-            _require_room(system, data, int(periods[-1] - periods[0]))
+            require_room(system, data, int(periods[-1] - periods[0]))
         if (filled := data.calendar.fill(past[-1:].append(later))) is None:
             raise ValueError(
                 f"The times of {name} are off the data's calendar, which goes on with "
@@ -195,7 +205,7 @@ def forecast_horizon(
     keep, data, p = steps_before(system, data, origin), countable(data), system.n_outputs
     is_time = isinstance(steps, str | pd.Timestamp | pd.Period)
     if not is_time and (not is_list_like(steps) or not np.size(steps)):
-        _require_room(system, data, count := as_count(steps, "steps", 1))
+        require_room(system, data, count := as_count(steps, "steps", 1))
         later, places = next_times(data, keep, count), keep + np.arange(count)
         return blank_horizon(data, keep, later, places), Asked.at(later, places, p)
     labels = pd.Index([steps] if is_time else steps)

@@ -20,7 +20,13 @@ class Source(ABC):
     build: partial[Part]  # makes the part from the rows; its arguments are the parameters
     continuous: ClassVar[bool] = False  # its part needs no regular calendar
     takes_regressors: ClassVar[bool] = False
+    serves_outputs_only: ClassVar[bool] = False  # the states go on without its rows
     follows_the_data: ClassVar[bool] = False  # it has no rows until it meets them
+
+    @property
+    def has_own_times(self) -> bool:
+        """Whether it gives each series of a panel its own clock."""
+        return False
 
     def time_index(self) -> pd.Index | None:
         """Times to label the data with, if those have none."""

@@ -17,7 +17,9 @@ from pmkalman.core.axes import NO_LABELS
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations
+from pmkalman.data.own_times import OwnTimes
 from pmkalman.data.stamps import elapsed, is_dated, is_ordered, like, read_stamps
+from pmkalman.data.tables import read_table
 from pmkalman.system import System, system_of
 
 
@@ -38,17 +40,44 @@ def _gaps(times: Field) -> Field:
     return Field(gaps, True, np.ones((1, 1), bool)).valid_where(gaps >= 0)
 
 
+def _not_among_times(stamp: Any, part: Part) -> ValueError:
+    return ValueError(
+        f"The data have a row for {stamp}, which is not among the times of {part.name!r}. Pass the "
+        "data's own index as times."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Clock(Source):
     stamps: pd.Index | None  # as they were given, if they are one row of labels
     unit: str
     rows: Field  # the times in use, as numbers
     build: partial[Part]  # from the gaps
+    is_by_series: bool = False  # the times were a (series, time) index
 
     continuous = True
 
+    @property
+    def has_own_times(self) -> bool:
+        return self.is_by_series
+
     def time_index(self) -> pd.Index | None:
-        return self.stamps if self.stamps is not None and self.stamps.is_unique else None
+        is_unique = self.stamps is not None and self.stamps.is_unique and not self.is_by_series
+        return self.stamps if is_unique else None
+
+    def _on_own_times(self, own: OwnTimes, origin: OwnTimes) -> Field:
+        start = origin.stamps[0] if is_dated(origin.stamps) else 0
+        return _as_field(elapsed(own.stamps, start, self.unit).reshape(own.is_real.shape))
+
+    def _aligned_by_series(self, part: Part, own: OwnTimes | None) -> Part:
+        if own is None or self.stamps is None:
+            raise ValueError(
+                f"Each series has its own times, so the data and the times of {part.name!r} both "
+                "need the (series, time) index. Give pandas data, and their index as times."
+            )
+        if not (known := own.stamps.isin(like(self.stamps, own.stamps, "times"))).all():
+            raise _not_among_times(own.stamps[known.argmin()], part)
+        return self.part(self._on_own_times(own, own))
 
     def part(self, times: Field) -> Part:
         if not times.symbolic and (back := np.diff(times.value, axis=-3) < 0).any():
@@ -65,6 +94,8 @@ class Clock(Source):
         return replace(self.part(in_order), source=self)
 
     def aligned(self, part: Part, data: Observations) -> Part:
+        if self.is_by_series or data.own_times is not None:
+            return self._aligned_by_series(part, data.own_times)
         rows = in_series_order(self.rows, "times", series_labels(system_of(part), data))
         rows = replace(rows, labels=NO_LABELS)
         if (
@@ -77,15 +108,24 @@ class Clock(Source):
         known = given.isin(like(self.stamps, given, "times"))
         if known.all() and (is_dated(given) or len(given) == len(self.stamps)):
             return self.part(_as_field(_as_numbers(data.index, self.unit)))
+        if (
+            known.all()
+            and data.series
+            and self.stamps.has_duplicates
+            and len(self.stamps) != data.given_steps
+        ):
+            raise ValueError(
+                f"The times of {part.name!r} have an entry for each row of a panel, but do not "
+                "say of which series. Pass the whole (series, time) index."
+            )
         if not is_dated(given):  # numbers that are not these times, such as row numbers
             return self.part(in_steps(rows, "times", data, gaps=False))
-        raise ValueError(
-            f"The data have a row for {given[known.argmin()]}, which is not among the times of "
-            f"{part.name!r}. Pass the data's own index as times."
-        )
+        raise _not_among_times(given[known.argmin()], part)
 
     def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         """The future stamps become numbers on the line that relates the past ones to theirs."""
+        if data.own_times is not None and horizon.data.own_times is not None:
+            return self._on_own_times(horizon.data.own_times, data.own_times)
         times = self.rows.value
         is_one_row = not self.rows.symbolic and times.size == data.steps
         if data.index is not None and is_ordered(data.index) and is_one_row:
@@ -104,6 +144,12 @@ class Clock(Source):
 
 def on_clock(times: Any, unit: str, build: partial[Part]) -> System:
     stamps = None
+    if isinstance(times, pd.MultiIndex):
+        table = read_table(pd.Series(0.0, times), "times", repeats=True, own_times=True)
+        if (own := table.own_times) is not None:
+            rows = _as_field(_as_numbers(own.stamps, unit).reshape(own.is_real.shape))
+            return system_of(Clock(own.stamps, unit, rows, build, True).unaligned())
+        times = table.index  # its levels are parts of a date
     if not is_symbolic(times) and np.ndim(times) == 1 and len(times):
         stamps = read_stamps(
             times if isinstance(times, pd.Index) else pd.Index(list(times)), "times"

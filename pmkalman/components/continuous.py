@@ -106,7 +106,8 @@ def ContinuousTime(
     Parameters
     ----------
     times : (n,) or (series, n)
-        The time of each row of the data: numbers, or dates such as the data's own index.
+        The time of each row of the data: numbers, or dates such as the data's own index. With the
+        (series, time) index of a panel, each series keeps its own times.
     drift : (m, m)
     diffusion_cov : (m, m)
         The covariance of dW for each unit of time.
@@ -160,6 +161,11 @@ def _brownian(template: Part, variance: Field, gaps: Field) -> Part:
 def _gap_and_span(context: PriorContext) -> tuple[Array, Array]:
     """For each series, the mean time between two of its values, and that from first to last."""
     times, sizes = context.rows[..., 0, 0], context.sizes
+    if context.draft.source is not None and context.draft.source.has_own_times:
+        spans, gaps = np.ptp(times, axis=-1), (np.diff(times) > 0).sum(-1)
+        usual = first_positive(np.array(spans.sum() / max(gaps.sum(), 1)))
+        gap = (spans + usual) / (gaps + 1)  # a series with one row has the usual gap
+        return gap, np.maximum(spans, gap)
     whole = first_positive((times.max(-1) - times.min(-1)).mean())
     span = whole / first_positive(context.steps - 1.0) * first_positive(sizes.span - 1)
     return context.own(span / first_positive(sizes.count - 1)), context.own(span)

@@ -58,9 +58,10 @@ def _read_shrinkage(given: Arguments) -> Arguments:
     return given
 
 
-def _for_each_state(value: Any, name: str, columns: Axis, served: Outputs) -> Field:
+def for_each_state(
+    value: Any, name: str, columns: Axis, served: Outputs, why: str = ", one for each column of X"
+) -> Field:
     """The states are each column's coefficient for each output."""
-    why = ", one for each column of X"
     if served.copies > 1 and np.ndim(value) > 1:
         matrix = arguments.matrix(value, name, served.axis, columns, why)
         return stacked([matrix.take(range(served.copies), [j]) for j in range(columns.size)])
@@ -69,7 +70,7 @@ def _for_each_state(value: Any, name: str, columns: Axis, served: Outputs) -> Fi
 
 def _around_zero(shrinkage: Any, columns: Axis, served: Outputs) -> Start:
     """Independent normal priors."""
-    sd = _for_each_state(shrinkage, "shrinkage", columns, served)
+    sd = for_each_state(shrinkage, "shrinkage", columns, served)
     cov = arguments.variance(sd, "shrinkage") * np.eye(sd.rows)
     return Start(KNOWN, columns.size, Field.zeros(sd.rows, 1), cov)
 
@@ -153,7 +154,7 @@ def Regression(
     """
     given = X.values if isinstance(X, TimeVarying) else X
     levels = read_levels(given)
-    table = read_table(with_dummies(given, levels, "X"), "X")
+    table = read_table(with_dummies(given, levels, "X"), "X", repeats=True, own_times=None)
     served, names = Outputs.read(outputs, shared), naming(name, "regression")
     k = arguments.required_length("X", (table.values, -1))
     if coef is None:
@@ -165,7 +166,7 @@ def Regression(
     why = ", one for each column of X"
     known = model_labels(table.values, -1) if is_symbolic(table.values) else table.columns
     columns = Axis(k, "the columns of X", known)
-    variances = arguments.variance(_for_each_state(sigma, "sigma", columns, served), "sigma")
+    variances = arguments.variance(for_each_state(sigma, "sigma", columns, served), "sigma")
     Q = variances * np.eye(variances.rows)
     rows = regressor_rows(table.values, k)
     table = with_model_labels(table, rows, columns.labels)

@@ -14,6 +14,7 @@ from pmkalman._support.aliases import Label
 from pmkalman.binding.alignment import in_steps
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.placing import are_leftover, countable
+from pmkalman.binding.rows import at_own_times, rows_of_steps
 from pmkalman.binding.source import Source
 from pmkalman.core import arguments
 from pmkalman.core.arguments import TimeVarying
@@ -24,8 +25,15 @@ from pmkalman.core.part import Part
 from pmkalman.data.categories import Levels, dummy_names, with_dummies
 from pmkalman.data.matching import later_rows_at
 from pmkalman.data.observations import Observations, take_steps
-from pmkalman.data.stamps import is_dated, read_stamps, rows_at
-from pmkalman.data.tables import Table, from_polars, locate_cell, read_table, series_in_order
+from pmkalman.data.stamps import is_dated, read_stamps
+from pmkalman.data.tables import (
+    Table,
+    from_polars,
+    locate_cell,
+    on_common_times,
+    read_table,
+    series_in_order,
+)
 
 
 def regressor_rows(values: Array, width: int) -> Field:
@@ -58,7 +66,14 @@ def _rows_by_time(
     is_leftover = is_given and are_leftover(table.index, data)
     if countable(data).index is not data.index or is_leftover or is_dated_alone:
         return None
+    if data.repeats and table.index is not None and table.index.has_duplicates:
+        return rows_of_steps(table.index, steps, name)
     return later_rows_at(table.index, data, steps, name)
+
+
+def _meet_by_own_times(table: Table, data: Observations) -> bool:
+    is_counted = table.index is None or (only_count(table.index) and not table.series)
+    return data.own_times is not None and (table.own_times is not None or not is_counted)
 
 
 def _in_time_order(table: Table, ahead: Observations) -> tuple[Table, Observations]:
@@ -104,7 +119,7 @@ class Regressors(Source):
     levels: Levels | None = None  # of the columns that became dummies
     centres: Field | None = None  # subtracted from every row
 
-    takes_regressors = True
+    takes_regressors = serves_outputs_only = True
     words: ClassVar[Words] = Words("X", "regressors", "regressors")
 
     def row_labels(self) -> pd.Index | None:
@@ -132,14 +147,18 @@ class Regressors(Source):
             return in_steps(_unlabelled(regressor_rows(values, self.rows.cols)), name, data)
         return _unlabelled(regressor_rows(take_steps(values, found, -2), self.rows.cols))
 
+    def _at_own_times(self, table: Table, data: Observations, name: str) -> Field:
+        return _unlabelled(regressor_rows(at_own_times(table, data, name), self.rows.cols))
+
     def aligned(self, part: Part, data: Observations) -> Part:
         name = part.label(self.words.past)
-        found = (
-            None
-            if data.index is None
-            else rows_at(self.table.index, data.index, name, data.calendar)
-        )
-        rows = self._matched(self.table, found, data, name)
+        if _meet_by_own_times(self.table, data):
+            found, rows = None, self._at_own_times(self.table, data, name)
+        elif self.table.own_times is not None:
+            return replace(self, table=on_common_times(self.table)).aligned(part, data)
+        else:
+            found = None if data.index is None else rows_of_steps(self.table.index, data, name)
+            rows = self._matched(self.table, found, data, name)
         if not is_symbolic(data.values):
             self._require(rows, ~np.isnan(data.values).all(-1), data, name, found)
         return replace(self, centres=self.centres and column_means(rows)).part(rows)
@@ -169,7 +188,8 @@ class Regressors(Source):
         columns, width = self.table.columns, self.rows.cols
         given = given if is_list_like(given) or np.ndim(given) else [given] * count
         given = with_dummies(from_polars(given), self.levels or {}, name)
-        if isinstance(given, pd.Series) and columns is not None and columns.isin(given.index).all():
+        is_series = isinstance(given, pd.Series) and given.index.nlevels == 1
+        if is_series and columns is not None and columns.isin(given.index).all():
             given = given.to_frame().T.reset_index(drop=True)  # one row
         if isinstance(given, pd.DataFrame) and columns is not None and not self.table.flat:
             labels = given.columns.to_flat_index()
@@ -178,7 +198,7 @@ class Regressors(Source):
                 if columns.isin(labels).all()
                 else given
             )
-        table = read_table(given, name, width)
+        table = read_table(given, name, width, repeats=True)
         if table.flat and count == 1 and static_shape(table.values)[0] == width:
             table = Table(table.values.T)
         if columns is not None and table.columns is not None and not (table.flat and width == 1):
@@ -226,15 +246,37 @@ class Regressors(Source):
                 "refit."
             )
 
+    def _future_at_own_times(
+        self, table: Table, horizon: Horizon, name: str, is_given: bool
+    ) -> Field:
+        ahead = horizon.data
+        if _meet_by_own_times(table, ahead):
+            rows = self._at_own_times(table, ahead, name)
+        elif is_given:
+            rows = self._matched(table, None, ahead, name)
+        if not is_given and (
+            not _meet_by_own_times(table, ahead)
+            or rows.symbolic
+            or np.isnan(rows.value[horizon.needed]).any()
+        ):
+            raise ValueError(
+                f"{name} has no rows for the later times. Pass the future {self.words.plural} as "
+                f"{self.words.future}=, with a (series, time) index, and that index as steps."
+            )
+        self._require(rows, horizon.needed, ahead, name, None)
+        return rows
+
     def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
         given, ahead, width = self._given(part, horizon), horizon.data, self.rows.cols
         if given is not None:
             name = self.words.future
             table = self._future_table(given, ahead.given_steps, name)
-        elif horizon.keep + ahead.steps <= data.steps:
+        elif horizon.is_within(data):
             return horizon.within(self.rows)
         else:
             name, table = part.label(self.words.past), self.table
+        if ahead.own_times is not None:
+            return self._future_at_own_times(table, horizon, name, given is not None)
         found = _rows_by_time(table, data, ahead, name, is_given=given is not None)
         lacks_rows = found is None or data.index is None or (found < 0).any()
         if given is None and (lacks_rows or is_symbolic(table.values)):
@@ -247,6 +289,8 @@ class Regressors(Source):
                 f"{part.name!r} needs its future {self.words.plural}. Pass {self.words.future}= "
                 f"with {columns} and {ahead.given_steps} rows, from {ahead.time[0]} to "
                 f"{ahead.time[-1]}."
+                + " To forecast only the states, pass states_only=True."
+                * ahead.is_blank
             )
         if found is not None and data.index is None and (found < 0).any():
             found = None  # the data have no index to match

@@ -179,6 +179,25 @@ class Part:
         return f"{argument} of {self.name!r}" if self.named or self.name != "system" else argument
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RepeatsPart(Part):
+    """It has no states, and marks the steps that have the time of the step before them."""
+
+    is_repeat: Field
+
+    argument_of = ARGUMENT_OF | {"is_repeat": "repeats"}
+
+
+def allows_repeats(parts: Sequence[Part]) -> bool:
+    return any(isinstance(part, RepeatsPart) for part in parts)
+
+
+def passing_of(parts: Sequence[Part]) -> Field | None:
+    """1 at each step into which time passes, and 0 at a repeat. None if there is no repeat."""
+    marks = (part.is_repeat for part in parts if isinstance(part, RepeatsPart))
+    return next((-own + 1.0 for own in marks if own.value.any()), None)
+
+
 def split_noise(cov: Field) -> dict[str, Any]:
     """An observation covariance as the field `h` if it is diagonal, else as `H`."""
     return {"h": cov.diagonal()} if cov.is_diagonal else {"H": cov}

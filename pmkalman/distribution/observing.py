@@ -55,7 +55,14 @@ def _on_own_steps(data: Observations, definition: Definition) -> Observations:
 
 def _read(given: Any, definition: Definition) -> Observations:
     system, own = definition.system, definition.data
-    data = read_observations(given, system.n_outputs, _NAME, has_equal_steps(system))
+    regular, by_series = has_equal_steps(system), own.own_times is not None
+    data = read_observations(given, system.n_outputs, _NAME, regular, own.repeats, by_series)
+    if own.own_times and data.own_times and not own.own_times.stamps.equals(data.own_times.stamps):
+        raise ValueError(f"{_NAME} has other times than the variable. {_REBUILD}.")
+    if own.repeats and data.index is not None:
+        if not data.time.equals(own.time):
+            raise ValueError(f"{_NAME} has other rows than the variable. {_REBUILD}.")
+        data = replace(data, index=None)
     data = _on_own_steps(in_output_order(system, data, _NAME), definition)
     order = order_for(data.columns, own.columns, _NAME, "the outputs", renamed=True)
     return replace(data, values=take_along(series_in_order(data, own, _NAME), order, -1))

@@ -26,10 +26,11 @@ from pmkalman.binding.alignment import (
     series_labels,
     sources,
 )
+from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import as_count, is_symbolic, lengths, static_shape
 from pmkalman.core.axes import TIME
 from pmkalman.core.origins import present_value
-from pmkalman.core.part import all_fields, varying_steps
+from pmkalman.core.part import all_fields, allows_repeats, varying_steps
 from pmkalman.core.power import Power
 from pmkalman.core.validity import require_covariances, warn_of_huge_prior
 from pmkalman.data.observations import Observations, in_time_order
@@ -49,7 +50,7 @@ from pmkalman.latent_scales.scaling import Scaling, scaled, scalings_of
 from pmkalman.latent_scales.variables import add_latent_scales
 from pmkalman.priors.completion import recipes_of, with_default_priors
 from pmkalman.priors.sizes import DataSizes
-from pmkalman.system import System, parts_of, require_system, system_of
+from pmkalman.system import System, any_system, parts_of, require_system, system_of
 
 _MOST_ROUNDING = 1e-3  # of the data, as a share of their change in a step
 
@@ -89,6 +90,7 @@ def _unobserved(system: System, steps: Any, shape: Any) -> tuple[Observations, A
 
 def _label_unobserved(data: Observations, system: System, size: Any, dims: Dims) -> Observations:
     """Take labels from the model's coordinates, or else from the system's own arguments."""
+    data = replace(data, repeats=allows_repeats(parts_of(system)))
     if dims is not None:
         shaped = pt.zeros((*(size or system.batch_shape), *lengths(data.values)))
         labelled = label_from_model(replace(data, values=shaped), system, modelcontext(None), dims)
@@ -164,6 +166,9 @@ class StateSpace(Continuous):
         One of `pmkalman.families` for all outputs. Or one for each, in a list or by label, with
         None for a Gaussian output. Except with `LogNormal` and `BoxCox`, `pm.logp` is then the
         Laplace approximation: see `correct`.
+    repeats : bool
+        Rows with one time stamp are several observations of one step, each with its own regressors
+        and noise, as polls are. Dates that follow no calendar are put on a daily one.
     steps : int, optional
         The length of a series that is not observed.
     engine : {"compiled", "scan"}
@@ -182,10 +187,17 @@ class StateSpace(Continuous):
         *,
         observed: Data | None = None,
         family: Families = None,
+        repeats: bool = False,
         dims: str | Sequence[str | None] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         with undone_on_error(modelcontext(None)):
+            if repeats and any(own.scale.has_memory for own in scalings_of(any_system(system))):
+                raise ValueError(
+                    "A Volatile scale moves from row to row, so it does not go with repeats=True. "
+                    "Use HeavyTailed, or a plain sigma."
+                )
+            system = with_repeats(system, repeats)
             return cls._add(name, system, steps, observed, family, convert_dims(dims), **kwargs)
 
     @classmethod

@@ -11,6 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from pmkalman._support.aliases import Data
+from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import choose
 from pmkalman.core.part import has_correlated_noise
 from pmkalman.core.sums import total
@@ -81,7 +82,12 @@ def _for_information_form(
 
 
 def filter(
-    system: System, y: Data, form: str = "covariance", *, covariances: bool = True
+    system: System,
+    y: Data,
+    form: str = "covariance",
+    *,
+    covariances: bool = True,
+    repeats: bool = False,
 ) -> xr.Dataset:
     """The Kalman filter, for a system of plain numbers.
 
@@ -97,6 +103,8 @@ def filter(
         positive definite `obs_cov`.
     covariances : bool
         False leaves out the ``*_cov`` matrices and the gain, to save memory.
+    repeats : bool
+        As for `StateSpace`.
 
     Returns
     -------
@@ -107,7 +115,7 @@ def filter(
         term for each step.
     """
     choose(form, "form", ("covariance", "information"))
-    system, data = prepare(system, y)
+    system, data = prepare(with_repeats(system, repeats), y)
     if form == "information":
         given, problem, noise, whiten = _for_information_form(system, data.values)
     else:

@@ -4,6 +4,7 @@ from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Data
 from pmkalman.binding.alignment import align, read_data
+from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import choose
 from pmkalman.core.power import Power
 from pmkalman.core.validity import warn_of_huge_prior
@@ -21,7 +22,12 @@ def require_engine(engine: str, system: System) -> None:
 
 
 def loglik(
-    system: System, y: Data, engine: str = "compiled", *, family: Families = None
+    system: System,
+    y: Data,
+    engine: str = "compiled",
+    *,
+    family: Families = None,
+    repeats: bool = False,
 ) -> TensorVariable:
     """The log-likelihood of each series, as a differentiable tensor.
 
@@ -36,13 +42,15 @@ def loglik(
         A Numba kernel, or a plain `pytensor.scan`. They give the same numbers.
     family : family, list or dict, optional
         As for `StateSpace`. A Laplace approximation is -inf without a mode.
+    repeats : bool
+        As for `StateSpace`.
 
     Returns
     -------
     TensorVariable
         One number for each series.
     """
-    require_engine(engine, system := with_family(system, family, y))
+    require_engine(engine, system := with_repeats(with_family(system, family, y), repeats))
     system = align(system, data := read_data(system, y))
     warn_of_huge_prior(parts_of(system))
     require_suitable(parts_of(system), data)

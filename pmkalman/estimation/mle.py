@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align, read_data
+from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import as_array, as_count, broadcast_batches
 from pmkalman.core.initial import DIFFUSE
 from pmkalman.core.part import densities_of
@@ -119,6 +120,7 @@ def fit_mle(
     *,
     max_iterations: int = 2000,
     family: Families | Callable[..., Families] = None,
+    repeats: bool = False,
 ) -> MLEResult:
     """Maximise the exact likelihood with its exact gradient. It warns if it does not converge.
 
@@ -138,6 +140,8 @@ def fit_mle(
         As for `StateSpace`; the Laplace approximation is then maximised. To estimate its own
         parameters, pass a function of them, such as ``lambda alpha: Gamma(alpha)``. That function
         and `build` each get the parameters that they name.
+    repeats : bool
+        As for `StateSpace`.
 
     Examples
     --------
@@ -161,6 +165,9 @@ def fit_mle(
             for (name, v), piece in zip(opening.items(), np.split(x, ends))
         }
 
+    def whole(system: System, own_family: Families) -> System:
+        return with_repeats(with_family(system, own_family, y), repeats)
+
     symbols = {
         name: pt.tensor(str(name), dtype="float64", shape=value.shape)
         for name, value in opening.items()
@@ -172,7 +179,7 @@ def fit_mle(
             "build gets PyTensor variables: use pytensor.tensor functions, not math or NumPy ones."
         )
         raise
-    symbolic = with_family(symbolic, symbolic_family, y)
+    symbolic = whole(symbolic, symbolic_family)
     data = read_data(symbolic, y)
     aligned, values = align(symbolic, data), evaluated(data).values
     parts = parts_of(aligned)
@@ -181,7 +188,7 @@ def fit_mle(
     x = np.hstack([value.ravel() for value in opening.values()])
     if not np.isfinite(objective(x)[0]):
         system, at_start = _model_at(build, family, unpack(x))
-        system, data = prepare(with_family(system, at_start, y), y)
+        system, data = prepare(whole(system, at_start), y)
         run_filter(as_gaussian(Problem.of(system, data.values)))
         raise ValueError(
             "The likelihood or its gradient is not finite at start. Start inside the valid region."
@@ -189,7 +196,7 @@ def fit_mle(
     found = minimise(objective, x, limits, as_count(max_iterations, "max_iterations", 1))
     best, its_family = _model_at(build, family, unpack(found.x))
     if any(custom_outputs(densities_of(parts))):
-        require_suitable(parts_of(align(with_family(best, its_family, y), data)), evaluated(data))
+        require_suitable(parts_of(align(whole(best, its_family), data)), evaluated(data))
     labels = [
         f"{name}{list(i) if i else ''}" for name, v in opening.items() for i in np.ndindex(v.shape)
     ]

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data
+from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
-from pmkalman.core.part import Part, densities_of, has_correlated_noise
+from pmkalman.core.part import Part, densities_of, has_correlated_noise, passing_of
 from pmkalman.core.sums import total
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.families.laplace import as_gaussian
@@ -28,9 +29,14 @@ def shock_loadings(system: System) -> tuple[np.ndarray, np.ndarray]:
     return _shock_loadings(parts_of(system))
 
 
+def _shock_cov(parts: tuple[Part, ...]) -> Field:
+    passing = passing_of(parts)
+    return total(parts, "Q") if passing is None else total(parts, "Q") * passing
+
+
 @once_if_plain
 def _shock_loadings(parts: tuple[Part, ...]) -> tuple[np.ndarray, np.ndarray]:
-    loading = total(parts, "Q") @ total(parts, "R").T
+    loading = _shock_cov(parts) @ total(parts, "R").T
     size = loading.cols + parts[0].Z.rows * has_correlated_noise(parts)
     loading = loading @ Field.of(np.eye(loading.cols, size))
     early = [i in states_where(part, time=0) for part in parts for i in range(part.size)]
@@ -40,7 +46,7 @@ def _shock_loadings(parts: tuple[Part, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 @once_if_plain
 def _shock_variances(parts: tuple[Part, ...]) -> np.ndarray:
-    return total(parts, "Q").diagonal().value[..., 0]
+    return _shock_cov(parts).diagonal().value[..., 0]
 
 
 def _for_each_series(name: str, dims: tuple[str, ...], values: Any, problem: Problem) -> Any:
@@ -58,6 +64,7 @@ def smooth(
     *,
     covariances: bool = True,
     family: Families = None,
+    repeats: bool = False,
 ) -> xr.Dataset:
     """The states and disturbances given all the data, for a system of plain numbers.
 
@@ -73,6 +80,8 @@ def smooth(
     family : family, list or dict, optional
         As for `StateSpace`. The result is then the Laplace approximation: its means are the mode,
         and ``signal`` is on the scale of the link. `sample_states` has the exact distribution.
+    repeats : bool
+        As for `StateSpace`.
 
     Returns
     -------
@@ -82,7 +91,7 @@ def smooth(
         last three each have a ``*_var`` beside them.
     """
     lag = None if lag is None else as_count(lag, "lag")
-    system, data = prepare(with_family(system, family, y), y)
+    system, data = prepare(with_repeats(with_family(system, family, y), repeats), y)
     if lag is not None:
         require_gaussian(system, "lag=", "Smooth the data up to each time instead.")
     warn_of_huge_prior(parts_of(system))

@@ -149,7 +149,7 @@ class Exposures(Regressors):
 
 
 def _read_rows(exposure: Any, name: str, width: int) -> Table:
-    table = read_table(_with_columns(exposure, width), name, width)
+    table = read_table(_with_columns(exposure, width), name, width, repeats=True, own_times=None)
     if static_shape(table.values)[-1] not in (1, width):
         raise ValueError(
             f"{name} has shape {static_shape(table.values)}; expected one number, or a row for "

@@ -83,7 +83,7 @@ def _series_of(y: Data | None, exposure: Data) -> pd.Index | None:
         return None
     if is_symbolic(y):
         return model_labels(y, -3) if y.ndim > 2 else None
-    table = read_table(y, "The data")
+    table = read_table(y, "The data", repeats=True, own_times=None)
     if table.values.ndim > 2 and not table.series:  # the labels may come through dims
         own = exposure.index if isinstance(exposure, pd.Series) else exposure.to_series().index
         return own if len(own) == table.values.shape[-3] and not is_ordered(own) else None

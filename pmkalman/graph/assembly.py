@@ -10,7 +10,7 @@ import numpy as np
 from pmkalman.core.arrays import Array, broadcast_leading, lengths, library
 from pmkalman.core.field import Field, block_diagonal, place, sandwich, side_by_side, stacked
 from pmkalman.core.initial import DIFFUSE, STATIONARY, Start
-from pmkalman.core.part import Part, densities_of, has_correlated_noise
+from pmkalman.core.part import Part, densities_of, has_correlated_noise, passing_of
 from pmkalman.core.sums import total
 from pmkalman.core.validity import guarded
 from pmkalman.graph.layout import Layout
@@ -135,6 +135,15 @@ def _without_first_step(field: Field) -> Field:
     return field.holding(value)
 
 
+def _held(field: Field, passing: Field, diagonal: float = 1.0) -> Field:
+    """With a multiple of the identity at the steps into which no time passes."""
+    still = diagonal * np.eye(field.rows, field.cols)
+    if not field.symbolic and (field.value == still).all():
+        return field
+    moving = field * (passing * field.pattern)
+    return moving + (-passing + 1.0) * still if diagonal else moving
+
+
 def _noise(parts: Sequence[Part]) -> tuple[Field, Field | None]:
     """The variances of independent noise, and the covariance of the rest."""
     if sum((part.h is not None) + (part.H is not None) for part in parts) > 1:
@@ -158,6 +167,10 @@ def assemble(parts: Sequence[Part]) -> Assembled:
     T, Z, c = ([total([part], letter) for part in parts] for letter in "TZc")
     Q = [_shock_cov(part) for part in parts]
     a1, P1 = map(list, zip(*map(first_state, parts, Q)))
+    if (passing := passing_of(parts)) is not None:
+        T, Q, c = ([_without_first_step(field) for field in fields] for fields in (T, Q, c))
+        T = [_held(field, passing) for field in T]
+        Q, c = ([_held(field, passing, 0.0) for field in fields] for fields in (Q, c))
     h, H = _noise(parts)
     if H is not None or not any(part.size for part in parts):
         H = H or Field.zeros(h.rows, h.rows)

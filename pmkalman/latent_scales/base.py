@@ -34,6 +34,7 @@ class LatentScale(ABC):
     sigma: Parameter = AUTO
 
     has_outliers: ClassVar[bool] = False
+    has_memory: ClassVar[bool] = True  # its multiplier depends on that of the step before
 
     @abstractmethod
     def default(self, context: PriorContext, name: str, shape: tuple[Length, ...]) -> Array:

@@ -56,7 +56,7 @@ class HeavyTailed(LatentScale):
 
     nu: Parameter = AUTO
 
-    has_outliers = True
+    has_outliers, has_memory = True, False
 
     def default(self, context: PriorContext, name: str, shape: tuple[Length, ...]) -> Array:
         return context.record(name, 2 + pm.Gamma(context.helper("nu_above_2"), 2, 0.25))

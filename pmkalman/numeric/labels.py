@@ -18,6 +18,7 @@ from pmkalman.system import System
 
 STATE, STATE_COV = ("time", "state"), ("time", "state", "other_state")
 OUTPUT, OUTPUT_COV = ("time", "output"), ("time", "output", "other_output")
+OWN_TIME = "own_time"  # the coordinate with the times of each series, if it has its own
 
 
 def batch_dims(data: Observations | None, count: int) -> tuple[str, ...]:
@@ -69,6 +70,12 @@ def dataset(
             index.rename(dim) if len(index) == size else np.arange(size), dim
         )
     axes = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    if data is not None and data.own_times is not None and {"series", "time"} <= set(axes):
+        own = data.own_times.at(axes["time"].to_numpy())
+        axes[OWN_TIME] = xr.Variable(("series", "time"), own.as_array())
+        for name, array in arrays.items() if not own.is_real.all() else ():
+            if {"series", "time"} <= set(array.dims):
+                arrays[name] = array.where(xr.Variable(("series", "time"), own.is_real))
     return checked_dataset(arrays, axes, indexes)
 
 

@@ -105,7 +105,8 @@ def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None
     """Dots, or a line if there are so many that dots would hide a season."""
     look: dict[str, Any] = {"markersize": 3.5, "linestyle": "none"}
     x, values = joinable(x, values)
-    if joined or len(values) > _MOST_DOTS:  # a value between two gaps still needs its dot
+    is_line = (joined or len(values) > _MOST_DOTS) and not getattr(x, "has_duplicates", False)
+    if is_line:  # a value between two gaps still needs its dot
         beside = np.pad(~np.isnan(values), 1)
         alone = np.flatnonzero(~beside[:-2] & ~beside[2:]).tolist()
         look = {"markersize": 2.5, "linewidth": 0.9, "markevery": alone}
@@ -125,6 +126,8 @@ def draw_band(
         and (ends := values.mean["output_period"].values != "").any()
     ):
         x, mean, bands = x[ends], mean[ends], [band[:, ends] for band in bands]
+    if len(known := joinable(np.arange(len(x)), mean)[0]) < len(x):  # as between polls
+        x, mean, bands = x[known], mean[known], [band[:, known] for band in bands]
     before = ax.dataLim.intervaly.copy()
     for at, (mass, (low, high)) in enumerate(zip(style.masses, bands)):
         look = {

@@ -11,7 +11,8 @@ from pmkalman._support.notes import note
 from pmkalman.core.axes import Axis, take_along
 from pmkalman.data.observations import read_observations
 from pmkalman.data.periods import as_periods
-from pmkalman.data.stamps import is_dated, is_ordered, like
+from pmkalman.data.stamps import is_dated, is_ordered, like, storable
+from pmkalman.numeric.labels import OWN_TIME
 
 _CORE_DIMS = {
     "lag",
@@ -124,15 +125,22 @@ def panels_for(ax: Any, series: list[Any], rows: int, height: float = 2.4) -> np
 
 
 def one_series(result: xr.Dataset, series: Any) -> xr.Dataset:
+    """On its own times, if it has those."""
     if not (batch := _series_dims(result)):
-        return result
+        if OWN_TIME not in result.coords or "time" not in result.dims:
+            return result
+        result = result.isel(time=result[OWN_TIME].notnull().to_numpy())
+        if not result.sizes["time"]:
+            raise ValueError("The result has no time for this series. Choose another.")
+        return result.assign_coords(time=result[OWN_TIME].to_numpy()).drop_vars(OWN_TIME)
     if len(batch) > 1 or (series is None and result.sizes[batch[0]] > 1):
         example = result[batch[0]].to_index()[:1].tolist()[0]
         raise ValueError(
             f"The result has several series, along {batch}. Pass series={example!r}, or use .sel "
             "first."
         )
-    return result.sel({batch[0]: pick(result, batch[0], None if series is None else [series])[0]})
+    label = pick(result, batch[0], None if series is None else [series])[0]
+    return one_series(result.sel({batch[0]: label}), None)
 
 
 def times(index: pd.Index) -> Any:
@@ -142,12 +150,13 @@ def times(index: pd.Index) -> Any:
 
 
 def observed_values(
-    observed: Any, outputs: list[Any], series: Any
+    observed: Any, outputs: list[Any], series: Any, own_times: bool = False
 ) -> tuple[pd.Index | None, np.ndarray]:
     """The user's data for one series: its times, if it has any, and (n, outputs) values."""
     if isinstance(observed, pd.DataFrame) and all(x in observed and x != 0 for x in outputs):
         observed = observed[outputs]
-    data = read_observations(observed, len(outputs), "observed", regular=False)
+    repeats = getattr(getattr(observed, "index", None), "has_duplicates", False)
+    data = read_observations(observed, len(outputs), "observed", False, repeats, own_times)
     order = Axis(len(outputs), "the outputs", outputs).order_of(data.columns, "observed")
     values = take_along(data.values, order, -1)
     if values.ndim == 2:
@@ -155,7 +164,10 @@ def observed_values(
     labels = next(iter(data.series.values()), pd.RangeIndex(len(data.values)))
     if series is not None and series not in labels:
         raise ValueError(f"observed has no series {series!r}. Pass the data with their labels.")
-    return data.index, values[labels.get_loc(labels[0] if series is None else series)]
+    at: Any = labels.get_loc(labels[0] if series is None else series)
+    if (own := data.own_times) is None:
+        return data.index, values[at]
+    return storable(own.of_series(at)[own.is_real[at]]), values[at, own.is_real[at]]
 
 
 def _count_durations(ax: Any, span: float) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
+from pmkalman.numeric.labels import OWN_TIME
 from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest
 from pmkalman.plots.drawing import (
     as_text,
@@ -35,12 +36,12 @@ def _main_states(result: xr.Dataset, without: list[Any]) -> list[Any]:
 
 
 def _fixed_states(each: list[xr.Dataset]) -> list[Any]:
-    """Those whose mean does not move in any series. None if that is all of them."""
+    """Those whose mean and sd do not move in any series. None if that is all of them."""
     is_fixed = np.ones(each[0].sizes["state"], bool)
     for one in each:
         first = one[["state_mean", "state_sd"]].isel(chain=0, draw=0, missing_dims="ignore")
         mean, sd = (values.transpose("time", "state").to_numpy() for values in first.values())
-        is_fixed &= np.ptp(mean, axis=0) < 1e-7 * (abs(mean[-1]) + sd[-1])
+        is_fixed &= np.ptp(mean, axis=0) + np.ptp(sd, axis=0) < 1e-7 * (abs(mean[-1]) + sd[-1])
     return [] if is_fixed.all() else each[0]["state"].to_index()[is_fixed].tolist()
 
 
@@ -106,17 +107,18 @@ def plot_states(
             state_mean=result[f"{kind}_mean"], state_sd=result[f"{kind}_var"] ** 0.5
         )
     style, labels = Style.read(prob, transform), listed_series(series)
-    each, index = [one_series(result, label) for label in labels], result["time"].to_index()
+    each = [one_series(result, label) for label in labels]
     fixed = _fixed_states(each) if states is None and ax is None else []
     chosen = _main_states(result, fixed) if states is None else pick(result, "state", states)
     if fixed:
         ax = _axes_above_others(len(labels), len(chosen), [0.4 + 0.25 * len(fixed)])
     panels = panels_for(ax, labels, len(chosen) + bool(fixed))
     for axes, one, label in zip(panels, each, labels):
+        index = one["time"].to_index()
         for axis, state in zip(axes, chosen):
             own_state = one.sel(state=state)
             if observed is not None and state == chosen[0]:
-                own, values = observed_values(observed, [0], label)
+                own, values = observed_values(observed, [0], label, OWN_TIME in result.coords)
                 data = values[:, 0]
                 if result.attrs.get("gaussian", 1) and not result.attrs.get("transformed"):
                     data = style.of_data(data, style.centre(own_state["state_mean"].isel(time=-1)))
@@ -185,7 +187,7 @@ def plot_components(
     require(result, ("components",), "pk.decompose")
     result = result.sel(output=pick(result, "output", output)[0])
     style, labels = Style.read(prob, transform), listed_series(series)
-    each, index = [one_series(result, label) for label in labels], result["time"].to_index()
+    each = [one_series(result, label) for label in labels]
     names = pick(result, "component", None)
     short = _short_seasons(result) if ax is None else {}
     names = [name for name in names if name not in short]
@@ -193,6 +195,7 @@ def plot_components(
         ax = _axes_above_others(len(labels), 1 + len(names), [1.6] * len(short))
     panels = panels_for(ax, labels, 1 + len(names) + len(short), 2.0)
     for axes, one in zip(panels, each):
+        index = one["time"].to_index()
         _draw_fit(axes[0], one, style)
         for axis, name in zip(axes[1:], [*names, *short]):
             own = one.sel(component=name)
@@ -215,7 +218,7 @@ def plot_forecast(
     transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """A fan of the future observations, for each output.
+    """A fan of the future observations, for each output, or else of the states.
 
     `series`, `prob`, `transform` and `ax` are as for `plot_states`.
 
@@ -231,18 +234,23 @@ def plot_forecast(
     output : label or list, optional
         By default the first six.
     """
-    require(result, ("observed",), "pk.forecast")
+    require(result, ("observed", "states"), "pk.forecast")
+    if "observed" not in result:
+        options: dict[str, Any] = {"series": series, "prob": prob, "transform": transform, "ax": ax}
+        return plot_states(result, observed=observed, **options)
     style, labels = Style.read(prob, transform), listed_series(series)
-    each, index = [one_series(result, label) for label in labels], result["time"].to_index()
+    each = [one_series(result, label) for label in labels]
     outputs = pick(result, "output", None)
     chosen = (
         first_few(outputs, "output", "output") if output is None else pick(result, "output", output)
     )
-    history = max(5 * len(index), 50) if history is None else history
+    history = max(5 * result.sizes["time"], 50) if history is None else history
     panels = panels_for(ax, labels, len(chosen))
     for axes, one, label in zip(panels, each, labels):
+        index = one["time"].to_index()
         if observed is not None:
-            past, values = recent(*observed_values(observed, outputs, label), index, history)
+            given = observed_values(observed, outputs, label, OWN_TIME in result.coords)
+            past, values = recent(*given, index, history)
             for axis, name in zip(axes, chosen):
                 first = style.centre(one["observed"].sel(output=name).isel(time=0))
                 data = style.of_data(values[:, outputs.index(name)], first)

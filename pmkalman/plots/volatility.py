@@ -31,9 +31,10 @@ def plot_scales(
     """
     require(result, ("multiplier",), "pk.scales")
     style, labels, chosen = Style.read(prob), listed_series(series), pick(result, "shock", shocks)
-    each, index = [one_series(result, label) for label in labels], result["time"].to_index()
+    each = [one_series(result, label) for label in labels]
     panels = panels_for(ax, labels, len(chosen))
     for axes, one in zip(panels, each):
+        index = one["time"].to_index()
         for axis, shock in zip(axes, chosen):
             own = one.sel(shock=shock)
             if own["outlier_probability"].isnull().all():

@@ -44,6 +44,8 @@ def _auxiliary(system: System, problem: Problem) -> Results:
 def _season(fitted: Fitted) -> float:
     """The steps of the model's longest season, or else of the one that the calendar suggests."""
     data, own = fitted.data, max(part.season for part in parts_of(fitted.system))
+    if data.repeats:  # its steps are rows
+        return 0.0
     if own or not is_on_dates(data.index) or data.steps < 2:
         return float(own)
     step = shortest_step(data.time)

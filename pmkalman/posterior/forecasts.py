@@ -14,7 +14,8 @@ from pmkalman._support.notes import note
 from pmkalman.binding.continuation import require_inputs
 from pmkalman.binding.horizon import Asked, Horizon
 from pmkalman.binding.later_rows import with_given
-from pmkalman.binding.placing import forecast_horizon
+from pmkalman.binding.later_steps import own_forecast_horizon
+from pmkalman.binding.placing import forecast_horizon, steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
 from pmkalman.families.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM, exact_paths, mean_and_sd
@@ -164,7 +165,10 @@ def forecast_over(
         }
 
     arrays = over_draws(fitted, task, numbers, "Forecasting", random_seed, progressbar)
-    if with_states and np.isnan(arrays["observed_mean"][..., asked.outputs]).any():
+    judged = (
+        arrays["state_mean"] if horizon.states_only else arrays["observed_mean"][..., asked.outputs]
+    )
+    if with_states and np.isnan(judged).any():
         _explain_unknown(system, arrays)
     moments = _MOMENTS | dict.fromkeys(TRANSFORMED, OUTPUT)
     result = labelled(fitted, arrays, moments if copies else _PATHS | moments, time=asked.labels)
@@ -184,6 +188,8 @@ def forecast(
     given: Data | None = None,
     exposure: FutureRegressors | None = None,
     origin: Label = None,
+    states_only: bool = False,
+    from_end: bool = False,
     matrices: Mapping[str, Parameter] | None = None,
     y: Data | None = None,
     family: Families = None,
@@ -204,7 +210,8 @@ def forecast(
     steps : int or sequence of times
         How many steps to go on, or the future times themselves. A time within the data gives the
         nowcast of what is missing there. Periods such as ``"2022Q4"`` give the outputs that have
-        those periods, or if there are none, each step in them.
+        those periods, or if there are none, each step in them. If each series has its own times,
+        also a (series, time) index or a dict by series; a number then counts typical gaps.
     regressors : array or frame, optional
         The future rows of X, given as the fitted ones were; columns match by name. For several
         `Regression` components, one frame with all their columns, or a dict by component or column.
@@ -218,6 +225,11 @@ def forecast(
     origin : label, optional
         Use the data up to and including this time only. The posterior stays that of the whole fit;
         see `backtest` for scores without hindsight.
+    states_only : bool
+        Leave the observations out, so that no future regressors, exposures or noise are needed.
+        After a fit with ``repeats=True``, that happens by itself if none of those is given.
+    from_end : bool
+        If each series has its own times, `steps` are distances from its last one.
     matrices : dict, optional
         The future values of time-varying arrays, by argument name and with a leading time axis,
         as in ``{"design": Z}``.
@@ -236,10 +248,35 @@ def forecast(
         `decompose`, and its moments are estimates.
     """
     fitted = load(idata, model, var_name, y, family)
-    horizon, asked = forecast_horizon(fitted.system, fitted.data, steps, origin)
-    horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
+    if fitted.data.own_times is not None:
+        steps_before(fitted.system, fitted.data, origin)  # it refuses any
+        horizon, asked = own_forecast_horizon(fitted.system, fitted.data, steps, from_end)
+    elif from_end:
+        raise ValueError("from_end is for series that each have their own times. Leave it out.")
+    else:
+        horizon, asked = forecast_horizon(fitted.system, fitted.data, steps, origin)
+    if states_only and given is not None:
+        raise ValueError("given has values of the observations. Leave states_only out.")
+    horizon = replace(
+        horizon,
+        regressors=regressors,
+        matrices=matrices,
+        exposure=exposure,
+        states_only=states_only,
+    )
     if given is not None:
         horizon = with_given(fitted.system, fitted.data, horizon, asked, given)
-    longer = carried_on(fitted, horizon)
-    require_inputs(longer.system, longer.data, asked.cells(longer.data.steps))
-    return forecast_over(longer, horizon, asked, draws, random_seed, progressbar)
+    try:
+        longer = carried_on(fitted, horizon)
+        if not states_only:
+            require_inputs(longer.system, longer.data, asked.cells(longer.data.steps))
+    except ValueError:
+        if not fitted.data.repeats or any(x is not None for x in (regressors, matrices, exposure)):
+            raise
+        longer = carried_on(fitted, horizon := replace(horizon, states_only=True))
+    result = forecast_over(longer, horizon, asked, draws, random_seed, progressbar)
+    if horizon.states_only:
+        result = result[[name for name in result if "state" in result[name].dims]]
+    if fitted.data.own_times is not None:
+        result = result.assign_coords(time=np.arange(1, result.sizes["time"] + 1))
+    return result

@@ -31,7 +31,7 @@ def _held_data(model: Model, rv: TensorVariable, posterior: xr.Dataset) -> Obser
         values = present_value(value)
     else:
         values = flat_draws(posterior.isel(chain=[0], draw=[0]), rv.name, model, rv.type.shape)[0]
-    data = read_observations(values, system.n_outputs, rv.name, regular=False)
+    data = read_observations(values, system.n_outputs, rv.name, False, definition.data.repeats)
     if definition.labelled:
         data = replace(definition.data, values=data.values)
     else:

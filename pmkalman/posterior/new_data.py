@@ -5,7 +5,8 @@ their start, zoned times in UTC). Format 2 adds ``filled``, shaped (batch..., fi
 with the values that came for gaps of the fitted data; a group without those has the format 1. Every
 other variable is an input of the system over the new steps, named as `future_inputs` names it and
 shaped (batch..., step, rows, cols). The attribute ``order``, if it is there, has the labels of
-those axes as JSON.
+those axes as JSON. If each series has its own times, ``stamp`` counts the steps, and ``own_time``,
+shaped (series, step), has the times, with NaN or NaT where a series has no more rows.
 """
 
 import json
@@ -33,7 +34,7 @@ def _inputs(stored: xr.Dataset) -> dict[str, Field]:
     values = {
         str(name): array.to_numpy()
         for name, array in stored.items()
-        if name not in ("observed", "stamp", "filled")
+        if name not in ("observed", "stamp", "filled", "own_time")
     }
     return {name: Field(v, True, nonzero_pattern(v, *v.shape[-2:])) for name, v in values.items()}
 
@@ -101,10 +102,20 @@ def append(
 
     variables = {key: variable(key, field.value, 3) for key, field in inputs.items()}
     variables |= {"observed": variable("observed", observed, 2), "stamp": (["step"], stamps)}
+    if (own := horizon.data.own_times) is not None:
+        earlier = [] if stored is None else [stored["own_time"].to_numpy()]
+        variables["own_time"] = variable("own_time", np.hstack([*earlier, own.as_array()]), 1)
     if has_filled := not np.isnan(filled).all():
         variables["filled"] = [f"fitted_{dim}" for dim in variables["observed"][0]], filled
     attrs = {"format": _FORMAT if has_filled else 1, "var_name": name, "fitted_steps": fitted_steps}
     return xr.Dataset(variables, attrs=attrs | {"order": order})
+
+
+def _stamps(values: np.ndarray, fitted: pd.Index) -> pd.Index:
+    stamps = pd.Index(values)
+    if getattr(fitted, "tz", None) is not None:
+        stamps = pd.DatetimeIndex(stamps).tz_localize("UTC")
+    return like(stamps, fitted, GROUP).rename(fitted.name) if len(stamps) else fitted[:0]
 
 
 def restore(
@@ -121,11 +132,12 @@ def restore(
             f"model holds {data.steps}. Pass the model with the data that were fitted."
         )
     _require_same_order(stored, system, data)
-    stamps = pd.Index(stored["stamp"].to_numpy())
-    if getattr(data.index, "tz", None) is not None:
-        stamps = pd.DatetimeIndex(stamps).tz_localize("UTC")
-    index = like(stamps, data.time, GROUP).rename(data.time.name) if len(stamps) else data.time[:0]
+    index = _stamps(stored["stamp"].to_numpy(), data.time)
     ahead = replace(data, values=stored["observed"].to_numpy(), index=index, rows=None)
+    if data.own_times is not None:
+        is_real = pd.notna(times := stored["own_time"].to_numpy())
+        later = _stamps(times[is_real], data.own_times.stamps)
+        ahead = replace(ahead, own_times=data.own_times.later(later, is_real))
     filled = stored["filled"].to_numpy() if "filled" in stored else None
     horizon = Horizon(data.steps, ahead, np.ones(len(index), bool), earlier=filled)
     return extend(system, data, horizon, _inputs(stored))

@@ -64,7 +64,8 @@ def _only(terms: xr.DataArray, kept: np.ndarray) -> xr.DataArray:
 def _store(idata: Fit, terms: xr.DataArray, name: str) -> None:
     """Under dims of the variable's own, in types that can be saved."""
     own = [str(coord) for coord in terms.coords if coord not in ("chain", "draw")]
-    plain = {coord: (terms[coord].dims, storable(terms[coord].to_index())) for coord in own}
+    flat = (terms[coord] for coord in own if terms[coord].ndim == 1)
+    plain = {x.name: (x.dims, storable(x.to_index())) for x in flat}
     terms = terms.assign_coords(plain).rename({coord: f"{name}_{coord}" for coord in own})
     others = compat.group(idata, "log_likelihood")
     kept = {} if others is None else {key: others[key] for key in others.data_vars if key != name}

@@ -126,4 +126,8 @@ def sample_states(
         warn_of_unidentified(fitted.system, loose)
     dims = {"states": STATE, "state_mean": STATE, "state_sd": STATE, "state_cov": STATE_COV}
     names = as_labels(fitted.system.states)[kept]
-    return labelled(fitted, arrays, dims, state=names, other_state=names)
+    result = labelled(fitted, arrays, dims, state=names, other_state=names)
+    if not fitted.data.repeats:
+        return result
+    is_repeat = fitted.data.time.duplicated(keep="first" if kind == "predicted" else "last")
+    return result.isel(time=~is_repeat)

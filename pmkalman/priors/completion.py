@@ -123,6 +123,7 @@ def with_default_priors(
     """
     parts, batch, recipes = list(parts_of(system)), data.values.ndim - 2, recipes_of(system)
     sizes, dims = _as_of_now(sizes), (*(dims or ()), *[None] * (batch + 2))
+    sizes = sizes if data.own_times is None else sizes.pooled
     known = set((model := pm.modelcontext(None)).named_vars)
     inputs = [data.values, *(field.value for _, field in all_fields(parts))]
     missing = [recipe.declaration.priors[name] for recipe in recipes for name in recipe.missing]
@@ -132,7 +133,9 @@ def with_default_priors(
         draft = part.unwrapped(recipe.wrappers)
         context = PriorContext(
             prefix=recipe.name or part.name,
-            draft=parts_of(align(system_of(draft), data))[0] if part.is_regression else draft,
+            draft=parts_of(align(system_of(draft), data))[0]
+            if part.is_regression or data.own_times
+            else draft,
             sizes=_inside_wrappers(sizes, part, recipe.wrappers, data),
             steps=data.steps,
             series_dims=dims[:batch],

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
+from scipy import special
 
 from pmkalman.core.arrays import (
     Array,
@@ -146,6 +147,11 @@ class DataSizes:
     def divided_by(self, gains: np.ndarray) -> "DataSizes":
         return replace(self, y=self.y / gains)
 
+    @property
+    def pooled(self) -> "DataSizes":
+        """For a panel of numbers whose series may be too short to show their own sizes."""
+        return _PooledSizes(self.y, self.has_link, self.is_count, self.counts, self.has_power)
+
     @cached_property
     def plain(self) -> "DataSizes":
         """With outliers, and with the changes between adjacent steps only.
@@ -154,6 +160,33 @@ class DataSizes:
         fleet's files depend on the coordinates of `Volatile`. So those keep to these sizes.
         """
         return _PlainSizes(self.y, self.has_link)
+
+
+def _towards_the_others(sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Shrink the logarithm of each series' size by as much as chance explains their differences.
+
+    Each is taken for a root mean square of normal values, one fewer than the series has.
+    """
+    if not (is_known := (sizes > 0) & (counts > 1)).any():
+        return sizes
+    half = (counts[is_known] - 1) / 2
+    logs = np.log(sizes[is_known]) - (special.digamma(half) - np.log(half)) / 2
+    errors = special.polygamma(1, half) / 4
+    typical = np.average(logs, weights=1 / (errors + logs.var()))
+    between = max(logs.var() - errors.mean(), 0.0)
+    result = np.full(sizes.shape, typical)
+    result[is_known] += (logs - typical) * between / (between + errors)
+    return np.exp(result)
+
+
+class _PooledSizes(DataSizes):
+    @cached_property
+    def _measures(self) -> dict[str, Array]:
+        own = measures_of(self.y)
+        return own | {
+            name: np.column_stack(list(map(_towards_the_others, own[name].T, own["count"].T)))
+            for name in ("sd", "step")
+        }
 
 
 class _PlainSizes(DataSizes):

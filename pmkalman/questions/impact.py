@@ -14,7 +14,7 @@ from pmkalman._support.notes import note, progress
 from pmkalman.binding.continuation import require_inputs
 from pmkalman.binding.horizon import Asked, Horizon
 from pmkalman.binding.later_rows import observed_horizon
-from pmkalman.binding.placing import forecast_horizon, steps_before
+from pmkalman.binding.placing import forecast_horizon, require_common_times, steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
 from pmkalman.posterior.draws import as_generator
@@ -142,6 +142,7 @@ def impact(
     """
     require_transform(transform)
     require_observed(fitted := load(idata, model, var_name, y, family))
+    require_common_times(fitted.data, "impact")
     horizon = observed_horizon(fitted.system, fitted.data, actual, "actual", may_fill=False)
     horizon = replace(horizon, regressors=regressors, matrices=matrices, exposure=exposure)
     rng = as_generator(random_seed)
@@ -194,6 +195,10 @@ def placebo(
     require_transform(transform)
     fit, rng = load_as_sampled(idata, model, var_name, "placebo"), as_generator(random_seed)
     data, steps = fit.data, as_count(steps, "steps", 1)
+    if data.repeats:
+        raise ValueError(
+            "placebo counts steps, so it does not go with repeats=True. Use pk.backtest."
+        )
     listed: Any = origins if is_list_like(origins) else [origins]
     ends = sorted({steps_before(fit.system, data, origin) for origin in listed})
     if not ends or ends[-1] + steps > data.steps:

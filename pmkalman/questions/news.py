@@ -15,7 +15,7 @@ from pmkalman.binding.containers import find_outputs
 from pmkalman.binding.continuation import require_inputs
 from pmkalman.binding.later_rows import read_later
 from pmkalman.binding.output_periods import output_frequencies, period_labels
-from pmkalman.binding.placing import countable, step_of_output
+from pmkalman.binding.placing import countable, require_common_times, step_of_output
 from pmkalman.core.axes import listed
 from pmkalman.core.power import Power
 from pmkalman.data.observations import Observations
@@ -211,6 +211,7 @@ def news(
         estimates are medians, and the shares keep the proportions that they have on that scale.
     """
     require_observed(fitted := load(idata, model, var_name, y, family))
+    require_common_times(fitted.data, "news")
     require_gaussian(
         fitted.system,
         "news",

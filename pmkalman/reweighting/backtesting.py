@@ -70,6 +70,10 @@ def backtest(
     fit = load_as_sampled(idata, model, var_name, "backtest")
     steps, rng = as_count(steps, "steps", 1), as_generator(random_seed)
     data = fit.data
+    if data.repeats and steps > 1:
+        raise ValueError(
+            "With repeats=True, each row is predicted from all rows before it. Leave steps at 1."
+        )
     origins = np.arange(steps_before(fit.system, data, origin), data.steps - steps + 1)
     if not len(origins):
         raise ValueError(

@@ -11,6 +11,7 @@ import xarray as xr
 from pmkalman._support.aliases import Transform
 from pmkalman._support.notes import note
 from pmkalman.core.power import Power
+from pmkalman.numeric.labels import OWN_TIME
 from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, is_ruled_by_few, require_transform
 from pmkalman.tables.means import (
     BULK,
@@ -185,12 +186,27 @@ def intervals(
     return rows.assign(**{IS_RULED: is_ruled}) if marks_means else rows
 
 
+def _on_rows(values: xr.DataArray, coordinate: str) -> np.ndarray:
+    one = values.isel(dict.fromkeys(SAMPLE_DIMS, 0), missing_dims="ignore")
+    return one[coordinate].broadcast_like(one).transpose(*one.dims).to_numpy().ravel()
+
+
+def _by_own_time(rows: pd.DataFrame, values: xr.DataArray) -> pd.DataFrame:
+    """With each series' own times in place of the numbers of its steps, and without padding."""
+    if OWN_TIME not in values.coords or "time" not in values.dims:
+        return rows
+    rows = rows[pd.notna(times := _on_rows(values, OWN_TIME))]
+    times = times[pd.notna(times)]
+    are_whole = times.dtype.kind == "f" and (times % 1 == 0).all()  # the padding made them floats
+    labels = rows.index.to_frame().assign(time=times.astype(int) if are_whole else times)
+    return rows.set_axis(labels.set_index(list(labels)).index)
+
+
 def _by_period(rows: pd.DataFrame, values: xr.DataArray) -> pd.DataFrame:
     """The rows at which a coarser output ends a period, under its name in place of the time."""
     if "output_period" not in values.coords:
         raise ValueError("by_period needs an output with periods longer than a step. Leave it out.")
-    one = values.isel(dict.fromkeys(SAMPLE_DIMS, 0), missing_dims="ignore")
-    periods = one["output_period"].broadcast_like(one).transpose(*one.dims).to_numpy().ravel()
+    periods = _on_rows(values, "output_period")
     labels = rows.index.to_frame().assign(time=periods).rename(columns={"time": "period"})
     return rows.set_axis(labels.set_index(list(labels)).index)[periods != ""]
 
@@ -245,7 +261,11 @@ def table(
         does not exist, or that a few extreme draws rule, is NaN. The median then comes first.
     """
     if isinstance(result, xr.Dataset) and "pit" in result:
-        return _by_period(_scores(result), result["pit"]) if by_period else _scores(result)
+        return (
+            _by_period(_scores(result), result["pit"])
+            if by_period
+            else _by_own_time(_scores(result), result["pit"])
+        )
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name="value" if result.name is None else str(result.name))
     if isinstance(result, xr.Dataset) and "draw" not in result.dims and _POINTS & set(result):
@@ -274,4 +294,4 @@ def table(
     found = intervals(
         mean, sd, read_levels(levels), transform, expected=expected_values(result, name)
     )
-    return led_by_median(_by_period(found, mean) if by_period else found)
+    return led_by_median(_by_period(found, mean) if by_period else _by_own_time(found, mean))

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pmkalman.core.arrays import Array, Tensor, is_symbolic, mark_argument, static_shape
 from pmkalman.core.field import Field, side_by_side
-from pmkalman.core.part import Part
+from pmkalman.core.part import Part, passing_of
 from pmkalman.graph.assembly import Assembled
 from pmkalman.graph.frame import find_frame, steady
 from pmkalman.graph.layout import Layout, argument_of, family_codes, starts_row
@@ -224,7 +224,8 @@ def write_program(
         [(i, j, getattr(targets[name].entries[i, j], "inputs", 0)) for i, j in entries]
         for name, entries in (("T", layout.free_T), ("Q", layout.free_Q))
     ]
-    shortcut = _differenced(builder, parts, targets) if parts and not layout.family else {}
+    is_plain = parts and not layout.family and passing_of(parts) is None
+    shortcut = _differenced(builder, parts, targets) if is_plain else {}
     matrices, frame = encode(list(targets.values())), partial(_frame, layout, arrays, targets)
     program = Program(layout, builder.checks(), blocks, free, matrices, frame, **shortcut)
     return program, builder.tracer.inputs[1:]
