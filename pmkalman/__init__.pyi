@@ -14,6 +14,7 @@ from .components.continuous import (
 from .components.custom import component
 from .components.exponential import ETS
 from .components.factors import Factors
+from .components.holidays import Holidays
 from .components.lagged import Lagged
 from .components.recommended import structural
 from .components.regression import Regression
@@ -76,6 +77,7 @@ __all__ = [
     "Factors",
     "Fleet",
     "HeavyTailed",
+    "Holidays",
     "Initial",
     "IntegratedBrownian",
     "Lagged",

@@ -1,0 +1,181 @@
+"""`Holidays`: a regression on days of the calendar, whose effects are pooled."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pmkalman._support.aliases import AUTO, Parameter
+from pmkalman._support.machine import require_states
+from pmkalman.binding.horizon import Horizon
+from pmkalman.binding.source import Source
+from pmkalman.components.common import OutputLabels, Outputs, naming
+from pmkalman.components.declaring import with_priors
+from pmkalman.components.regression import for_each_state
+from pmkalman.core import arguments
+from pmkalman.core.arrays import Array, as_count, choose
+from pmkalman.core.axes import Axis
+from pmkalman.core.field import Field
+from pmkalman.core.initial import KNOWN, Start
+from pmkalman.core.part import Part
+from pmkalman.data import holiday_dates
+from pmkalman.data.holiday_dates import HolidayDates
+from pmkalman.data.observations import Observations
+from pmkalman.data.periods import DAY, is_on_dates
+from pmkalman.priors.context import PriorContext
+from pmkalman.system import System, system_of
+
+_OTHERS = "other holidays"  # stands for those of a country that the data have not seen
+Effect = tuple[str, int]  # a holiday, and the days after it
+
+
+def _with_effects(
+    served: Outputs,
+    names: dict[str, Any],
+    shifts: range,
+    sigmas: Field,
+    effects: tuple[Effect, ...],
+    rows: Field,
+) -> Part:
+    """`sigmas` has a row for each shift and output. The effects of one shift have a common part."""
+    count, copies = len(effects), np.eye(served.copies)
+    has_shift = np.equal.outer([shift for _, shift in effects], shifts) * 1.0
+    sds = Field.of(np.kron(has_shift, copies)) @ sigmas
+    cov = sds * sds.T * np.kron(np.eye(count) + has_shift @ has_shift.T, copies)
+    prefix = f"{names['name']}_" * names["named"]
+    states = tuple(f"{prefix}{name} {shift:+}".removesuffix(" +0") for name, shift in effects)
+    start = Start(KNOWN, count, Field.zeros(cov.rows, 1), cov)
+    still = {"T": Field.of(np.eye(count)), "Q": Field.zeros(cov.rows, cov.rows)}
+    return served.copied(Part(Z=rows, start=(start,), states=states, **still, **names), None)
+
+
+@dataclass(frozen=True, eq=False)
+class _HolidayCounts(Source):
+    dates: HolidayDates
+    is_end: bool | None  # whether a step of several days is stamped by its end
+    effects: tuple[Effect, ...]
+    rows: Field
+    build: partial[Part]  # from the effects and the rows
+    step: pd.Timedelta = DAY
+
+    takes_regressors = follows_the_data = True
+
+    def part(self, rows: Field) -> Part:
+        return replace(self.build(self.effects, rows), source=replace(self, rows=rows))
+
+    def _days(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
+        stamps = data.time if data.own_times is None else data.own_times.stamps
+        return holiday_dates.days_of_steps(stamps, self.step, bool(self.is_end))
+
+    def _counts(self, data: Observations) -> Field:
+        """How many days of each effect fall in each step."""
+        first, last = self._days(data)
+        places, counts = (
+            {own: at for at, own in enumerate(self.effects)},
+            np.zeros((len(first), len(self.effects))),
+        )
+        found = self.dates.between(first.min(), last.max())
+        for (name, shift), own in found.groupby(["name", "shift"])["day"]:
+            days, at = np.sort(own), places.get((name, shift), places.get((_OTHERS, shift)))
+            counts[:, at] += days.searchsorted(last, "right") - days.searchsorted(first)
+        shape = (data.steps,) if data.own_times is None else data.own_times.is_real.shape
+        return Field(counts.reshape(*shape, 1, -1), True, np.ones((1, len(self.effects)), bool))
+
+    def aligned(self, part: Part, data: Observations) -> Part:
+        if not is_on_dates(data.index if data.own_times is None else data.own_times.stamps):
+            raise ValueError(
+                f"{part.name!r} needs data with dates. Pass a pandas object with a DatetimeIndex "
+                "or a PeriodIndex."
+            )
+        is_end = holiday_dates.ends_at_stamp(data) if self.is_end is None else self.is_end
+        own = replace(self, is_end=is_end, step=holiday_dates.step_of(data))
+        first, last = own._days(data)
+        found = self.dates.between(first.min(), last.max())
+        effects = dict.fromkeys(zip(found["name"], found["shift"].tolist()))
+        if self.dates.country is not None:
+            effects |= {(_OTHERS, x): None for x in range(-self.dates.before, self.dates.after + 1)}
+        require_states(len(effects), repr(part.name), "Take fewer days before and after.")
+        order = {name: at for at, name in enumerate(dict.fromkeys(name for name, _ in effects))}
+        own = replace(own, effects=tuple(sorted(effects, key=lambda x: (order[x[0]], x[1]))))
+        if not (rows := own._counts(data)).value.any():
+            raise ValueError(
+                f"No day of {part.name!r} falls within the data, so nothing tells their effects. "
+                "Give the past dates too, or leave the component out."
+            )
+        return own.part(rows)
+
+    def future(self, part: Part, data: Observations, horizon: Horizon) -> Field:
+        first, last = self._days(horizon.data)
+        self.dates.warn_of_ended(first.min(), last.max())
+        return self._counts(horizon.data)
+
+
+def _sigma_prior(context: PriorContext, name: str) -> Array:
+    """A holiday may move the data by more than a usual step, but seldom by more than their sd."""
+    context = replace(context, by_output=context.by_output and context.draft.Z.rows > 1)
+    source, sizes = cast(_HolidayCounts, context.draft.source), context.sizes
+    size, shifts = context.own((sizes.step * sizes.sd) ** 0.5), source.dates.shifts
+    if len(shifts) == 1 and not context.by_output:
+        return context.scale(name, size)[..., None]
+    shares = np.where(np.array(shifts) == 0, 1.0, 0.5)
+    return context.scale(name, size[..., None] * shares, context.dim("day", shifts))
+
+
+@with_priors({"sigma": _sigma_prior})
+def Holidays(
+    country: Any = None,
+    dates: Any = None,
+    before: int = 0,
+    after: int = 0,
+    *,
+    sigma: Parameter = AUTO,
+    stamps: str | None = None,
+    outputs: OutputLabels = None,
+    shared: bool = False,
+    name: str | None = None,
+) -> System:
+    """An effect for each holiday, and for each day around it. It knows its own future.
+
+    The effects are fixed states, which `summary` lists by name. They are pooled: each is a part
+    that all holidays have in common, plus a part of its own, and both are normal with the sd
+    `sigma`. So a holiday that was seen once or twice stays near the others. On weekly or monthly
+    data, an effect counts once for each of its days in a step. `outputs`, `shared` and `name` are
+    as for `Level`.
+
+    Parameters
+    ----------
+    country : str or holidays.HolidayBase, optional
+        A code such as ``"US"``, or with a region ``"DE-BY"``, or any calendar of the ``holidays``
+        package. Holidays that first occur after the data share the effect ``other holidays``.
+    dates : list, dict, Series or DataFrame, optional
+        Further days, past and future: a list of dates, a dict from each name to its dates, or a
+        table with dates and names. Prophet's ``lower_window`` and ``upper_window`` are read too.
+    before, after : int
+        How many days before and after each holiday have effects of their own.
+    sigma : number, or one for each day from ``-before`` to ``after``
+    stamps : {"start", "end"}, optional
+        Whether the date of a week, a quarter or a year is its first or its last day. By default a
+        Monday starts a week, and any other day ends one, as pandas' ``resample("W")`` has it.
+
+    Examples
+    --------
+    >>> system = pk.Level() + pk.Seasonal(7) + pk.Holidays("US", after=1) + pk.Noise()
+    """
+    if country is None and dates is None:
+        raise ValueError('Holidays needs a country, such as "US", or dates=, or both.')
+    choose(stamps, "stamps", (None, "start", "end"))
+    own = HolidayDates(
+        None if country is None else holiday_dates.read_country(country),
+        None if dates is None else holiday_dates.read_dates(dates),
+        as_count(before, "before"),
+        as_count(after, "after"),
+    )
+    served, days = Outputs.read(outputs, shared), Axis(len(own.shifts), "the days")
+    sigmas = for_each_state(sigma, "sigma", days, served, ", one for each day around a holiday")
+    sigmas = arguments.standard_deviation(sigmas, "sigma")
+    build = partial(_with_effects, served, naming(name, "holidays"), own.shifts, sigmas)
+    is_end, rows = None if stamps is None else stamps == "end", Field.zeros(1, len(own.shifts))
+    provisional = tuple((_OTHERS, shift) for shift in own.shifts)
+    return system_of(_HolidayCounts(own, is_end, provisional, rows, build).unaligned())
