@@ -24,6 +24,7 @@ SAMPLER = {
 
 
 # The distribution given θ and a parameter, that parameter's true value, its prior, and the steps.
+# Last come the state's persistence and sigma, if they are not 0.5 and 0.8.
 CASES = {
     "poisson": (lambda theta, k: pm.Poisson.dist(pt.exp(theta)), None, None, 1000),
     "censored": (
@@ -31,6 +32,8 @@ CASES = {
         0.6,
         lambda: pm.LogNormal("k", -0.5, 0.3),
         300,
+        0.9,
+        0.3,
     ),
     "hurdle": (
         lambda theta, k: pm.HurdlePoisson.dist(k, pt.exp(theta + 1)),
@@ -47,10 +50,10 @@ CASES = {
 }
 
 
-def simulate(dist, k, steps):
+def simulate(dist, k, steps, phi=0.5, sigma=0.8):
     rng, x = np.random.default_rng(5), np.zeros(steps + 50)
     for t in range(1, len(x)):
-        x[t] = 0.5 * x[t - 1] + 0.8 * rng.normal()
+        x[t] = phi * x[t - 1] + sigma * rng.normal()
     return rng.poisson(np.exp(x[50:] - 0.4)) if k is None else pm.draw(dist(x[50:] - 0.4, k), 1, 5)
 
 
@@ -58,8 +61,8 @@ def priors():
     return pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", 2), pm.Normal("mean", 0, 2)
 
 
-def compare(dist, k, prior, steps):
-    y = simulate(dist, k, steps)
+def compare(dist, k, prior, *process):
+    y = simulate(dist, k, *process)
     with pm.Model():
         phi, sigma, mean = priors()
         system = pk.ARIMA([phi], sigma=sigma, constant=mean * (1 - phi))
