@@ -76,7 +76,8 @@ def plot_impulse_response(
             axis.locator_params(axis="x", integer=True)
         row[0].set_ylabel(output_label(name, "output"))
     for top, bottom, cause in zip(grid[0], grid[-1], shocks):
-        top.set_title(f"shock to {literal(cause)}", fontsize="medium")
+        title = "{} shock" if "acceptance" in result else "shock to {}"  # named by its signs
+        top.set_title(title.format(literal(cause)), fontsize="medium")
         bottom.set_xlabel("lag")
     return grid.ravel()
 

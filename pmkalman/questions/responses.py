@@ -4,16 +4,18 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, Label
+from pmkalman._support.aliases import Data, Fit, Label, Seed
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families, require_gaussian
 from pmkalman.numeric.labels import as_labels
 from pmkalman.numeric.problem import Problem
-from pmkalman.posterior.draws import Results, labelled, over_draws
+from pmkalman.posterior.draws import Results
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.questions.shocks import Matrices, is_noisy, load_with_shocks, shock_labels
+from pmkalman.questions.identification import identify
+from pmkalman.questions.shocks import Matrices, is_noisy, load_with_shocks
+from pmkalman.questions.signs import Signs
 from pmkalman.system import System, parts_of
 
 _WORDS_OF_A_LAG = 100  # each has small arrays of its own
@@ -44,42 +46,68 @@ def impulse_response(
     *,
     orthogonal: bool = True,
     cumulative: bool = False,
+    long_run: bool = False,
+    signs: Signs | None = None,
+    sign_steps: int = 1,
     origin: Label = None,
     y: Data | None = None,
     family: Families = None,
     model: Model | None = None,
     var_name: str | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """How each shock moves the states and outputs, for each posterior draw.
 
-    `idata` may be a `System` of numbers, which needs `y` only if it varies in time. The other
-    arguments are as for `sample_states`.
-
     Parameters
     ----------
+    idata : InferenceData, DataTree or System
+        A `System` of numbers needs `y` only if it varies in time.
     steps : int
         The last lag. The shock comes at lag 0.
     orthogonal : bool
         True gives shocks of one standard deviation, made uncorrelated in the order of the shocks
-        by a Cholesky factor. False gives a unit impulse in each.
+        by a Cholesky factor, or by the restrictions below. False gives a unit impulse in each.
     cumulative : bool
         Sum the responses over the lags. For a model of growth rates, that gives those of levels.
+    long_run : bool
+        Identify the shocks as Blanchard and Quah (1989) do. Summed over all lags, each shock
+        raises the output in its own place, and leaves the outputs before it unchanged.
+    signs : dict, optional
+        Identify the shocks by the signs of their responses, such as
+        ``{"policy": {"rate": 1, "prices": -1}}`` (Rubio-Ramírez, Waggoner and Zha 2010). Each
+        draw gets one rotation, uniform among those that meet the signs, and a `System` gets 1,000.
+        Only the named shocks are returned.
+    sign_steps : int
+        The signs hold at the lags from 0 to ``sign_steps - 1``, before any cumulative sum.
     origin : label, optional
         For a system that varies in time, the time of the shock. By default the latest that leaves
         room for `steps`.
+    y, family, model, var_name, progressbar
+        As for `sample_states`.
+    random_seed : int or Generator, optional
+        With `signs`, the same integer gives the same rotations here and in both decompositions.
 
     Returns
     -------
     xarray.Dataset
-        ``response`` (lag, output, shock) and ``state_response`` (lag, state, shock).
+        ``response`` (lag, output, shock) and ``state_response`` (lag, state, shock). With `signs`,
+        ``acceptance`` is the share of each draw's rotations that met them, and
+        ``attrs["acceptance"]`` its mean over the posterior.
+
+        Draws that cannot meet the restrictions are left out, with a warning. The rest then form one
+        chain, and ``posterior_chain`` and ``posterior_draw`` say where each came from.
     """
     steps, fitted = as_count(steps, "steps"), load_with_shocks(idata, model, var_name, y, family)
+    if not orthogonal and (long_run or signs is not None):
+        raise ValueError(
+            "long_run and signs identify orthogonal shocks. Leave orthogonal=False out."
+        )
+    scheme = identify(fitted, long_run, signs, sign_steps)
     first = _step_of_origin(fitted, steps, origin, "TZQR")
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-        own = Matrices(system)
-        state = own.impulses(first) if orthogonal else own.at("R", first)
+    def task(own: Matrices, problem: Problem, rng: np.random.Generator) -> Results:
+        state = own.impulses(first)[..., : len(scheme.shocks)] if orthogonal else own.at("R", first)
         states = [np.broadcast_to(state, (*problem.batch, *state.shape[-2:]))]
         for lag in range(1, steps + 1):
             states.append(own.at("T", first + lag) @ states[-1])
@@ -92,9 +120,11 @@ def impulse_response(
 
     system = fitted.system
     numbers = (steps + 1) * len(system.shocks) * (len(system.states) + system.n_outputs)
-    arrays = over_draws(fitted, task, numbers, "Impulse responses", progressbar=progressbar)
     dims = {"response": ("lag", "output", "shock"), "state_response": ("lag", "state", "shock")}
-    return labelled(fitted, arrays, dims)
+    coords = {"shock": as_labels(tuple(scheme.shocks))}
+    return scheme.results(
+        task, dims, coords, numbers, "Impulse responses", random_seed, progressbar
+    )
 
 
 def _variances_by_shock(
@@ -121,35 +151,54 @@ def variance_decomposition(
     idata: Fit | System,
     steps: int,
     *,
+    long_run: bool = False,
+    signs: Signs | None = None,
+    sign_steps: int = 1,
     origin: Label = None,
     y: Data | None = None,
     family: Families = None,
     model: Model | None = None,
     var_name: str | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Each shock's share in the variance of each output's forecast, for each posterior draw.
 
-    The forecast starts from a known state. Shocks are made orthogonal in their order, and
-    observation noise counts as one more. The arguments are as for `impulse_response`, and `origin`
-    is the time of that known state.
+    The forecast starts from a known state. Shocks are made orthogonal in their order, unless
+    restrictions identify them. Observation noise counts as one more.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or System
+        A `System` of numbers needs `y` only if it varies in time.
+    steps : int
+        The longest horizon.
+    origin : label, optional
+        For a system that varies in time, the time of the known state.
+    long_run, signs, sign_steps
+        Restrictions that identify the shocks, as for `impulse_response`. The shocks that `signs`
+        does not name count together as ``other``.
+    y, family, model, var_name, progressbar
+        As for `sample_states`.
+    random_seed : int or Generator, optional
+        With `signs`, the same integer gives the same rotations as in `impulse_response`.
 
     Returns
     -------
     xarray.Dataset
         ``share`` (horizon, output, shock), which sums to 1 over the shocks, and the whole
-        ``variance``. The horizons run from 1 to `steps`.
+        ``variance``. The horizons run from 1 to `steps`. Restrictions add what they add to the
+        result of `impulse_response`.
     """
     steps, fitted = as_count(steps, "steps", 1), load_with_shocks(idata, model, var_name, y, family)
     require_gaussian(
         fitted.system, "variance_decomposition", "impulse_response works on the scale of the link."
     )
     first = _step_of_origin(fitted, steps, origin, "TZQRhH", -1)
-    has_noise = is_noisy(fitted.system)
+    has_noise, scheme = is_noisy(fitted.system), identify(fitted, long_run, signs, sign_steps)
 
-    def task(system: System, problem: Problem, rng: np.random.Generator) -> Results:
-        own = Matrices(system)
-        parts = _variances_by_shock(own, first, steps, problem.batch)
+    def task(own: Matrices, problem: Problem, rng: np.random.Generator) -> Results:
+        parts = scheme.merged(_variances_by_shock(own, first, steps, problem.batch))
         if has_noise:
             noise = np.stack(
                 [own.at("H", first + 1 + h).diagonal(0, -2, -1) for h in range(steps)], -2
@@ -161,8 +210,8 @@ def variance_decomposition(
             "variance": variance[..., 0],
         }
 
-    shocks = shock_labels(fitted.system, *["noise"] * has_noise)
+    shocks = scheme.labels(*["noise"] * has_noise)
     numbers = steps * fitted.system.n_outputs * (len(shocks) + 1)
-    arrays = over_draws(fitted, task, numbers, "Variance shares", progressbar=progressbar)
     dims = {"share": ("horizon", "output", "shock"), "variance": ("horizon", "output")}
-    return labelled(fitted, arrays, dims, shock=as_labels(shocks), horizon=np.arange(1, steps + 1))
+    coords = {"shock": as_labels(shocks), "horizon": np.arange(1, steps + 1)}
+    return scheme.results(task, dims, coords, numbers, "Variance shares", random_seed, progressbar)

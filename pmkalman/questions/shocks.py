@@ -1,11 +1,11 @@
-"""The shocks of a system, made orthogonal and labelled."""
+"""The shocks of a system, made orthogonal."""
 
 import functools
 
 import numpy as np
 from pymc import Model
 
-from pmkalman._support.aliases import Data, Fit, Label
+from pmkalman._support.aliases import Data, Fit
 from pmkalman.core.part import varying_steps
 from pmkalman.core.sums import total
 from pmkalman.families.part import Families
@@ -29,15 +29,22 @@ def ordered_root(Q: np.ndarray) -> np.ndarray:
 class Matrices:
     """Those of a system of numbers, without the states that the engine adds."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, impulses: np.ndarray | None = None) -> None:
         self.whole = functools.cache(lambda letter: total(parts_of(system), letter).value)
+        self._impulses = impulses  # by default those of the Cholesky factor
 
     def at(self, letter: str, step: int) -> np.ndarray:
-        return self.whole(letter)[..., step if self.whole(letter).shape[-3] > 1 else 0, :, :]
+        return _at_step(self.whole(letter), step)
 
-    def impulses(self, step: int) -> np.ndarray:
-        """A column for each orthogonal shock of one standard deviation."""
-        return self.at("R", step) @ ordered_root(self.at("Q", step))
+    def impulses(self, step: int | None = None) -> np.ndarray:
+        """A column for each orthogonal shock of one standard deviation, at one step or at all."""
+        if self._impulses is not None:
+            return _at_step(self._impulses, step)
+        return _at_step(self.whole("R"), step) @ ordered_root(_at_step(self.whole("Q"), step))
+
+
+def _at_step(matrices: np.ndarray, step: int | None) -> np.ndarray:
+    return matrices if step is None else matrices[..., step if matrices.shape[-3] > 1 else 0, :, :]
 
 
 def load_with_shocks(
@@ -58,9 +65,9 @@ def with_shocks(fitted: Fitted) -> Fitted:
     return fitted
 
 
-def shock_labels(system: System, *others: str) -> list[Label]:
-    """The shocks, and then other sources under names that differ from theirs."""
-    return [*system.shocks, *(f"({name})" if name in system.shocks else name for name in others)]
+def words_of_history(system: System) -> int:
+    """The working memory that splitting the past needs for each step."""
+    return 3 * len(system.states) * (len(system.shocks) + is_noisy(system) + 1)
 
 
 def is_noisy(system: System) -> bool:
