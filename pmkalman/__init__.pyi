@@ -21,6 +21,7 @@ from .components.regression import Regression
 from .components.stability import invertible_ma, stationary_ar, stationary_var
 from .components.structural import Cycle, Level, Noise, Seasonal, Trend
 from .components.varma import VARMA
+from .conversion.pymc_extras import from_pymc_extras
 from .core.arguments import TimeVarying
 from .core.initial import Initial
 from .data.frequencies import mix_frequencies
@@ -107,6 +108,7 @@ __all__ = [
     "fit_many",
     "fit_mle",
     "forecast",
+    "from_pymc_extras",
     "historical_decomposition",
     "impact",
     "impulse_response",
