@@ -120,7 +120,7 @@ class _Untraced(Scratchpad):
     """The tag of a constant that all later compilations share.
 
     Where a slice has symbolic ends, each of them would multiply the length of its stack trace,
-    until memory runs out.
+    until memory runs out. PyTensor 3.4 no longer does that.
     """
 
     def __setattr__(self, name: str, value: Any) -> None:

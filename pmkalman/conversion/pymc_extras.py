@@ -3,7 +3,7 @@
 import importlib.util
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ from pmkalman.core.part import Part, split_noise
 from pmkalman.core.patterns import nonzero_pattern
 from pmkalman.system import System, system_of
 
+if TYPE_CHECKING:
+    from pymc_extras.statespace.core.statespace import PyMCStateSpace
+
 # The name of each matrix there, and what its rows and columns run over.
 _MATRICES = {
     "a": ("initial_state", "k_states", None),
@@ -44,7 +47,7 @@ _EXAMPLE_STEPS = 5
 _NEW_PATTERN = "P0 has {found} covariances that were zero when the model was built. Build it again."
 
 
-def _require_state_space(model: Any) -> None:
+def _require_state_space(model: object) -> None:
     module = sys.modules.get("pymc_extras.statespace.core.statespace")
     if module is not None and isinstance(model, module.PyMCStateSpace):
         if not hasattr(model, "_tensor_variable_info"):
@@ -61,7 +64,7 @@ def _require_state_space(model: Any) -> None:
     )
 
 
-def _warn_of_other_terms(model: Any, active: pm.Model) -> None:
+def _warn_of_other_terms(model: "PyMCStateSpace", active: pm.Model) -> None:
     def is_theirs(thing: Any) -> bool:
         return thing.__module__.startswith("pymc_extras.statespace")
 
@@ -101,7 +104,7 @@ def _from_model(placeholders: Mapping[str, Tensor], active: pm.Model) -> dict[st
     return found
 
 
-def _exogenous(model: Any, name: str, value: Array) -> Exogenous:
+def _exogenous(model: "PyMCStateSpace", name: str, value: Array) -> Exogenous:
     placeholder, values = model._name_to_data[name], value if value.ndim == 2 else value[:, None]
     width, dims = current_length(values, 1) or 1, model.data_info[name].get("dims") or (None,)
     labels: Any = model_labels(values, 1) if is_symbolic(values) else None
@@ -131,7 +134,7 @@ def _parameter(reader: Reader, name: str, placeholder: Tensor, value: Array) -> 
     return reader.source(pt.specify_shape(value, shape).astype(placeholder.dtype), is_free)
 
 
-def _matrices(model: Any) -> list[Tensor]:
+def _matrices(model: "PyMCStateSpace") -> list[Tensor]:
     """Each shaped (steps, rows, cols), with one step if it is constant."""
     found = []
     for name, rows, cols in _MATRICES.values():
@@ -160,7 +163,7 @@ def _starts_stationary(matrices: Mapping[str, Entries], values: Mapping[Tensor, 
     return is_unchanged and bool(abs(np.linalg.eigvals(T)).max() < 1)
 
 
-def _components(model: Any, matrices: Mapping[str, Entries]) -> dict[str, range]:
+def _components(model: "PyMCStateSpace", matrices: Mapping[str, Entries]) -> dict[str, range]:
     """The states of each component, or all as one if something ties components together."""
     info = getattr(model, "_component_info", {})
     sizes = {name: own["k_states"] for name, own in info.items() if own["k_states"]}
@@ -181,7 +184,7 @@ def _names(given: Sequence[Label], count: int) -> list[Label]:
 
 
 def _parts(
-    model: Any, reader: Reader, matrices: Mapping[str, Entries], is_stationary: bool
+    model: "PyMCStateSpace", reader: Reader, matrices: Mapping[str, Entries], is_stationary: bool
 ) -> list[Part]:
     def block(letter: str, rows: Sequence[int], cols: Sequence[int] = (0,)) -> Field:
         # There, row t of the dynamics leaves step t. Here it leads into that step.
@@ -220,7 +223,7 @@ def _parts(
     return parts
 
 
-def from_pymc_extras(model: Any) -> System:
+def from_pymc_extras(model: "PyMCStateSpace") -> System:
     """A state-space model of pymc-extras, with the priors of the active PyMC model.
 
     In place of ``model.build_statespace_graph(data)``, write

@@ -66,6 +66,8 @@ def test_zeros_and_constant_blocks_are_found():
 
 def test_rewrites_cannot_grow_the_stack_trace_of_a_shared_constant():
     [entries] = Reader().read([ROWS[ROWS.shape[0] - 2 :]], {})
-    constants = [x for x in ancestors([entries.tensor]) if isinstance(x, pt.TensorConstant)]
-    copy_stack_trace([pt.exp(THETA)] * 3, constants)
-    assert constants and not any(getattr(x.tag, "trace", None) for x in constants)
+    [constant] = [x for x in ancestors([entries.tensor]) if isinstance(x, pt.TensorConstant)]
+    copy_stack_trace(pt.exp(THETA), constant)
+    for _ in range(3):
+        copy_stack_trace([constant, constant], constant)  # as a rewrite of a switch does
+    assert len(getattr(constant.tag, "trace", ())) <= 1
