@@ -81,6 +81,8 @@ def historical_decomposition(
     """
     fitted = with_shocks(load(idata, model, var_name, y, family))
     require_gaussian(fitted.system, "historical_decomposition", "decompose gives the components.")
+    if fitted.data.repeats:
+        raise ValueError("historical_decomposition does not go with repeats=True. Use decompose.")
     m, has_noise = len(fitted.system.states), is_noisy(fitted.system)
     scheme = identify(fitted, long_run, signs, sign_steps)
 
