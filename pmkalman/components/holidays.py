@@ -47,7 +47,7 @@ def _with_effects(
     prefix = f"{names['name']}_" * names["named"]
     states = tuple(f"{prefix}{name} {shift:+}".removesuffix(" +0") for name, shift in effects)
     start = Start(KNOWN, count, Field.zeros(cov.rows, 1), cov)
-    still = {"T": Field.of(np.eye(count)), "Q": Field.zeros(cov.rows, cov.rows)}
+    still: dict[str, Any] = {"T": Field.of(np.eye(count)), "Q": Field.zeros(cov.rows, cov.rows)}
     return served.copied(Part(Z=rows, start=(start,), states=states, **still, **names), None)
 
 

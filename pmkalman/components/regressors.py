@@ -249,15 +249,13 @@ class Regressors(Source):
     def _future_at_own_times(
         self, table: Table, horizon: Horizon, name: str, is_given: bool
     ) -> Field:
-        ahead = horizon.data
+        ahead, rows = horizon.data, None
         if _meet_by_own_times(table, ahead):
             rows = self._at_own_times(table, ahead, name)
         elif is_given:
             rows = self._matched(table, None, ahead, name)
-        if not is_given and (
-            not _meet_by_own_times(table, ahead)
-            or rows.symbolic
-            or np.isnan(rows.value[horizon.needed]).any()
+        if rows is None or (
+            not is_given and (rows.symbolic or np.isnan(rows.value[horizon.needed]).any())
         ):
             raise ValueError(
                 f"{name} has no rows for the later times. Pass the future {self.words.plural} as "

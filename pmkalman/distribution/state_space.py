@@ -50,7 +50,7 @@ from pmkalman.latent_scales.scaling import Scaling, scaled, scalings_of
 from pmkalman.latent_scales.variables import add_latent_scales
 from pmkalman.priors.completion import recipes_of, with_default_priors
 from pmkalman.priors.sizes import DataSizes
-from pmkalman.system import System, any_system, parts_of, require_system, system_of
+from pmkalman.system import System, parts_of, require_system, system_of
 
 _MOST_ROUNDING = 1e-3  # of the data, as a share of their change in a step
 
@@ -192,11 +192,6 @@ class StateSpace(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         with undone_on_error(modelcontext(None)):
-            if repeats and any(own.scale.has_memory for own in scalings_of(any_system(system))):
-                raise ValueError(
-                    "A Volatile scale moves from row to row, so it does not go with repeats=True. "
-                    "Use HeavyTailed, or a plain sigma."
-                )
             system = with_repeats(system, repeats)
             return cls._add(name, system, steps, observed, family, convert_dims(dims), **kwargs)
 
@@ -221,6 +216,11 @@ class StateSpace(Continuous):
         system = system_of(*parts_of(given))  # its placeholders do not matter for reading the data
         require_engine(kwargs.get("engine", "compiled"), system)
         latent = _Latent(name, scalings_of(given), frozenset(model.named_vars), [])
+        if allows_repeats(parts_of(given)) and any(x.scale.has_memory for x in latent.scalings):
+            raise ValueError(
+                "A Volatile scale moves from row to row, so it does not go with repeats=True. Use "
+                "HeavyTailed, or a plain sigma."
+            )
         given = system_of(*parts_of(given), requests=recipes_of(given))
         require_covariances(parts_of(system))
         if observed is None:

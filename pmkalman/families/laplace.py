@@ -11,7 +11,7 @@ import numpy as np
 from pmkalman._support.machine import require_memory
 from pmkalman.families.custom.checks import require_suitable_at
 from pmkalman.graph.layout import family_codes, load_families
-from pmkalman.kernels.families import mode
+from pmkalman.kernels.families import mode, search
 from pmkalman.kernels.families.laplace import find_modes
 from pmkalman.kernels.families.sites import FAMILY_ARRAYS
 from pmkalman.numeric.passes import ImpossibleData, run_filter
@@ -29,7 +29,7 @@ class Approximation:
     loglik: np.ndarray  # (batch...,)
 
     def _array(self, name: str) -> np.ndarray:
-        (n, _, p), at = self.problem.sizes, mode.Search._fields.index(name)
+        (n, _, p), at = self.problem.sizes, search.Search._fields.index(name)
         return self.searches[:, at * n * p : (at + 1) * n * p].reshape(*self.problem.batch, n, p)
 
     @property
@@ -61,7 +61,7 @@ class Approximation:
     @property
     def taken_back(self) -> np.ndarray:
         """The part of `loglik` that is not that of the pseudo-observations' model."""
-        at = mode.TAKEN_BACK - mode.SEARCH_SCALARS
+        at = search.TAKEN_BACK - search.SEARCH_SCALARS
         return self.searches[:, at].reshape(self.problem.batch)
 
     @cached_property
@@ -118,7 +118,7 @@ def explain(found: Approximation, labels: Sequence[Any] = ()) -> ImpossibleData:
 def approximate(problem: Problem, strict: bool = True) -> Approximation:
     """Unless `strict`, a series without a mode only has that outcome, and a `loglik` of -inf."""
     (n, _, p), series = problem.sizes, math.prod(problem.batch)
-    words = mode.SEARCH_ARRAYS * n * p + mode.SEARCH_SCALARS
+    words = search.SEARCH_ARRAYS * n * p + search.SEARCH_SCALARS
     require_memory(series * words, "The search for the mode", "Take fewer series at a time.")
     outcomes, searches = np.empty((series, 2)), np.zeros((series, words))
     head, family = kernel_arguments(problem)

@@ -23,7 +23,9 @@ NAMES = (
     "retire",
     "one_state",
 )
-DIFFERENCING, AUTOREGRESSION, FRAME, SMALL, NARROW, SETTLED, HOLD, RETIRE, ONE_STATE = range(9)
+DIFFERENCING, AUTOREGRESSION, FRAME, SMALL, NARROW, SETTLED, HOLD, RETIRE, ONE_STATE = range(
+    len(NAMES)
+)
 
 _SYMBOL, _allowed = "pmkalman_shortcuts", (ctypes.c_bool * len(NAMES))(*[True] * len(NAMES))
 binding.add_symbol(_SYMBOL, ctypes.addressof(_allowed))

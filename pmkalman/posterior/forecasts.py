@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from pmkalman.binding.continuation import require_inputs
 from pmkalman.binding.horizon import Asked, Horizon
 from pmkalman.binding.later_rows import with_given
 from pmkalman.binding.later_steps import own_forecast_horizon
-from pmkalman.binding.placing import forecast_horizon, steps_before
+from pmkalman.binding.placing import forecast_horizon
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
 from pmkalman.families.particles import PATHS_OF_A_DRAW, PATHS_OF_A_SYSTEM, exact_paths, mean_and_sd
@@ -180,6 +181,29 @@ def forecast_over(
     return result if len(asked.outputs) == p else result.isel(output=asked.outputs)
 
 
+def _horizon_of(fitted: Fitted, steps: Any, origin: Label, from_end: bool) -> tuple[Horizon, Asked]:
+    if fitted.data.own_times is not None and origin is None:
+        return own_forecast_horizon(fitted.system, fitted.data, steps, from_end)
+    if from_end and fitted.data.own_times is None:
+        raise ValueError("from_end is for series that each have their own times. Leave it out.")
+    return forecast_horizon(fitted.system, fitted.data, steps, origin)
+
+
+def _as_far_as_known(fitted: Fitted, horizon: Horizon, asked: Asked) -> tuple[Fitted, Horizon]:
+    """Nobody knows who will poll next. So with repeats, only the states go on if need be."""
+    if horizon.states_only:
+        return carried_on(fitted, horizon), horizon
+    try:
+        longer = carried_on(fitted, horizon)
+        require_inputs(longer.system, longer.data, asked.cells(longer.data.steps))
+    except ValueError:
+        inputs = (horizon.regressors, horizon.matrices, horizon.exposure)
+        if not fitted.data.repeats or any(own is not None for own in inputs):
+            raise
+        return _as_far_as_known(fitted, replace(horizon, states_only=True), asked)
+    return longer, horizon
+
+
 def forecast(
     idata: Fit | System,
     steps: int | Times,
@@ -248,13 +272,7 @@ def forecast(
         `decompose`, and its moments are estimates.
     """
     fitted = load(idata, model, var_name, y, family)
-    if fitted.data.own_times is not None:
-        steps_before(fitted.system, fitted.data, origin)  # it refuses any
-        horizon, asked = own_forecast_horizon(fitted.system, fitted.data, steps, from_end)
-    elif from_end:
-        raise ValueError("from_end is for series that each have their own times. Leave it out.")
-    else:
-        horizon, asked = forecast_horizon(fitted.system, fitted.data, steps, origin)
+    horizon, asked = _horizon_of(fitted, steps, origin, from_end)
     if states_only and given is not None:
         raise ValueError("given has values of the observations. Leave states_only out.")
     horizon = replace(
@@ -266,14 +284,7 @@ def forecast(
     )
     if given is not None:
         horizon = with_given(fitted.system, fitted.data, horizon, asked, given)
-    try:
-        longer = carried_on(fitted, horizon)
-        if not states_only:
-            require_inputs(longer.system, longer.data, asked.cells(longer.data.steps))
-    except ValueError:
-        if not fitted.data.repeats or any(x is not None for x in (regressors, matrices, exposure)):
-            raise
-        longer = carried_on(fitted, horizon := replace(horizon, states_only=True))
+    longer, horizon = _as_far_as_known(fitted, horizon, asked)
     result = forecast_over(longer, horizon, asked, draws, random_seed, progressbar)
     if horizon.states_only:
         result = result[[name for name in result if "state" in result[name].dims]]

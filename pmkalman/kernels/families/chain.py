@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmkalman.kernels.families.mode import Search
+from pmkalman.kernels.families.search import Search
 from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import IntMatrix, Matrix, keep_alive, shift, view, window
 from pmkalman.kernels.native.rows import absorb, clear, copy_rows, padded

@@ -9,14 +9,13 @@ determinant. The three terms are three lanes of one reverse pass.
 import numpy as np
 
 from pmkalman.kernels.families.custom import IN_PARAMETER, evaluate
-from pmkalman.kernels.families.mode import (
-    FOUND,
+from pmkalman.kernels.families.mode import FOUND, find_mode
+from pmkalman.kernels.families.search import (
     SEARCH_ARRAYS,
     SEARCH_SCALARS,
     VALUE,
     Search,
     carve_search,
-    find_mode,
     one_series,
     place_in,
     place_of_alpha,

@@ -7,31 +7,32 @@ and in the noise variances give the smoother's u and D, and from them the new θ
 """
 
 import math
-from typing import NamedTuple
 
-from pmkalman.kernels.families.custom import custom_gain, guess_near, height_of
+from pmkalman.kernels.families.custom import custom_gain
+from pmkalman.kernels.families.custom_search import (
+    curve_custom_sites,
+    is_held_by_flat_sites,
+    start_custom,
+)
 from pmkalman.kernels.families.one_state import has_one_state, smooth_one_state
+from pmkalman.kernels.families.search import (
+    GAUSSIAN_VALUE,
+    TAKEN_BACK,
+    VALUE,
+    Search,
+    place_in,
+    read_curves,
+    read_sites,
+    site_at,
+)
 from pmkalman.kernels.families.sites import (
-    ALPHA,
     CODE,
-    EXPOSURE,
     FIRST,
     GAUSSIAN,
-    HEIGHT,
-    LINEAR,
     OWN_NOISE,
-    PARAMETERS,
-    RATE,
     SECOND,
-    SHARE,
-    SITE_ROWS,
     TERMS,
-    THETA,
-    THIRD,
-    Site,
     SiteArrays,
-    Y,
-    all_curves,
     all_derivatives,
     curve_of,
     first_guess,
@@ -41,15 +42,12 @@ from pmkalman.kernels.families.sites import (
     is_informative,
     is_possible,
     log_density,
-    site_of,
     sum_terms,
 )
 from pmkalman.kernels.likelihood.batch import filter_batch
 from pmkalman.kernels.likelihood.segments import LOG_2PI
-from pmkalman.kernels.native.jit import inline, keep_loops_plain, linked
-from pmkalman.kernels.native.lazy import lazy
+from pmkalman.kernels.native.jit import keep_loops_plain, linked
 from pmkalman.kernels.native.matrix import Matrix, as_integers, shift, window
-from pmkalman.kernels.native.registry import address_of
 from pmkalman.kernels.native.rows import clear
 from pmkalman.kernels.tolerances import (
     ENDLESS_VARIANCE,
@@ -61,11 +59,7 @@ from pmkalman.kernels.tolerances import (
 from pmkalman.kernels.workspace import (
     Gradients,
     ModelView,
-    Regressors,
-    arrays_of_series,
     no_arrays,
-    of_series,
-    with_arrays,
     with_data,
     with_outputs,
 )
@@ -77,129 +71,6 @@ _MOST_HALVINGS, _MOST_DOUBLINGS = 60, 5
 _FIRST_REACH = 2.0
 # From this step on the search may be creeping down an exponential, by 1 a step.
 _SLOW = 8
-# A state that owes this share of its precision to the curvature added to flat sites has no mode.
-_MOST_ADDED = 0.1
-
-
-class Search(NamedTuple):
-    """Each array has an entry for each output at each step."""
-
-    theta: Matrix
-    pseudo_y: Matrix  # NaN where a site says nothing, and the data for a Gaussian output
-    pseudo_var: Matrix  # H, which is 0 where there is no informative site
-    variance: Matrix  # of θ
-    noise: Matrix  # H plus the system's own noise
-    minus_u: Matrix
-    of_noise: Matrix  # (u² - D) / 2
-    held_u: Matrix  # the gradient of the negated log-prior at θ
-    step: Matrix
-    unit: Matrix  # of θ. It is 1 for a logarithm, and a custom family takes it from the data.
-    steepness: Matrix  # a bound on |l‴ / l″|, which is also 1 unless the family is custom
-    scalars: Matrix
-
-
-SEARCH_ARRAYS, SEARCH_SCALARS = 11, 4
-# The scalars are a weight of 1, the Gaussian log-likelihood, the Laplace value, and what that value
-# takes back of the curvature that flat sites were given.
-GAUSSIAN_VALUE, VALUE, TAKEN_BACK = 1, 2, 3
-
-
-@linked
-def carve_search(memory: Matrix, size: int) -> Search:
-    return Search(
-        window(memory, 0, 1, size),
-        window(memory, size, 1, size),
-        window(memory, 2 * size, 1, size),
-        window(memory, 3 * size, 1, size),
-        window(memory, 4 * size, 1, size),
-        window(memory, 5 * size, 1, size),
-        window(memory, 6 * size, 1, size),
-        window(memory, 7 * size, 1, size),
-        window(memory, 8 * size, 1, size),
-        window(memory, 9 * size, 1, size),
-        window(memory, 10 * size, 1, size),
-        window(memory, 11 * size, 1, SEARCH_SCALARS),
-    )
-
-
-@linked
-def one_series(model: ModelView, family: SiteArrays, series: int) -> tuple[ModelView, SiteArrays]:
-    arrays = arrays_of_series(model.arrays, model, series)
-    exposure = of_series(family.exposure, model, series)
-    alpha = of_series(family.alpha, model, series)
-    size, X, whiten, means = model.regressors
-    X, whiten = of_series(X, model, series), of_series(whiten, model, series)
-    regressors = Regressors(size, X, whiten, of_series(means, model, series))
-    own = with_arrays(model, arrays, regressors, 1, model.n)
-    return own, SiteArrays(family.codes, exposure, alpha, family.width)
-
-
-@inline
-def place_in(array: Matrix, p: int, at: int, output: int) -> int:
-    """Where an array with one step, or with all, has the entry of the site `at`."""
-    return at if array.cols > p else output
-
-
-@inline
-def place_of_alpha(family: SiteArrays, p: int, at: int, output: int) -> int:
-    """As `place_in`, for the first of a site's parameters."""
-    return family.width * (at if family.alpha.cols > p * family.width else output)
-
-
-@inline
-def site_at(model: ModelView, family: SiteArrays, at: int, output: int) -> Site:
-    exposure = family.exposure[place_in(family.exposure, model.p, at, output)]
-    place, y = place_of_alpha(family, model.p, at, output), model.arrays.y[at]
-    parameters = address_of(family.alpha, place)
-    return Site(family.codes[output], y, exposure, family.alpha[place], parameters)
-
-
-@linked
-def read_sites(model: ModelView, family: SiteArrays, sites: Matrix) -> None:
-    """Put their data into a table."""
-    keep_loops_plain()
-    clear(sites, SITE_ROWS * sites.cols)
-    for output in range(model.p):
-        for at in range(output, sites.cols, model.p):
-            site = site_at(model, family, at, output)
-            sites[Y, at], sites[EXPOSURE, at], sites[ALPHA, at] = site.y, site.exposure, site.alpha
-            if is_custom(site.code):
-                sites[CODE, at], sites[PARAMETERS, at] = site.code, site.parameters
-
-
-@linked
-def read_curves(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> None:
-    """Put the shape of each site's density at θ into the table. It is flat if that says nothing."""
-    keep_loops_plain()
-    for output in range(model.p):
-        if family.codes[output] != GAUSSIAN:
-            all_curves(site_at(model, family, output, output), sites, s.theta, output, model.p)
-    for at in range(sites.cols):
-        if s.pseudo_var[at] == 0.0:
-            sites[LINEAR, at] = sites[RATE, at] = sites[SHARE, at] = 0.0
-        elif is_custom(sites[CODE, at]):
-            sites[THETA, at] = s.theta[at]
-            sites[HEIGHT, at] = height_of(site_of(sites, at), s.theta[at])
-
-
-@lazy
-def _start_custom(model: ModelView, s: Search, sites: Matrix, output: int) -> bool:
-    """Guess θ, and take its unit from the spread and the errors of the guesses."""
-    keep_loops_plain()
-    theta, count, mean, squares, curvatures = math.nan, 0, 0.0, 0.0, 0.0
-    for at in range(output, sites.cols, model.p):
-        if not math.isnan(sites[Y, at]):
-            theta, curvature = guess_near(site_of(sites, at), theta)
-            if math.isnan(theta):
-                return False
-            s.pseudo_var[at], s.theta[at] = 1.0, theta
-            if curvature > 0.0:
-                count, curvatures, miss = count + 1, curvatures + curvature, theta - mean
-                mean += miss / count
-                squares += miss * (theta - mean)
-    for at in range(output, sites.cols if count else 0, model.p):
-        s.unit[at] = math.sqrt(squares / count + count / curvatures)
-    return True
 
 
 @linked
@@ -226,22 +97,9 @@ def _start(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) -> in
                 if not is_possible(site):
                     return IMPOSSIBLE_DATA
                 s.pseudo_var[at], s.theta[at] = 1.0, first_guess(site, mean_square)
-        if is_custom(family.codes[output]) and not _start_custom(model, s, sites, output):
+        if is_custom(family.codes[output]) and not start_custom(model, s, sites, output):
             return IMPOSSIBLE_DATA
     return FOUND
-
-
-@lazy
-def _curve_custom_sites(s: Search, sites: Matrix, reach: float) -> None:
-    """As `_write_pseudo_observations`, in θ's unit. Where l is flat or convex, θ is barely held."""
-    for at in range(sites.cols):
-        if s.pseudo_var[at] > 0.0 and is_custom(sites[CODE, at]):
-            per_unit = 1.0 / s.unit[at]
-            least = max(abs(sites[FIRST, at]) / reach, FLATTEST * per_unit) * per_unit
-            H = s.pseudo_var[at] = 1.0 / max(-sites[SECOND, at], least)
-            s.pseudo_y[at] = s.theta[at] + H * sites[FIRST, at]
-            s.noise[at] = H + sites[OWN_NOISE, at]
-            s.steepness[at] = max(per_unit, abs(sites[THIRD, at]) * min(H, s.unit[at] ** 2))
 
 
 @linked
@@ -284,7 +142,7 @@ def _smooth(model: ModelView, family: SiteArrays, s: Search, sites: Matrix, reac
     if not _write_pseudo_observations(s, sites, reach):
         return False
     if has_custom(family):
-        _curve_custom_sites(s, sites, reach)
+        curve_custom_sites(s, sites, reach)
     scratch, s.scalars[GAUSSIAN_VALUE] = shift(sites, TERMS, 0), math.nan
     return (
         has_one_state(model)
@@ -367,16 +225,6 @@ def _laplace_value(model: ModelView, family: SiteArrays, s: Search, sites: Matri
     return value + s.scalars[TAKEN_BACK] + 0.5 * math.log(product)
 
 
-@lazy
-def _is_held_by_flat_sites(s: Search, sites: Matrix) -> bool:
-    keep_loops_plain()
-    share = 0.0
-    for at in range(sites.cols):
-        if s.pseudo_var[at] > 0.0 and is_custom(sites[CODE, at]):
-            share += s.variance[at] * (1.0 / s.pseudo_var[at] + min(sites[SECOND, at], 0.0))
-    return share > _MOST_ADDED
-
-
 @linked
 def _take_step(s: Search, share: float) -> None:
     for at in range(s.theta.cols):
@@ -405,7 +253,7 @@ def find_mode(model: ModelView, family: SiteArrays, s: Search, sites: Matrix) ->
             return NO_MODE
         is_last = min(previous * previous, longest) < LAST_NEWTON_STEP**2
         if iteration and is_last and longest < LAST_NEWTON_STEP:
-            if has_flat_prior and has_custom(family) and _is_held_by_flat_sites(s, sites):
+            if has_flat_prior and has_custom(family) and is_held_by_flat_sites(s, sites):
                 return NO_MODE
             value = _laplace_value(model, family, s, sites)
             s.scalars[VALUE] = value if math.isfinite(value) else -math.inf

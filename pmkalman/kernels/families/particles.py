@@ -15,7 +15,8 @@ import numpy as np
 from pmkalman.kernels.families.chain import Chain, advance, count_shocks, find_chain, write_signal
 from pmkalman.kernels.families.custom import custom_gain
 from pmkalman.kernels.families.laplace import FamilyInputs, view_family
-from pmkalman.kernels.families.mode import (
+from pmkalman.kernels.families.random import Normals, next_normals, start_normals, uniform_at
+from pmkalman.kernels.families.search import (
     Search,
     carve_search,
     one_series,
@@ -23,7 +24,6 @@ from pmkalman.kernels.families.mode import (
     read_curves,
     read_sites,
 )
-from pmkalman.kernels.families.random import Normals, next_normals, start_normals, uniform_at
 from pmkalman.kernels.families.sites import (
     CODE,
     SITE_ROWS,

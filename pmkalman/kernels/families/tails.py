@@ -9,7 +9,7 @@ import numpy as np
 
 from pmkalman.kernels.families.chain import Chain, advance, write_signal
 from pmkalman.kernels.families.custom import custom_gain
-from pmkalman.kernels.families.mode import Search
+from pmkalman.kernels.families.search import Search
 from pmkalman.kernels.families.sites import (
     CODE,
     LINEAR,
