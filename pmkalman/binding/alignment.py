@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
-from pmkalman.binding.rows import rows_at_own_times, rows_of_steps
+from pmkalman.binding.rows import rows_of_cells, rows_of_steps
 from pmkalman.binding.source import Source
 from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
 from pmkalman.core.axes import NO_LABELS, TIME, order_for, refuse_mixed, take_along
@@ -168,14 +168,13 @@ def _rows_by_label(field: Field, label: str, data: Observations) -> np.ndarray |
     return found
 
 
-def _at_own_times(field: Field, label: str, data: Observations, gaps: bool) -> Field:
-    times = field.labels.at(TIME)
-    if times is None or field.batch or not gaps:
+def _by_cells(field: Field, times: pd.Index, label: str, data: Observations, gaps: bool) -> Field:
+    if field.batch or not gaps:
         raise ValueError(
-            f"Each series has its own times, so {label} can only vary in time if it belongs to the "
-            "observations, and has their (series, time) index."
+            f"{label} cannot be matched by series and time. That is for the regressors and the "
+            "noise of the observations. Give it an array shaped (series, steps)."
         )
-    rows = rows_at_own_times(times, data, label)
+    rows = rows_of_cells(times, data, label)
     return field.holding(field.value[rows] + np.where(rows < 0, np.nan, 0.0)[..., None, None])
 
 
@@ -186,8 +185,14 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
     """
     if not field.varying:
         return field
-    if data.own_times is not None and field.labels.at(TIME) is not None:
-        return _at_own_times(field, label, data, gaps)
+    times, own = field.labels.at(TIME), data.own_times
+    if times is not None and (own is not None or (times.nlevels > 1 and data.index is not None)):
+        return _by_cells(field, times, label, data, gaps)
+    if own is not None and not is_symbolic(field.steps) and field.steps != data.steps:
+        raise ValueError(
+            f"{label} has {field.steps} rows and no labels, but each series has its own times. "
+            "Give it the (series, time) index, as pd.Series(values, y.index) does."
+        )
     if (found := _rows_by_label(field, label, data)) is not None:
         if (lacking := (found < 0) & (data.needed_steps | (not gaps))).any():
             raise ValueError(

@@ -66,7 +66,9 @@ def _future_matrix(
         raise ValueError(f"Several parts need {key!r}. Use keys like '{part.name}.{key}'.")
     used.add(key)
     name = f"matrices[{key!r}]"
-    future = _future_field(letter, past, given[key], name, ahead.columns)
+    rows: Any = given[key]
+    rows = [rows] * ahead.given_steps if np.isscalar(rows) else rows
+    future = _future_field(letter, past, rows, name, ahead.columns)
     future = in_series_order(future, name, series_labels(system_of(part), ahead))
     future = replace(in_steps(future, name, ahead, letter in OUTPUT_LETTERS), labels=NO_LABELS)
     if not future.symbolic and (np.isnan(future.value).any((-1, -2)) & horizon.needed).any():
@@ -236,7 +238,11 @@ def require_inputs(system: System, data: Observations, cells: np.ndarray) -> Non
         needed, inner = cells, part.innermost
         for derivation in part.derivations:
             needed = _with_earlier_steps(needed, derivation.firsts(data))
-        rows = inner.source.rows if inner.source and inner.is_regression else None
+        rows = (
+            inner.source.rows
+            if inner.source and inner.source.serves_outputs_only and inner.is_regression
+            else None
+        )
         for field in (rows, *(getattr(inner, letter) for letter in OUTPUT_LETTERS)):
             if (is_lacking := _is_unknown(field) & needed).any():
                 times = data.time[np.unique(np.nonzero(is_lacking)[-2])]

@@ -2,23 +2,43 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pmkalman._support.aliases import Data
+from pmkalman._support.aliases import Data, Times
+from pmkalman._support.notes import note
+from pmkalman.binding.alignment import sources
 from pmkalman.binding.containers import read_values, with_all_outputs
 from pmkalman.binding.horizon import Asked, Horizon
 from pmkalman.binding.placing import has_own_times, place, require_room, stamps_of
 from pmkalman.core.arrays import as_count
 from pmkalman.core.axes import locate_labels
+from pmkalman.data.matching import joined
 from pmkalman.data.observations import Observations, take_steps, with_repeated_steps
 from pmkalman.data.own_times import OwnTimes
-from pmkalman.data.stamps import is_dated, is_ordered, like, read_stamps
+from pmkalman.data.stamps import like, read_stamps
 from pmkalman.data.tables import Table, read_table
 from pmkalman.system import System
+
+
+def _repeated_steps(
+    system: System, data: Observations, stamps: pd.Index, name: str
+) -> Observations:
+    """Without values. Some stamps may be the last one of the data."""
+    if (first := stamps.min()) < (last := data.time[-1]):
+        raise ValueError(
+            f"{name} overlaps the data: it has the time {first}, and they end at {last}. Leave out "
+            "the earlier rows. To take those in, refit."
+        )
+    later, steps = place(system, data, data.steps, stamps, name)
+    times = later if first > last else data.time[-1:].append(later)
+    index, rows = with_repeated_steps(times, steps - data.steps + (first == last))
+    blank = np.full((*data.values.shape[:-2], len(index), system.n_outputs), np.nan)
+    return replace(data, values=blank, index=index, rows=rows)
 
 
 def repeated_horizon(system: System, data: Observations, given: Data, name: str) -> Horizon:
@@ -29,17 +49,25 @@ def repeated_horizon(system: System, data: Observations, given: Data, name: str)
             f"With repeats=True, {name} must be one table with its times as its index."
         )
     stamps, last = stamps_of(table.index, system, data, name), data.time[-1]
+    ahead = _repeated_steps(system, data, stamps, name)
     fitted, new = data.values[..., data.time == last, :], table.values[..., stamps == last, :]
-    if stamps.min() < last or (fitted[..., None, :] == new[..., None, :, :]).any():
-        raise ValueError(
-            f"{name} overlaps the data, which end at {last}. Leave out the rows that were fitted. "
-            "For a further observation of an earlier time, refit."
+    if (known := fitted[~np.isnan(fitted)]).size and np.isin(known, new).all():
+        note(
+            f"{name} has the fitted values of {last} again, which count as new observations. "
+            "If they are the same ones, leave them out."
         )
-    later, steps = place(system, data, data.steps, stamps, name)
-    times = later if stamps.min() > last else data.time[-1:].append(later)
-    index, rows = with_repeated_steps(times, steps - data.steps + (stamps.min() == last))
-    ahead = replace(data, values=take_steps(table.values, rows, -2), index=index, rows=rows)
+    ahead = replace(ahead, values=take_steps(table.values, ahead.rows, -2))
     return Horizon(data.steps, ahead, ~np.isnan(ahead.values).all(-1))
+
+
+def repeated_forecast_horizon(
+    system: System, data: Observations, steps: Times
+) -> tuple[Horizon, Asked]:
+    """For future rows of which some share a stamp."""
+    ahead = _repeated_steps(system, data, stamps_of(steps, system, data, "steps"), "steps")
+    asked = np.flatnonzero(is_asked := ahead.needed_steps)
+    horizon = Horizon(data.steps, ahead, is_asked)
+    return horizon, Asked.at(ahead.time[asked], data.steps + asked, system.n_outputs)
 
 
 def _own_horizon(
@@ -113,16 +141,29 @@ def _asked_rows(
         steps, from_end = _typical_gap(data.own_times) * np.arange(1, count + 1), True
     labels = pd.Index(steps if is_list_like(steps) else [steps]).unique()
     series, each = np.divmod(np.arange(len(ends) * len(labels)), len(labels))
-    if isinstance(labels, pd.TimedeltaIndex) and isinstance(ends, pd.DatetimeIndex):
-        from_end = True
-    if not from_end:
+    is_duration = isinstance(labels, pd.TimedeltaIndex) and isinstance(ends, pd.DatetimeIndex)
+    if not (from_end or is_duration):
         return series, like(read_stamps(labels, "steps"), ends, "steps")[each]
-    is_duration = isinstance(labels, pd.TimedeltaIndex)
-    needs_duration = is_dated(ends) and not isinstance(ends, pd.PeriodIndex)
-    if not is_ordered(labels) or is_duration != needs_duration or is_dated(labels) > is_duration:
-        wanted = "durations, as from pd.to_timedelta" if needs_duration else "numbers"
-        raise ValueError(f"With from_end=True, steps must be {wanted}; got {labels[0]!r}.")
-    return series, ends[series] + labels[each]
+    try:
+        later = joined([ends + _distance(system, label, ends) for label in labels])
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"With from_end=True, steps must be distances that add to times like {ends[0]}; got "
+            f"{labels[0]!r}. Give numbers, or for dates durations such as '180D'."
+        ) from None
+    return series, later[each * len(ends) + series]
+
+
+def _distance(system: System, given: Any, ends: pd.Index) -> Any:
+    """After dates, a number counts the unit of the components."""
+    if not isinstance(ends, pd.DatetimeIndex | pd.TimedeltaIndex) or not isinstance(
+        given, str | Real
+    ):
+        return given
+    if isinstance(given, str):
+        return pd.Timedelta(given)
+    [unit] = {source.unit for source in sources(system) if source.continuous}
+    return pd.Timedelta(1, unit) * float(given)
 
 
 def own_forecast_horizon(

@@ -5,10 +5,10 @@ import pandas as pd
 
 from pmkalman.core.arrays import Array
 from pmkalman.core.axes import locate_labels
-from pmkalman.data.observations import Observations
+from pmkalman.data.observations import Observations, take_steps
 from pmkalman.data.own_times import OwnTimes, occurrences
 from pmkalman.data.stamps import like, rows_at
-from pmkalman.data.tables import Table, read_table
+from pmkalman.data.tables import Table, read_table, series_in_order
 
 
 def rows_of_steps(index: pd.Index | None, data: Observations, name: str) -> np.ndarray | None:
@@ -35,6 +35,13 @@ def at_own_times(table: Table, data: Observations, name: str) -> Array:
     assert wanted is not None
     values = table.values if table.values.ndim > 2 else table.values[None]
     [labels] = data.series.values()
+    if (
+        not table.series
+        and table.index is not None
+        and table.index.name == (labels.name or "series")
+    ):
+        rows = locate_labels(table.index, labels)  # one for each series, as of a baseline
+        return take_steps(table.values, rows, -2)[:, None] + np.zeros((*wanted.is_real.shape, 1))
     if table.series:
         places = locate_labels(next(iter(table.series.values())), labels)
     else:
@@ -59,8 +66,13 @@ def at_own_times(table: Table, data: Observations, name: str) -> Array:
     return values[places[:, None], rows] + np.where(rows < 0, np.nan, 0.0)[..., None]
 
 
-def rows_at_own_times(labels: pd.Index, data: Observations, name: str) -> np.ndarray:
-    """Shaped (series, steps), or -1, for an axis labelled by times or by (series, time) pairs."""
-    numbers = pd.Series(np.arange(len(labels)), labels)
-    table = read_table(numbers, name, repeats=True, own_times=True)
-    return np.nan_to_num(at_own_times(table, data, name)[..., 0], nan=-1).astype(int)
+def rows_of_cells(labels: pd.Index, data: Observations, name: str) -> np.ndarray:
+    """The row at each step of each series, or -1. The labels are times or (series, time) pairs."""
+    numbers, has_own = pd.Series(np.arange(len(labels)), labels), data.own_times is not None
+    table = read_table(numbers, name, repeats=data.repeats, own_times=has_own)
+    if has_own:
+        found = at_own_times(table, data, name)
+    else:
+        rows = rows_of_steps(table.index, data, name)
+        found = take_steps(series_in_order(table, data, name), rows, -2)
+    return np.nan_to_num(found[..., 0], nan=-1).astype(int)

@@ -18,6 +18,7 @@ from pmkalman.data.observations import Observations
 class Source(ABC):
     rows: Field  # one for each step in use
     build: partial[Part]  # makes the part from the rows; its arguments are the parameters
+    unit: str  # of time, if it is continuous
     continuous: ClassVar[bool] = False  # its part needs no regular calendar
     takes_regressors: ClassVar[bool] = False
     serves_outputs_only: ClassVar[bool] = False  # the states go on without its rows

@@ -1,13 +1,15 @@
 """`Holidays`: a regression on days of the calendar, whose effects are pooled."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
-from pmkalman._support.aliases import AUTO, Parameter
+from pmkalman._support.aliases import AUTO, Label, Parameter, Times
 from pmkalman._support.machine import require_states
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.source import Source
@@ -21,11 +23,14 @@ from pmkalman.core.field import Field
 from pmkalman.core.initial import KNOWN, Start
 from pmkalman.core.part import Part
 from pmkalman.data import holiday_dates
-from pmkalman.data.holiday_dates import HolidayDates
+from pmkalman.data.holiday_dates import HolidayDates, Step, is_weekend
 from pmkalman.data.observations import Observations
-from pmkalman.data.periods import DAY, is_on_dates
+from pmkalman.data.periods import is_on_dates
 from pmkalman.priors.context import PriorContext
 from pmkalman.system import System, system_of
+
+if TYPE_CHECKING:
+    from holidays import HolidayBase
 
 _OTHERS = "other holidays"  # stands for those of a country that the data have not seen
 Effect = tuple[str, int]  # a holiday, and the days after it
@@ -36,6 +41,7 @@ def _with_effects(
     names: dict[str, Any],
     shifts: range,
     sigmas: Field,
+    weekend: Field,
     effects: tuple[Effect, ...],
     rows: Field,
 ) -> Part:
@@ -48,40 +54,46 @@ def _with_effects(
     states = tuple(f"{prefix}{name} {shift:+}".removesuffix(" +0") for name, shift in effects)
     start = Start(KNOWN, count, Field.zeros(cov.rows, 1), cov)
     still: dict[str, Any] = {"T": Field.of(np.eye(count)), "Q": Field.zeros(cov.rows, cov.rows)}
-    return served.copied(Part(Z=rows, start=(start,), states=states, **still, **names), None)
+    design, less = rows.take([0], range(count)), weekend - 1.0
+    if less.symbolic or less.value.any():
+        design = design + rows.take([1], range(count)) * less
+    return served.copied(Part(Z=design, start=(start,), states=states, **still, **names), None)
 
 
 @dataclass(frozen=True, eq=False)
 class _HolidayCounts(Source):
     dates: HolidayDates
-    is_end: bool | None  # whether a step of several days is stamped by its end
+    stamps: str | None
     effects: tuple[Effect, ...]
-    rows: Field
+    rows: Field  # the days of each effect in a step, above those of them on a weekend
     build: partial[Part]  # from the effects and the rows
-    step: pd.Timedelta = DAY
+    step: Step = Step()
+    index: pd.Index | None = None  # of the data, once it has met them
 
     takes_regressors = follows_the_data = True
 
     def part(self, rows: Field) -> Part:
         return replace(self.build(self.effects, rows), source=replace(self, rows=rows))
 
+    def row_labels(self) -> pd.Index | None:
+        return self.index
+
     def _days(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
         stamps = data.time if data.own_times is None else data.own_times.stamps
-        return holiday_dates.days_of_steps(stamps, self.step, bool(self.is_end))
+        return self.step.first_and_last(stamps)
 
     def _counts(self, data: Observations) -> Field:
         """How many days of each effect fall in each step."""
         first, last = self._days(data)
-        places, counts = (
-            {own: at for at, own in enumerate(self.effects)},
-            np.zeros((len(first), len(self.effects))),
-        )
+        places = {own: at for at, own in enumerate(self.effects)}
+        counts = np.zeros((len(first), 2, len(places)))
         found = self.dates.between(first.min(), last.max())
         for (name, shift), own in found.groupby(["name", "shift"])["day"]:
             days, at = np.sort(own), places.get((name, shift), places.get((_OTHERS, shift)))
-            counts[:, at] += days.searchsorted(last, "right") - days.searchsorted(first)
-        shape = (data.steps,) if data.own_times is None else data.own_times.is_real.shape
-        return Field(counts.reshape(*shape, 1, -1), True, np.ones((1, len(self.effects)), bool))
+            for row, some in enumerate((days, days[is_weekend(days)])):
+                counts[:, row, at] += some.searchsorted(last, "right") - some.searchsorted(first)
+        shape = first.shape if data.own_times is None else data.own_times.is_real.shape
+        return Field(counts.reshape(*shape, 2, -1), True, np.ones(counts.shape[1:], bool))
 
     def aligned(self, part: Part, data: Observations) -> Part:
         if not is_on_dates(data.index if data.own_times is None else data.own_times.stamps):
@@ -89,8 +101,7 @@ class _HolidayCounts(Source):
                 f"{part.name!r} needs data with dates. Pass a pandas object with a DatetimeIndex "
                 "or a PeriodIndex."
             )
-        is_end = holiday_dates.ends_at_stamp(data) if self.is_end is None else self.is_end
-        own = replace(self, is_end=is_end, step=holiday_dates.step_of(data))
+        own = replace(self, step=Step.of(data, self.stamps), index=data.index)
         first, last = own._days(data)
         found = self.dates.between(first.min(), last.max())
         effects = dict.fromkeys(zip(found["name"], found["shift"].tolist()))
@@ -123,14 +134,19 @@ def _sigma_prior(context: PriorContext, name: str) -> Array:
     return context.scale(name, size[..., None] * shares, context.dim("day", shifts))
 
 
-@with_priors({"sigma": _sigma_prior})
+def _weekend_prior(context: PriorContext, name: str) -> Array:
+    return pm.HalfNormal(context.name(name), 1)
+
+
+@with_priors({"sigma": _sigma_prior, "weekend": _weekend_prior})
 def Holidays(
-    country: Any = None,
-    dates: Any = None,
+    country: "str | HolidayBase | None" = None,
+    dates: Times | Mapping[Label, Times | Label] | pd.DataFrame | None = None,
     before: int = 0,
     after: int = 0,
     *,
     sigma: Parameter = AUTO,
+    weekend: Parameter = 1,
     stamps: str | None = None,
     outputs: OutputLabels = None,
     shared: bool = False,
@@ -155,9 +171,12 @@ def Holidays(
     before, after : int
         How many days before and after each holiday have effects of their own.
     sigma : number, or one for each day from ``-before`` to ``after``
+    weekend : number
+        Multiplies an effect that falls on a Saturday or a Sunday. Give `AUTO` where a holiday
+        mostly acts as a day off, which a weekend is anyway.
     stamps : {"start", "end"}, optional
-        Whether the date of a week, a quarter or a year is its first or its last day. By default a
-        Monday starts a week, and any other day ends one, as pandas' ``resample("W")`` has it.
+        Whether the date of a step of several days is its first or its last day. By default it is
+        as ``resample`` has it in pandas, except that a Monday starts a week.
 
     Examples
     --------
@@ -175,7 +194,14 @@ def Holidays(
     served, days = Outputs.read(outputs, shared), Axis(len(own.shifts), "the days")
     sigmas = for_each_state(sigma, "sigma", days, served, ", one for each day around a holiday")
     sigmas = arguments.standard_deviation(sigmas, "sigma")
-    build = partial(_with_effects, served, naming(name, "holidays"), own.shifts, sigmas)
-    is_end, rows = None if stamps is None else stamps == "end", Field.zeros(1, len(own.shifts))
+    build = partial(
+        _with_effects,
+        served,
+        naming(name, "holidays"),
+        own.shifts,
+        sigmas,
+        arguments.number(weekend, "weekend"),
+    )
+    rows = Field.zeros(2, len(own.shifts))
     provisional = tuple((_OTHERS, shift) for shift in own.shifts)
-    return system_of(_HolidayCounts(own, is_end, provisional, rows, build).unaligned())
+    return system_of(_HolidayCounts(own, stamps, provisional, rows, build).unaligned())

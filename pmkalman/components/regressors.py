@@ -72,7 +72,9 @@ def _rows_by_time(
 
 
 def _meet_by_own_times(table: Table, data: Observations) -> bool:
-    is_counted = table.index is None or (only_count(table.index) and not table.series)
+    is_counted = table.index is None or (
+        only_count(table.index) and not table.series and table.index.name is None
+    )
     return data.own_times is not None and (table.own_times is not None or not is_counted)
 
 
@@ -179,6 +181,11 @@ class Regressors(Source):
                 "position."
             )
         where = locate_cell(replace(data, columns=self.table.columns), bad)
+        if data.own_times is not None:
+            raise ValueError(
+                f"{name} has no value {where}. Give it the (series, time) index of those rows. "
+                "For one row for each series, name its index as that level is named."
+            )
         raise ValueError(
             f"{name} is NaN {where}. A regressor may be missing only where the data are missing "
             "too: fill it in, or set that observation to NaN."
@@ -276,7 +283,8 @@ class Regressors(Source):
         if ahead.own_times is not None:
             return self._future_at_own_times(table, horizon, name, given is not None)
         found = _rows_by_time(table, data, ahead, name, is_given=given is not None)
-        lacks_rows = found is None or data.index is None or (found < 0).any()
+        is_idle = data.repeats and not ahead.is_blank and ~ahead.has_values  # days without a row
+        lacks_rows = found is None or data.index is None or ((found < 0) > is_idle).any()
         if given is None and (lacks_rows or is_symbolic(table.values)):
             columns = (
                 f"{width} columns"

@@ -12,11 +12,12 @@ from pandas.api.types import is_list_like
 
 from pmkalman._support.notes import note
 from pmkalman.data.observations import Observations
-from pmkalman.data.periods import DAY, as_periods, is_on_dates, unit_of
+from pmkalman.data.periods import DAY, as_periods, is_on_dates
+from pmkalman.data.spellings import unit_in
 from pmkalman.data.stamps import read_stamps
 from pmkalman.data.tables import from_polars, holds_dates
 
-_MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
+_MONTH = 30.44  # days
 _YEAR, _DRIFT = 365, 36  # days; Easter moves by up to five weeks
 _WINDOWS = {"lower_window": "before", "upper_window": "after"}  # as Prophet names them
 _FORMS = (
@@ -80,6 +81,8 @@ def read_dates(given: Any) -> pd.DataFrame:
     """A row for each day, with its name, and how many days before and after it count."""
     if not len(table := _as_frame(given)):
         raise ValueError(f"dates is empty. {_FORMS}")
+    if longer := [x for x in table["date"] if isinstance(x, str) and unit_in(x) not in (None, "D")]:
+        raise ValueError(f"dates has {longer[0]!r}, which is no day. List each of its days.")
     dates = read_stamps(pd.Index(table["date"].tolist()), "dates", dated=True)
     if not is_on_dates(dates) or (isinstance(dates, pd.PeriodIndex) and dates.freqstr != "D"):
         raise ValueError(f"dates has {dates[0]!r}, which is no day. {_FORMS}")
@@ -147,52 +150,58 @@ class HolidayDates:
                 return
 
 
-def _week_ends_at_stamp(data: Observations) -> bool:
-    index: Any = data.time
-    is_end = index[0].day_of_week != 0
-    if not is_end or getattr(data.calendar, "freq", None) is None:
+@dataclass(frozen=True)
+class Step:
+    """What a stamp stands for: so many days or months, of which it is the first or the last."""
+
+    days: int = 1
+    months: int = 0
+    is_end: bool = False
+
+    @classmethod
+    def of(cls, data: Observations, stamps: str | None) -> "Step":
+        """Stamps without a calendar stand for their own day."""
+        time = data.time
+        if data.calendar is None or not isinstance(time, pd.DatetimeIndex):
+            return cls()
+        later = data.calendar.following(time, 9).tz_localize(None)
+        gaps = (later[1:] - later[:-1]) / DAY
+        if (days := round(np.median(gaps))) < 2:
+            return cls()
+        if gaps.nunique() == 1:
+            return cls(
+                days, 0, _is_stamped_by_end(data, days) if stamps is None else stamps == "end"
+            )
+        if days < 28:
+            raise ValueError(
+                "The steps of the data differ in length and are no whole months, so Holidays "
+                "cannot tell their days. Count the holidays in each, as a pk.Regression."
+            )
+        return cls(
+            0, round(days / _MONTH), time[0].day >= 15 if stamps is None else stamps == "end"
+        )
+
+    def first_and_last(self, stamps: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(stamps, pd.PeriodIndex):
+            return stamps.asfreq("D", "start").asi8, stamps.asfreq("D", "end").asi8
+        more = (self.months or self.days) - 1
+        first = as_periods(stamps, "M" if self.months else "D") - more * self.is_end
+        return first.asfreq("D", "start").asi8, (first + more).asfreq("D", "end").asi8
+
+
+def _is_stamped_by_end(data: Observations, days: int) -> bool:
+    """In pandas, "W" stamps a week by its end, and "7D" by its start. A Monday is a start."""
+    first, freq = data.time[0], getattr(data.calendar, "freq", None)
+    is_weekly = days % 7 == 0 and (freq is None or isinstance(freq, pd.offsets.Week))
+    is_end = is_weekly and first.day_of_week != 0
+    if freq is None or (is_weekly and not is_end):
         note(
-            f"Holidays takes each stamp, such as {index[0]:%A %Y-%m-%d}, for the "
+            f"Holidays takes each stamp, such as {first:%A %Y-%m-%d}, for the "
             f"{'last' if is_end else 'first'} day of its step. To confirm or change that, give it "
             'stamps="start" or stamps="end".'
         )
     return is_end
 
 
-def step_of(data: Observations) -> pd.Timedelta:
-    """The usual length of a step. Stamps without a calendar stand for their day."""
-    if (
-        data.calendar is None
-        or data.own_times is not None
-        or not isinstance(data.time, pd.DatetimeIndex)
-    ):
-        return DAY
-    later = data.calendar.following(data.time, 9).tz_localize(None)
-    gaps = later[1:] - later[:-1]
-    if (step := gaps.median()) > 2 * DAY and unit_of(step) not in _MONTHS_IN and gaps.nunique() > 1:
-        raise ValueError(
-            "The steps of the data differ in length and are no months, so Holidays cannot tell "
-            "their days. Count the holidays in each, and pass those as a pk.Regression."
-        )
-    return step
-
-
-def ends_at_stamp(data: Observations) -> bool:
-    """Whether a step of several days is stamped by its end, by the usual conventions."""
-    if (step := step_of(data)) < 1.5 * DAY:
-        return True
-    return data.time[0].day >= 15 if unit_of(step) in _MONTHS_IN else _week_ends_at_stamp(data)
-
-
-def days_of_steps(
-    stamps: pd.Index, step: pd.Timedelta, is_end: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first and the last day of each step."""
-    if isinstance(stamps, pd.PeriodIndex):
-        return stamps.asfreq("D", "start").asi8, stamps.asfreq("D", "end").asi8
-    if (months := _MONTHS_IN.get(unit_of(step) or "")) is not None:
-        first = as_periods(stamps, "M") - (months - 1) * is_end
-        return first.asfreq("D", "start").asi8, (first + months - 1).asfreq("D", "end").asi8
-    more = max(round(step / DAY) - 1, 0)
-    first = as_periods(stamps, "D").asi8 - more * is_end
-    return first, first + more
+def is_weekend(days: np.ndarray) -> np.ndarray:
+    return (days + 3) % 7 >= 5  # day 0 was a Thursday

@@ -18,6 +18,11 @@ from pmkalman.data.recognition import find_calendar
 from pmkalman.data.stamps import are_row_numbers, is_ordered, require_unique
 from pmkalman.data.tables import Table, from_polars, read_table
 
+_OFF_CALENDAR = (
+    "The times of {} lie on no calendar, and are no whole days or numbers. Round the index of the "
+    "whole frame, as index.floor('D') does, or use continuous-time components such as pk.Brownian."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Observations(Table):
@@ -141,8 +146,10 @@ def _calendar_of_events(stamps: pd.Index) -> Calendar | None:
         return find_calendar(
             pd.date_range(stamps[0], periods=2, name=stamps.name, unit=stamps.unit)
         )
-    if isinstance(stamps, pd.PeriodIndex) or stamps.dtype.kind in "iu":
-        return Grid(line=Line(stamps[:1]), origin=0, length=1)
+    line = Line(stamps[:1])
+    length = line.day if isinstance(stamps, pd.TimedeltaIndex) else 1
+    if not isinstance(stamps, pd.DatetimeIndex) and (line.numbers(stamps) % length == 0).all():
+        return Grid(line=line, origin=0, length=length)
     return calendar
 
 
@@ -156,11 +163,11 @@ def _with_repeats_in_order(data: Observations, name: str, regular: bool) -> Obse
     calendar = _calendar_of_events(times := times.rename(data.time.name))
     if regular and len(times) > 1:
         if calendar is None or (calendar.periods(times) == NOWHERE).any():
-            raise ValueError(describe_irregular(times, name))
+            raise ValueError(_OFF_CALENDAR.format(name))
         span = float(np.ptp(calendar.periods(times)))
         require_memory(100 * span, f"{span:,.0f} steps", "Use continuous-time components.")
         if (filled := calendar.fill(times)) is None:
-            raise ValueError(describe_irregular(times, name))
+            raise ValueError(_OFF_CALENDAR.format(name))
         times, places = filled[0], filled[1][places]
     return _in_order(data, *with_repeated_steps(times, places), calendar, name)
 

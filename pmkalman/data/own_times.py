@@ -43,6 +43,11 @@ class OwnTimes:
         places = np.arange(len(self.stamps)).reshape(self.is_real.shape)[:, steps]
         return OwnTimes(self.stamps[places.ravel()], self.is_real[:, steps])
 
+    def in_order(self, order: np.ndarray) -> "OwnTimes":
+        """With the series in another order."""
+        places = np.arange(len(self.stamps)).reshape(self.is_real.shape)[order]
+        return OwnTimes(self.stamps[places.ravel()], self.is_real[order])
+
     def of_series(self, place: int) -> pd.Index:
         return self.stamps[self.series == place]
 

@@ -52,6 +52,8 @@ def _series_from_model(data: Observations, model: Model, dims: list[Any]) -> Obs
                     f"observed has {len(own)} series, but the dim {dim!r} has {len(order)}. Select "
                     "those series first, or add the others to the coordinate."
                 )
+            if order is not None and data.own_times is not None:
+                data = replace(data, own_times=data.own_times.in_order(order))
             values, labels = take_along(values, order, axis), own if order is None else own[order]
         if labels is not None:
             series[key or ("series" if len(dims) == 1 else dim)] = labels

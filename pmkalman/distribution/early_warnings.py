@@ -12,6 +12,7 @@ from pmkalman.core.initial import DIFFUSE, KNOWN, Role
 from pmkalman.core.part import Part, densities_of
 from pmkalman.data.observations import Observations
 from pmkalman.families.base import classes_of
+from pmkalman.families.custom.density import CustomDensity
 from pmkalman.families.part import measure
 from pmkalman.graph.fixed_blocks import fixed_block
 from pmkalman.system import System, parts_of
@@ -193,9 +194,9 @@ def warn_of_improper_posterior(system: System, data: Observations, has_scales: b
     y = _on_own_scale(system, data) if _noise_can_vanish(parts) else None
     faults: list[str] = []
     for output, kind in enumerate(classes_of(densities_of(parts) or [None] * outputs)):
-        if kind.is_count:
+        if kind.is_count or isinstance(kind, CustomDensity):
             continue
-        if kind.fits_the_sd or has_scales:
+        if kind.fits_the_sd or (has_scales and not free):
             most = _ZEROS_IN_RETURNS if kind.fits_the_sd else _ZEROS_UNDER_SCALES
             faults += _too_many_zeros(data, output, most)
         if y is not None and not kind.fits_the_sd:

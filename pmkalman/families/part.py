@@ -173,12 +173,13 @@ def measure(system: System, data: Observations) -> DataSizes:
     if is_symbolic(exposure) and rvs_in_graph([exposure]):
         raise ValueError("Default priors and latent scales need exposures that are data.")
     links: dict[int, Array] = {}
+    is_censored = np.zeros(1, bool)
     if custom := dict(custom_outputs(densities_of(parts))):
         y, exposure, parameters = _as_numbers(y, exposure, parts)
-        links = {
-            at: own.link(y[..., at], parameters[..., at, :])[..., None]
-            for at, own in custom.items()
-        }
+        is_censored = np.zeros(y.shape, bool)
+        for at, own in custom.items():
+            given = y[..., at], parameters[..., at, :]
+            is_censored[..., at], links[at] = own.is_at_limit(*given), own.link(*given)[..., None]
     xp = library(y, exposure)
     each: Any = [
         (kind, y[..., i : i + 1], exposure[..., i : i + 1]) for i, kind in enumerate(kinds)
@@ -190,6 +191,7 @@ def measure(system: System, data: Observations) -> DataSizes:
     is_count = [kind.is_count for kind in kinds]
     counts = zip(*(kind.counts(*own) for kind, *own in each)) if any(is_count) else ()
     has_link = [kind.has_link for kind in kinds]
+    joined = tuple(xp.concatenate(x, axis=-1) for x in counts)
     return DataSizes(
-        link, has_link, is_count, tuple(xp.concatenate(x, axis=-1) for x in counts), has_power
+        link, has_link, is_count, joined, has_power, is_censored if is_censored.any() else None
     )

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
 from pmkalman._support.aliases import Label, Labels, Panels
+from pmkalman.numeric.labels import OWN_TIME
 from pmkalman.plots.bands import Distribution, Style, draw_band, joinable
 from pmkalman.plots.drawing import (
     GUIDE,
@@ -105,6 +107,9 @@ def plot_loo_pit(
     result = result if series is None else one_series(result, series)
     pit = result["pit"].sel(output=pick(result, "output", output)).transpose("time", ...)
     index, values = pit["time"].to_index(), pit.to_numpy().reshape(pit.sizes["time"], -1)
+    if OWN_TIME in pit.coords:
+        own = pit[OWN_TIME].broadcast_like(pit).transpose(*pit.dims)
+        index, values = pd.Index(own.to_numpy().ravel()), values.reshape(-1, 1)
     if not len(ordered := np.sort(values[~np.isnan(values)])):
         raise ValueError("There is no value to plot: every step is missing or diffuse.")
     if ax is None:

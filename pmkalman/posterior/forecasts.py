@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pymc import Model
 
@@ -15,7 +16,7 @@ from pmkalman._support.notes import note
 from pmkalman.binding.continuation import require_inputs
 from pmkalman.binding.horizon import Asked, Horizon
 from pmkalman.binding.later_rows import with_given
-from pmkalman.binding.later_steps import own_forecast_horizon
+from pmkalman.binding.later_steps import own_forecast_horizon, repeated_forecast_horizon
 from pmkalman.binding.placing import forecast_horizon
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
@@ -186,6 +187,8 @@ def _horizon_of(fitted: Fitted, steps: Any, origin: Label, from_end: bool) -> tu
         return own_forecast_horizon(fitted.system, fitted.data, steps, from_end)
     if from_end and fitted.data.own_times is None:
         raise ValueError("from_end is for series that each have their own times. Leave it out.")
+    if fitted.data.repeats and origin is None and np.ndim(steps) and pd.Index(steps).has_duplicates:
+        return repeated_forecast_horizon(fitted.system, fitted.data, steps)
     return forecast_horizon(fitted.system, fitted.data, steps, origin)
 
 

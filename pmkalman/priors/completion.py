@@ -24,7 +24,7 @@ from pmkalman.graph.fixed_blocks import with_parameters_at
 from pmkalman.priors.context import Arguments, PriorContext
 from pmkalman.priors.recipe import Recipe
 from pmkalman.priors.sizes import DataSizes
-from pmkalman.priors.starts import with_proper_start
+from pmkalman.priors.starts import as_if_counted, with_proper_start
 from pmkalman.system import System, parts_of, requests_of, system_of
 
 _Added = TypeVar("_Added")
@@ -123,7 +123,8 @@ def with_default_priors(
     """
     parts, batch, recipes = list(parts_of(system)), data.values.ndim - 2, recipes_of(system)
     sizes, dims = _as_of_now(sizes), (*(dims or ()), *[None] * (batch + 2))
-    sizes = sizes if data.own_times is None else sizes.pooled
+    if data.own_times is not None or (batch == 1 and sizes.is_censored is not None):
+        sizes = sizes.pooled
     known = set((model := pm.modelcontext(None)).named_vars)
     inputs = [data.values, *(field.value for _, field in all_fields(parts))]
     missing = [recipe.declaration.priors[name] for recipe in recipes for name in recipe.missing]
@@ -148,7 +149,7 @@ def with_default_priors(
         add = partial(_add_priors, recipe, context)
         given = under_free_name(add, context.prefix, variable, recipe.missing)
         parts = recipe.put_into(parts, parts_of(recipe.declaration.build(**given)))
-    if sizes.counts:
+    if (sizes := as_if_counted(sizes)).counts:
         parts = [with_proper_start(part, sizes, data) for part in parts]
     mark_sizes([x for name, x in model.named_vars.items() if name not in known], inputs)
     return system_of(*parts)

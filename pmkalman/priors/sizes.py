@@ -1,7 +1,7 @@
 """The sizes of the data, which default priors are scaled by."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -39,6 +39,7 @@ class DataSizes:
     # Shaped like y: the counts, and those of the failures. Infinite for what is not counted.
     counts: tuple[Array, ...] = ()
     has_power: bool = False  # y is a logarithm or a power of the data
+    is_censored: np.ndarray | None = None  # shaped like y, if any value only bounds its θ
 
     def _bounded(self, unit: Array, low: float, high: float) -> Array:
         if not any(self.has_link):
@@ -150,7 +151,7 @@ class DataSizes:
     @property
     def pooled(self) -> "DataSizes":
         """For a panel of numbers whose series may be too short to show their own sizes."""
-        return _PooledSizes(self.y, self.has_link, self.is_count, self.counts, self.has_power)
+        return _PooledSizes(**{own.name: getattr(self, own.name) for own in fields(self)})
 
     @cached_property
     def plain(self) -> "DataSizes":

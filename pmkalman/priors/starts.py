@@ -37,6 +37,7 @@ _STEEPEST = 3.5  # and at most: a straight line that has all of their variance
 _FEWEST_EVENTS = 40  # a series with fewer counts as long enough to have so many
 _SMALL_COUNT = 10  # a mean, below which a slope needs its prior even without zeros
 _WHOLE_EFFECT = 5.0  # what a coefficient adds over the range of its column
+_PLENTY = 1e6  # the events that stand for a value that is not censored
 _WIDE = 1e3  # where a flat prior would do, but other series need a proper one
 
 
@@ -134,6 +135,16 @@ def _proper(start: Start, part: Part, sizes: DataSizes, data: Observations) -> l
 
 def _built_with(starts: tuple[Start, ...], build: Callable[..., Part], *arguments: Any) -> Part:
     return replace(build(*arguments), start=starts)
+
+
+def as_if_counted(sizes: DataSizes) -> DataSizes:
+    """A censored value holds a diffuse state as little as a count of zero does, on either side."""
+    if sizes.is_censored is None:
+        return sizes
+    has_any = sizes.is_censored.any(axis=tuple(range(sizes.y.ndim - 1)))
+    events = np.where(sizes.is_censored, 0.0, _PLENTY + 0 * sizes.y)
+    counts = tuple(np.where(has_any, events, own) for own in sizes.counts or (np.inf, np.inf))
+    return replace(sizes, is_count=(has_any | sizes.is_count).tolist(), counts=counts)
 
 
 def with_proper_start(part: Part, sizes: DataSizes, data: Observations) -> Part:

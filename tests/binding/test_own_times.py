@@ -159,6 +159,7 @@ def test_what_needs_common_times_is_refused():
         lambda: pk.loglik(system_of(rows) + pk.Level(1), rows.y): "'level' moves in equal steps",
         lambda: pk.loglik(system_of(rows), np.ones((3, 5, 1))): r"need the \(series, time\) index",
         lambda: pk.loglik(pk.Brownian([*rows.t, 3], 1), rows.y): "whole .* index",
+        lambda: pk.loglik(system_of(rows) + pk.Regression(rows.x.to_numpy()), rows.y): "no labels",
         lambda: pk.forecast(steps=[9], **fit): "'c', whose data end at 11.* from_end=True",
         lambda: pk.forecast(steps=[20], **fit): "Pass the future regressors",
         lambda: pk.forecast(steps=1, origin=2, **fit): "all series have in common",
@@ -167,3 +168,32 @@ def test_what_needs_common_times_is_refused():
     }.items():
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_the_clocks_follow_the_series_into_the_order_of_the_model():
+    rows, order = visits_of(VISITS), ["b", "a", "c"]
+    with pm.Model(coords={"id": order}) as model:
+        series = pk.StateSpace("y", system_of(rows), observed=rows.y)
+    close(value(model.logp(series, sum=False)[0]), [dense_loglik(rows.loc[x]) for x in order])
+
+
+def test_a_regressor_may_have_one_row_for_each_series():
+    rows, baseline = visits_of(VISITS), pd.Series({"c": 1.0, "a": 2.0, "b": 4.0}).rename_axis("id")
+    rows = rows.assign(x=baseline[rows.index.get_level_values("id")].to_numpy(), se=0.5)
+    system = pk.Matern(rows.index, 1.3, 4.0) + pk.Regression(baseline, coef=[0.5]) + pk.Noise(0.5)
+    close(value(pk.loglik(system, rows.y)), by_series(rows))
+    ahead = pk.forecast(system, [20], y=rows.y).observed_mean.sel(series="b")
+    close(ahead[0], process_at([20], rows.loc["b"]) + 2)
+
+
+@pytest.mark.parametrize("distance", [31, "31D", pd.DateOffset(months=1), pd.Timedelta(days=31)])
+def test_distances_after_dates_come_in_many_forms(distance):
+    y = visits_of(VISITS, "dates").y
+    ahead = pk.forecast(pk.Brownian(y.index, 1), [distance], y=y, from_end=True)
+    assert ahead.own_time.sel(series="b") == pd.Timestamp("2020-02-16")
+
+
+def test_noise_by_series_and_time_also_meets_a_panel_on_common_times():
+    rows = visits_of(VISITS)
+    system = pk.Matern(np.unique(rows.t), 1.3, 4.0) + pk.Noise(pk.TimeVarying(rows.se[::-1]))
+    close(value(pk.loglik(system, rows.y)), by_series(rows.assign(x=0.0)))

@@ -146,7 +146,9 @@ def test_an_update_takes_further_rows_of_the_last_day_and_later_ones():
     ahead = pk.forecast(steps=2, **fit | {"idata": updated})
     close(ahead.state_sd[0, 0, :, 0], opinion_at([21, 22], everything)[1])
     with pytest.raises(ValueError, match="overlaps the data"):
-        pk.update(new_data=POLLS.y[-1:], **fit)
+        pk.update(new_data=POLLS.y[-2:], **fit)
+    with pytest.warns(UserWarning, match="fitted values of 2020-03-18 .* again"):
+        pk.update(new_data=POLLS.y["2020-03-18"], regressors=0.0, matrices={"obs_cov": 1}, **fit)
 
 
 def test_each_row_is_left_out_and_backtested_on_its_own():
@@ -175,6 +177,11 @@ def test_states_only_spares_any_model_its_future_regressors():
         (lambda: system_of(POLLS[::-1]), POLLS.y, "same rows as the data, in the same order"),
         (lambda: system_of(POLLS), POLLS.y[1:], "same rows as the data"),
         (lambda: pk.Level(1), POLLS.y.to_numpy(), "needs the time of each row"),
+        (
+            lambda: pk.Level(1),
+            POLLS.y.set_axis(START + pd.to_timedelta(POLLS.se * 99, "D")),
+            "floor",
+        ),
         (lambda: pk.Level(pk.Volatile()), POLLS.y, "Volatile"),
         (lambda: pk.Lagged(pk.Level(1), [1, 1]), POLLS.y, "Lagged or Aggregated"),
     ],
@@ -187,3 +194,21 @@ def test_what_cannot_be_matched_is_refused(system, y, words):
 def test_duplicate_stamps_point_to_it():
     with pytest.raises(ValueError, match="duplicate time stamp .* repeats=True"):
         model_of(pk.Level(1) + pk.Noise(1), POLLS.y)
+
+
+def test_later_rows_of_the_regressors_serve_polls_that_share_a_day():
+    new = polls_on([20, 22, 20], 5).assign(se=0.5)
+    X, old = pd.concat([POLLS, new]).x, POLLS.assign(se=0.5)
+    opinion = pk.ARIMA([PHI], sigma=SIGMA, constant=1.5 * (1 - PHI))
+    fit = fit_of(old, opinion + pk.Regression(X, shrinkage=2.0) + pk.Noise(0.5))
+    wanted = dense_loglik(pd.concat([old, new])) - dense_loglik(old)
+    close(pk.update(new_data=new.y, **fit).reweighting.log_score.item(), wanted)
+    cov = covariance(pd.concat([old, new.sort_index(kind="stable")]))
+    mean = 1.5 + cov[-3:, :-3] @ np.linalg.solve(cov[:-3, :-3], old.y - 1.5)
+    close(pk.forecast(steps=new.index, regressors=new.x, **fit).observed_mean[0, 0, :, 0], mean)
+
+
+@pytest.mark.parametrize("kind", [float, int, lambda days: pd.Timedelta(days=days)])
+def test_whole_numbers_and_days_are_steps_of_one(kind):
+    polls = POLLS.set_axis(pd.Index(list(map(kind, POLLS.day)), name="day"))
+    close(value(pk.loglik(system_of(polls), polls.y, repeats=True)), dense_loglik(POLLS))

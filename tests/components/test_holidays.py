@@ -137,6 +137,7 @@ def test_it_says_what_it_assumes_and_what_it_lacks():
         (Y, {}, "needs a country"),
         (Y, {"country": "Atlantis"}, "Give a code"),
         (Y, {"country": "US", "before": -1}, "before"),
+        (Y, {"dates": ["2022-07"]}, "no day"),
         (Y, {"dates": ["soon"]}, "no day"),
         (Y, {"dates": pd.Series(DAYS.day == 1, DAYS)}, "has the columns"),
         (Y, {"dates": ["1999-01-01"]}, "falls within the data"),
@@ -146,3 +147,22 @@ def test_it_says_what_it_assumes_and_what_it_lacks():
 def test_bad_input_is_named(y, arguments, words):
     with pytest.raises(ValueError, match=words):
         loglik(y, **arguments)
+
+
+@pytest.mark.parametrize("rule", ["3D", "7D", "28D", "W", "4W-FRI", "2ME", "2MS", "QE", "YS"])
+def test_the_steps_of_resample_count_their_own_days(rule):
+    X = pd.DataFrame(counted(DAYS.to_period(), [0]), DAYS).resample(rule).sum()
+    y = Y.resample(rule).mean()
+    close(loglik(y, dates=DATES), dense_loglik(y, X.to_numpy(), [2]))
+
+
+def test_a_weekend_multiplies_the_effect():
+    X = counted(DAYS.to_period(), [0, 1]) * np.where(DAYS.day_of_week > 4, 0.3, 1)[:, None]
+    close(loglik(Y, dates=DATES, after=1, weekend=0.3), dense_loglik(Y, X, [2, 2]))
+
+
+def test_the_dates_may_be_a_coordinate_of_the_model():
+    with pm.Model(coords={"day": DAYS}) as model:
+        system = pk.Holidays(dates=DATES, sigma=2.0) + pk.Noise(1)
+        pk.StateSpace("y", system, observed=pm.Data("data", Y, dims="day"), dims="day")
+    close(value(model.logp()), loglik(Y, dates=DATES))

@@ -118,11 +118,11 @@ def simulated(name, n=30):
     return np.where(np.arange(n) % 7 == 3, np.nan, y)
 
 
-def by_grid(density, y):
+def by_grid(density, y, sigma=SIGMA):
     """The log-likelihood, and θ at each step given the past and given all the data."""
     rows = np.where(np.isnan(y[:, None]), 1.0, density(y[:, None], GRID))
-    move = stats.norm.pdf(GRID, PHI * GRID[:, None], SIGMA) * (GRID[1] - GRID[0])
-    past = [stats.norm.pdf(GRID, 0, SIGMA / np.sqrt(1 - PHI**2)) * (GRID[1] - GRID[0])]
+    move = stats.norm.pdf(GRID, PHI * GRID[:, None], sigma) * (GRID[1] - GRID[0])
+    past = [stats.norm.pdf(GRID, 0, sigma / np.sqrt(1 - PHI**2)) * (GRID[1] - GRID[0])]
     later, loglik = [np.ones_like(GRID)], 0.0
     for row, back in zip(rows, rows[::-1]):
         loglik += np.log(total := past[-1] @ row)
@@ -202,13 +202,12 @@ def test_the_particle_likelihood_is_unbiased(name):
 
 
 def test_it_is_unbiased_where_the_density_is_convex_at_the_mode():
-    y = simulated("logistic")
-    y[[5, 20]] += 4
-    family = Custom(lambda theta: pm.StudentT.dist(12, mu=theta, sigma=0.3))
-    mode = pk.smooth(process(), y, family=family).signal.to_numpy()[:, 0]
-    assert np.nanmax(abs(y - mode)) > 0.3 * 12**0.5
-    exact = by_grid(lambda y, t: stats.t.pdf(y, 12, t, 0.3), y)[0]
-    assert_unbiased(estimates(process(), y, family, 1000, 200), exact)
+    y, family = np.where(np.arange(30) % 9 == 4, 0.02, 0.97), Custom(CASES["shares"].dist, k=8.0)
+    theta = pk.smooth(process(0.15), y, family=family).signal.to_numpy()[:, 0]
+    heights = [_shares(theta + x * 1e-3, 8).logpdf(y) for x in (-1, 0, 1)]
+    assert np.diff(heights, 2, axis=0).max() > 0
+    exact = by_grid(lambda y, t: _shares(t, 8).pdf(y), y, 0.15)[0]
+    assert_unbiased(estimates(process(0.15), y, family, 1000, 100), exact)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -308,13 +307,14 @@ def test_default_priors_follow_the_units_of_theta():
     ("dist", "y", "words"),
     [
         (lambda t: pm.ZeroInflatedPoisson.dist(0.7, pt.exp(t)), [4, 0, 3], "several modes"),
-        (lambda t: pm.StudentT.dist(4, mu=t, sigma=1e5), [4e5, 0, 3e5], "HeavyTailed"),
+        (lambda t: pm.StudentT.dist(40, mu=t, sigma=1e5), [4e5, 0, 3e5], "HeavyTailed"),
         (lambda t: pm.Normal.dist(t**2, 1), [4, 5, 3], "several modes"),
         (lambda t: pm.Laplace.dist(t, 1), [4, 0, 3], "kink"),
         (lambda t: pm.Poisson.dist(t), [4, 1, 3], "through a link"),
         (lambda t: pm.Poisson.dist(pt.exp(t)), [4, 1.5, 3], "whole number"),
         (lambda t: pm.Beta.dist(mu=pt.sigmoid(t), nu=9), [0.2, 1, 0.3], "1 in column 0, row 1"),
         (lambda t: censored(t, 1), [0.2, -0.5, 0.3], "must equal its limit"),
+        (lambda t: censored(t, 1), [0.2, np.float32(-0.3) + 6e-8, 0.3], "float32"),
         (lambda t: pm.Normal.dist(0, 1), [1, 2], "depend smoothly"),
         (lambda t: pm.Normal.dist(t, np.ones(2)), [1, 2], "one observation"),
         (lambda t: pm.Normal.dist(t, pm.HalfNormal("s")), [1, 2], "variable s from outside"),
@@ -334,9 +334,9 @@ def test_heavy_tails_are_refused_wherever_the_parameters_allow_them():
     with pm.Model():
         with pytest.raises(ValueError, match="several modes"):
             pk.StateSpace("y", process(), observed=y, family=student(pm.Gamma("nu", 2, 0.1)))
-        pk.StateSpace("y", process(), observed=y, family=student(30 + pm.Flat("extra")))
+        pk.StateSpace("y", process(), observed=y, family=student(1e9 + pm.Flat("extra")))
         with pytest.raises(ValueError, match="several modes"):
-            pk.correct(posterior(nu=[1, 1], extra=[-27, -26]), **QUIET)
+            pk.correct(posterior(nu=[1, 1], extra=[3 - 1e9] * 2), **QUIET)
 
 
 @pytest.mark.parametrize("name", ["censored", "overdispersed hurdle"])
@@ -344,3 +344,22 @@ def test_a_diffuse_state_that_no_value_holds_has_no_mode(name):
     y, family = np.full(9, -0.3 if name == "censored" else 0.0), Custom(CASES[name].dist, k=0.5)
     with pytest.warns(UserWarning, match="no mode"):
         assert value(model_of(pk.Level(0.3), y, family=family).logp()) == -np.inf
+
+
+def test_default_priors_hold_a_series_or_a_season_that_is_wholly_censored():
+    panel = np.array([simulated("censored"), np.full(30, -0.3), simulated("censored")[::-1]])
+    season = np.where(np.arange(30) % 4, simulated("censored"), -0.3)
+    for system, y in ((pk.Level(), panel[..., None]), (pk.Level() + pk.Seasonal(4), season)):
+        model = model_of(system, y, family=Custom(censored, k=0.4))
+        assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
+
+
+def test_an_infinite_limit_censors_nothing():
+    y = np.where(np.arange(30) < 15, simulated("censored"), simulated("logistic"))
+
+    def loglik(none):
+        limits = np.where(np.arange(30) < 15, -0.3, none)
+        family = Custom(lambda t, low: pm.Censored.dist(pm.Normal.dist(t), low, None), low=limits)
+        return value(pk.loglik(process(), y, family=family))
+
+    assert loglik(-np.inf) == loglik(-99.0)

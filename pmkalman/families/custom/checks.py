@@ -18,10 +18,19 @@ from pmkalman.data.tables import locate_cell
 from pmkalman.families.custom.density import CustomDensity
 from pmkalman.families.custom.shapes import require_one_mode
 from pmkalman.families.outputs import FamilyPart
-from pmkalman.kernels.families.custom import VALUE
+from pmkalman.kernels.families.custom import CDF, VALUE
 from pmkalman.numeric.problem import Problem
 
-_PRIOR_DRAWS = 30
+_PRIOR_DRAWS, _ROUNDING = 30, 2e-7
+_IMPOSSIBLE = (
+    "the Custom family cannot give at any theta, or its parameters are out of range. A censored "
+    "value must equal its limit, and a share must lie strictly between 0 and 1. Use NaN for a "
+    "missing value"
+)
+_ROUNDED = (
+    "misses a limit of the Custom family only by rounding, as float32 data do. So it would not "
+    "count as censored. Convert the data to float64, and set such values to the limit"
+)
 
 
 def custom_outputs(densities: Sequence[Density | None]) -> Iterator[tuple[int, CustomDensity]]:
@@ -58,6 +67,34 @@ def _prior_draws(parts: Sequence[Part]) -> np.ndarray | None:
         return None
 
 
+def _is_beside_a_limit(
+    density: CustomDensity, y: np.ndarray, theta: np.ndarray, own: np.ndarray
+) -> np.ndarray:
+    """Whether a value misses one with a probability of its own by single-precision rounding."""
+
+    def mass(reach: float) -> np.ndarray:
+        low, high = (density.evaluate(CDF, y + x * abs(y), theta, own)[0] for x in (-reach, reach))
+        return high - low
+
+    near, wider = mass(_ROUNDING), mass(2 * _ROUNDING)
+    is_jump = (near > 0.98 * wider) & (wider > 0.01) & (wider < 0.95)
+    return is_jump & ~density.is_at_limit(y, own)
+
+
+def _require_possible(
+    density: CustomDensity, y: np.ndarray, own: np.ndarray, data: Observations, output: int
+) -> None:
+    theta = density.guess(y, own)[0]
+    faults = {_IMPOSSIBLE: ~np.isfinite(density.evaluate(VALUE, y, theta, own)[0])}
+    if not density.is_count:
+        faults[_ROUNDED] = _is_beside_a_limit(density, y, theta, own)
+    for words, is_bad in faults.items():
+        if (is_bad := is_bad & ~np.isnan(y)).any():
+            bad = is_bad[..., None] & (np.arange(data.values.shape[-1]) == output)
+            found = np.broadcast_to(y, is_bad.shape)[is_bad][0]
+            raise ValueError(f"The data have {found:.10g} {locate_cell(data, bad)}, which {words}.")
+
+
 def require_suitable(parts: Sequence[Part], data: Observations) -> None:
     """The parts are aligned with the data."""
     if not (outputs := list(custom_outputs(densities_of(parts)))) or is_symbolic(data.values):
@@ -67,19 +104,7 @@ def require_suitable(parts: Sequence[Part], data: Observations) -> None:
     draws = _prior_draws(parts)
     for at, density in outputs:
         y, own = data.values[..., at], typical[..., at, :]
-        height = density.evaluate(VALUE, y, density.guess(y, own)[0], own)[0]
-        if (is_bad := ~np.isfinite(height) & ~np.isnan(y)).any():
-            bad = is_bad[..., None] & (np.arange(data.values.shape[-1]) == at)
-            values = np.broadcast_to(own, (*is_bad.shape, own.shape[-1]))[is_bad][0][
-                : density.count
-            ]
-            raise ValueError(
-                f"The data have {np.broadcast_to(y, is_bad.shape)[is_bad][0]:g} "
-                f"{locate_cell(data, bad)}, which the Custom family cannot give at any theta"
-                + (f", with its parameters at {values.round(6).tolist()}" if len(values) else "")
-                + ". A censored value must equal its limit, and a share must lie strictly between "
-                "0 and 1. Use NaN for a missing value."
-            )
+        _require_possible(density, y, own, data, at)
         require_one_mode(density, y, own)
         if draws is not None:
             lacking = range(1, y.ndim + 4 - draws.ndim)

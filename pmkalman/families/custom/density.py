@@ -115,6 +115,15 @@ class CustomDensity:
         """A θ near the peak of each density, or NaN if there is none, and the curvature there."""
         return self.run(custom.guess_rows, 0, y, np.nan, parameters)[:2]
 
+    def is_at_limit(self, y: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Whether a continuous value has a probability of its own, as a censored one has."""
+        theta = self.guess(y, parameters)[0]
+        ends = (
+            self.evaluate(custom.CDF, x, theta, parameters)[0]
+            for x in (y, np.nextafter(y, -np.inf))
+        )
+        return (np.subtract(*ends) > 1e-3) & (not self.is_count)
+
     def quantile(self, share: Any, theta: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return self.run(custom.quantile_rows, int(self.is_count), share, theta, parameters)[0]
 
@@ -156,9 +165,14 @@ class CustomDensity:
         return np.isnan(exposure), "a number"
 
     def link(self, y: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Near the peak of each density. It is NaN where θ does not move that."""
+        """Near the peak of each density. It is NaN where θ does not move that.
+
+        A series that is wholly censored shows no change.
+        """
         theta, curvature = self.guess(y, parameters)
-        return np.where(curvature > 0, theta, np.nan)
+        theta = np.where(curvature > 0, theta, np.nan)
+        is_blind = (self.is_at_limit(y, parameters) | np.isnan(y)).all(-1, keepdims=True)
+        return np.where(is_blind, np.fmax.reduce(theta, -1, keepdims=True) + 0 * y, theta)
 
     def counts(self, y: Array, exposure: Array) -> tuple[Array, Array]:
         unlimited = 0 * y + np.inf

@@ -29,6 +29,7 @@ from pmkalman.families.exposures import Exposures, constant_rows, with_exposure
 from pmkalman.families.outputs import FamilyPart, blank_part, for_outputs
 from pmkalman.kernels.families.custom import MOST_PARAMETERS
 
+_HUGE = 1e300
 _EXAMPLE = "as in Custom(lambda theta, k: pm.Weibull.dist(k, pt.exp(theta)), k=k)"
 
 
@@ -121,7 +122,7 @@ class ParameterPart(FamilyPart):
     parameter: str
 
     def label(self, argument: str) -> str:
-        return f"{self.parameter} of Custom"
+        return self.name
 
     def require_support(self, data: Observations, forecast: np.ndarray | bool = False) -> None:
         if self.alpha.symbolic or self.alpha.steps != data.steps:
@@ -153,7 +154,7 @@ class ParameterRows(Exposures):
 
     def _given(self, part: Part, horizon: Horizon) -> Any:
         given = (horizon.parameters or {}).get(self.parameter)
-        return super()._given(part, replace(horizon, exposure=given))
+        return super()._given(part, replace(horizon, exposure=_finite(given)))
 
 
 def _with_column(template: ParameterPart, column: int, rows: Field) -> Part:
@@ -161,6 +162,19 @@ def _with_column(template: ParameterPart, column: int, rows: Field) -> Part:
     own = replace(rows, pattern=np.ones_like(rows.pattern)).T * np.ones((len(template.served), 1))
     blank, corner = template.alpha, (template.served.start, column, own)
     return replace(template, alpha=place(blank.rows, blank.cols, [corner]))
+
+
+def _finite(value: Any) -> Any:
+    """An infinite limit says that a row is not censored. Rows must be finite to be read."""
+    if isinstance(value, TimeVarying):
+        return TimeVarying(_finite(value.values))
+    if (
+        is_symbolic(value)
+        or (array := np.asarray(value)).dtype.kind != "f"
+        or not np.isinf(array).any()
+    ):
+        return value
+    return np.clip(value, -_HUGE, _HUGE)
 
 
 def _has_no_steps(value: Any, served: range) -> bool:
@@ -187,6 +201,7 @@ def custom_parts(
         template = blank_part(
             ParameterPart, family._density, len(labels), served, width, parameter=name
         )
+        template, value = replace(template, name=f"{name} of Custom"), _finite(value)
         build, series = partial(_with_column, template, column), series_of(value)
         if not isinstance(value, TimeVarying) and _has_no_steps(value, served):
             parts.append(build(for_outputs(value, name, labels, served).T))

@@ -12,7 +12,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
-from pmkalman.families.custom.terms import Term, Value
+from pmkalman.families.custom.terms import Term, Value, plain_sigmoid
 from pmkalman.kernels.native.registry import SIGNATURE
 
 _FLOAT, _INT = ir.DoubleType(), ir.IntType(64)
@@ -38,6 +38,11 @@ def _scipy_address(name: str, arguments: int) -> int:
     return get_cython_function_address(cython_special.__name__, own)
 
 
+def _operands(term: Term) -> tuple[Value, ...]:
+    """A sigmoid is written as the one term that it stands for."""
+    return (plain_sigmoid(*term.operands),) if term.operation == "expit" else term.operands
+
+
 def _guards(results: Sequence[Value]) -> dict[Term, Guards]:
     """Both branches of a choice would cost their calls, though only one is used."""
     found: dict[Term, Guards] = {}
@@ -47,7 +52,7 @@ def _guards(results: Sequence[Value]) -> dict[Term, Guards]:
         if not isinstance(term, Term) or (term in found and found[term].keys() <= guards.keys()):
             continue
         guards = found[term] = {x: None for x in guards if x in found.get(term, guards)}
-        for at, operand in enumerate(term.operands):
+        for at, operand in enumerate(_operands(term)):
             is_branch = term.operation == "where" and at > 0
             own: Any = {(term.operands[0], at == 1): None} if is_branch else {}
             pending.append((operand, guards | own))
@@ -72,7 +77,7 @@ class _Writer:
         if not isinstance(value, Term):
             return _FLOAT(float(value))
         if value not in self._written:
-            self._written[value] = self._result(value, [self._value(x) for x in value.operands])
+            self._written[value] = self._result(value, [self._value(x) for x in _operands(value)])
         return self._written[value]
 
     def _result(self, term: Term, operands: list[Any]) -> Any:
@@ -80,6 +85,8 @@ class _Writer:
         if not operands:
             at, given = self._inputs.index(operation), self._function.args
             return given[at] if at < 2 else builder.load(builder.gep(given[2], [_INT(at - 2)]))
+        if operation == "expit":
+            return operands[0]
         if operation in _ARITHMETIC:
             return getattr(builder, _ARITHMETIC[operation])(*operands)
         if operation in _COMPARISONS:

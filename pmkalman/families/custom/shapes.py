@@ -13,6 +13,7 @@ _MOST_VALUES, _POINTS_A_SIDE = 60, 64
 # The grid runs from a hundredth of an sd to so many, or so far on the scale of a link.
 _FARTHEST_SDS, _FARTHEST_ON_LINK = 1e3, 15.0
 # Between these falls from its peak, l must keep this share of the steepest slope that it has had.
+# Without a link it must do so all the way: a run of outliers can outweigh any fall.
 _LEAST_FALL, _MOST_FALL, _LEAST_PULL = 0.05, 30.0, 0.1
 _FALL_TO_A_WALL = 10.0  # l must fall so far before it ends
 
@@ -60,9 +61,10 @@ def _faults(density: CustomDensity, y: np.ndarray, parameters: np.ndarray) -> di
     height = np.where(np.isfinite(height + first + second + third), height, -np.inf)
     fall, peak = height.max(1, keepdims=True) - height, height.argmax(1)[:, None]
     is_near, places = fall < _MOST_FALL, np.arange(theta.shape[1])
+    is_judged = is_near if density.has_link else np.isfinite(fall)
     lets_go, has_wall = np.zeros((2, len(y)), bool)
     for side in (1, -1):  # outwards from the peak
-        is_out = (is_near & (side * places > side * peak))[:, ::side]
+        is_out = (is_judged & (side * places > side * peak))[:, ::side]
         pull, own_fall = np.where(is_out, -side * first[:, ::side], 0.0), fall[:, ::side]
         is_weak = pull < _LEAST_PULL * np.maximum.accumulate(pull, axis=1)
         has_fallen = np.maximum.accumulate(np.where(is_out, own_fall, 0.0), axis=1) > _LEAST_FALL

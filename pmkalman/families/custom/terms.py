@@ -77,6 +77,32 @@ def where(condition: Value, a: Value, b: Value) -> Value:
     return a if key_of(a) == key_of(b) else apply("where", condition, a, b)
 
 
+def equal(a: Value, b: Value) -> Value:
+    """PyMC asks whether a logarithm is infinite, which its argument tells at less cost."""
+    for value, other in ((a, b), (b, a)):
+        if other in (-math.inf, math.inf) and (inner := _inside(value, "negative")):
+            return equal(inner[0], -other)
+        if other == -math.inf and (inner := _inside(value, "log_expit")):
+            return equal(inner[0], other)
+        if other == -math.inf and (inner := _inside(value, "log")):
+            return equal(inner[0], 0.0)
+    return apply("equal", a, b)
+
+
+def less(a: Value, b: Value) -> Value:
+    """A rate counts as positive even where it underflows."""
+    if a == 0 and (inner := _inside(b, "exp")):
+        return less(-math.inf, inner[0])
+    return apply("less", a, b)
+
+
+def plain_sigmoid(x: Value) -> Value:
+    """In arithmetic, so that those of x and of -x share their exponential."""
+    [size] = _inside(x, "negative") or [x]
+    small = exp(-apply("fabs", size))
+    return where(less(x, 0.0), small, 1.0) * inverse(1 + small)
+
+
 def inverse(x: Value) -> Value:
     return apply("divide", 1.0, x)
 
@@ -112,8 +138,8 @@ def log1mexp(x: Value) -> Value:
     """``log(1 - exp(x))``. Of a logcdf, it takes the other tail where that keeps more digits."""
     if choice := _inside(x, "where"):
         condition, a, b = choice
-        if (less := _inside(condition, "less")) and _log1mexp(less[0]) is x:
-            return less[0]
+        if (sides := _inside(condition, "less")) and _log1mexp(sides[0]) is x:
+            return sides[0]
         return where(condition, log1mexp(a), log1mexp(b))
     for probability in _inside(x, "log"):
         for own, other in (("gammainc", "gammaincc"), ("gammaincc", "gammainc")):

@@ -16,31 +16,23 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pmkalman.families.custom import terms
-from pmkalman.families.custom.terms import Term, Value, apply, exp, log, where
+from pmkalman.families.custom.terms import Term, Value, apply, equal, exp, less, log, where
 
 
 class Untraceable(Exception):
     """Its argument names the operation."""
 
 
-def _less(a: Value, b: Value) -> Value:
-    return apply("less", a, b)
-
-
-def _equal(a: Value, b: Value) -> Value:
-    return apply("equal", a, b)
-
-
 def _whole(x: Value) -> Value:
-    return where(_less(x, 0.0), -apply("floor", -x), apply("floor", x))
+    return where(less(x, 0.0), -apply("floor", -x), apply("floor", x))
 
 
 def _larger(a: Value, b: Value) -> Value:
-    return where(_less(a, b), b, a)
+    return where(less(a, b), b, a)
 
 
 def _smaller(a: Value, b: Value) -> Value:
-    return where(_less(b, a), b, a)
+    return where(less(b, a), b, a)
 
 
 _SAME_NAME = ("exp", "expm1", "log1p", "sqrt", "sin", "cos", "tanh", "floor", "i0e", "i1e")
@@ -72,7 +64,7 @@ _SCALAR_RULES: dict[str, Callable[..., Any]] = {
     "gammaincc": terms.upper_gamma,
     "betainc": terms.incomplete_beta,
     "abs": partial(apply, "fabs"),
-    "sign": lambda x: _less(0.0, x) - _less(x, 0.0),
+    "sign": lambda x: less(0.0, x) - less(x, 0.0),
     "ceil": lambda x: -apply("floor", -x),
     "maximum": lambda *x: reduce(_larger, x),
     "minimum": lambda *x: reduce(_smaller, x),
@@ -80,16 +72,16 @@ _SCALAR_RULES: dict[str, Callable[..., Any]] = {
     "switch": where,
     "second": lambda shape, x: x,
     "identity": lambda x: x,
-    "lt": _less,
-    "gt": lambda a, b: _less(b, a),
+    "lt": less,
+    "gt": lambda a, b: less(b, a),
     "le": partial(apply, "less_equal"),
     "ge": lambda a, b: apply("less_equal", b, a),
-    "eq": _equal,
-    "neq": lambda a, b: 1 - _equal(a, b),
-    "isnan": lambda x: 1 - _equal(x, x),
-    "isinf": lambda x: _equal(apply("fabs", x), math.inf),
+    "eq": equal,
+    "neq": lambda a, b: 1 - equal(a, b),
+    "isnan": lambda x: 1 - equal(x, x),
+    "isinf": lambda x: equal(apply("fabs", x), math.inf),
     "and": lambda *x: math.prod(x),
-    "or": lambda *x: _less(0.0, sum(x)),
+    "or": lambda *x: less(0.0, sum(x)),
     "invert": lambda x: 1 - x,
 }
 
@@ -115,7 +107,7 @@ def _rearranged(node: Apply, x: np.ndarray, *indices: np.ndarray) -> Any:
             raise Untraceable(node.op)
 
         def entry(index: Value) -> Value:
-            return sum(where(_equal(index, float(at)), own, 0.0) for at, own in enumerate(x))
+            return sum(where(equal(index, float(at)), own, 0.0) for at, own in enumerate(x))
 
         return np.frompyfunc(entry, 1, 1)(indices[0])
     places, storage = np.arange(x.size, dtype=float).reshape(x.shape), [[None]]
