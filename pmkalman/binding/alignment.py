@@ -11,7 +11,7 @@ from pmkalman._support.aliases import Data
 from pmkalman._support.notes import note
 from pmkalman.binding.rows import rows_of_cells, rows_of_steps
 from pmkalman.binding.source import Source
-from pmkalman.core.arrays import Array, broadcast_batches, is_symbolic, static_shape
+from pmkalman.core.arrays import Array, broadcast_batches, current_length, is_symbolic, static_shape
 from pmkalman.core.axes import NO_LABELS, TIME, order_for, refuse_mixed, take_along
 from pmkalman.core.field import Field
 from pmkalman.core.lengths import expect_length
@@ -200,8 +200,7 @@ def in_steps(field: Field, label: str, data: Observations, gaps: bool = True) ->
                 "time labels: give it those of the data, or pass .to_numpy() to match by position."
             )
         return field.holding(take_steps(field.value, found, -3))
-    comparable = data.rows is not None and not is_symbolic(field.steps)
-    if comparable and field.steps == data.steps != data.given_steps:
+    if data.rows is not None and current_length(field.value, -3) == data.steps != data.given_steps:
         return field  # given for the whole calendar
     if not gaps and data.rows is not None and (data.rows < 0).any():
         raise ValueError(

@@ -169,9 +169,11 @@ class Regressors(Source):
         self, rows: Field, needed: np.ndarray, data: Table, name: str, found: np.ndarray | None
     ) -> None:
         broadcast_batches([(name, rows.batch), ("the data", needed.shape[:-1])])
-        if rows.symbolic:
-            return
-        if not (bad := np.isnan(rows.value[..., 0, :]) & needed[..., None]).any():
+        if not rows.symbolic:
+            is_lacking = np.isnan(rows.value[..., 0, :])
+        else:  # only its labels tell
+            is_lacking = np.zeros(1, bool) if found is None else found[:, None] < 0
+        if not (bad := is_lacking & needed[..., None]).any():
             return
         step = np.argwhere(bad)[0][-2]
         if found is not None and found[step] < 0 and data.index is not None:

@@ -74,9 +74,11 @@ def plot_impulse_response(
             draw_band(axis, own, Style.read(prob))
             axis.axhline(0, color="0.4", linewidth=0.8)
             axis.locator_params(axis="x", integer=True)
-        row[0].set_ylabel(output_label(name, "output"))
+        row[0].set_ylabel(
+            "cumulative " * ("cumulative" in result.attrs) + output_label(name, "output")
+        )
     for top, bottom, cause in zip(grid[0], grid[-1], shocks):
-        title = "{} shock" if "acceptance" in result else "shock to {}"  # named by its signs
+        title = "{} shock" if "identified_by" in result.attrs else "shock to {}"
         top.set_title(title.format(literal(cause)), fontsize="medium")
         bottom.set_xlabel("lag")
     return grid.ravel()

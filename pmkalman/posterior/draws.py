@@ -1,6 +1,7 @@
 """Running a computation over all draws, a chunk at a time."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -54,7 +55,10 @@ def _require_in_range(system: System) -> None:
                 f"{name} is not finite at some draws, as a parameter is out of its range there. "
                 "Pass the posterior of this model."
             )
-    require_possible(system)
+    try:
+        require_possible(system)
+    except ValueError as error:  # its first axis of series counts the draws of one chunk
+        raise ValueError(re.sub(r" for series \d+(, \d+)*", " at some draws", str(error))) from None
 
 
 def later_name(scaling: Scaling) -> str:

@@ -242,7 +242,7 @@ def forecast(
     regressors : array or frame, optional
         The future rows of X, given as the fitted ones were; columns match by name. For several
         `Regression` components, one frame with all their columns, or a dict by component or column.
-        Not needed if the X that was fitted already has rows for those times.
+        Not needed if the X that was fitted has rows for those times, and is no `pm.Data`.
     given : array, frame or dict, optional
         Future values of some outputs to condition on, with NaN for the free ones. A frame or a dict
         may leave out free outputs and times. The posterior of the parameters stays as it is.

@@ -18,7 +18,7 @@ from pmkalman.numeric.labels import as_labels
 from pmkalman.numeric.problem import Problem
 from pmkalman.posterior.draws import Results, as_generator, labelled, over_draws
 from pmkalman.posterior.fitted import Fitted
-from pmkalman.posterior.samples import SAMPLE_DIMS, pick_draws
+from pmkalman.posterior.samples import SAMPLE_DIMS, evenly_drawn, pick_draws
 from pmkalman.questions.rotations import MOST_TRIES, long_run_rotation, sign_rotations
 from pmkalman.questions.shocks import Matrices, ordered_root, words_of_history
 from pmkalman.questions.signs import Signs, read_signs
@@ -119,6 +119,7 @@ class _Restricted(InOrder, ABC):
         if fitted.data.columns is None:
             coords = {**coords, "output": as_labels(self._outputs)}
         result = labelled(fitted, arrays, {**dims, "acceptance": ()}, **coords)
+        result = result.assign_attrs(identified_by=self.argument)
         if "acceptance" in arrays:
             result = result.assign_attrs(acceptance=float(arrays["acceptance"].mean()))
         return self._without_failures(result, arrays["found"].astype(bool))
@@ -194,6 +195,10 @@ class _BySigns(_Restricted):
     ) -> tuple[Fitted, Results]:
         """Signs leave a set of answers even for a system of numbers, so that gets draws too."""
         if (fitted := self.fitted).posterior is not None:
+            if fitted.draws == 1:  # a point estimate
+                self.fitted = replace(
+                    fitted, posterior=evenly_drawn(fitted.posterior, _DRAWS_OF_A_SYSTEM)
+                )
             return super()._over_draws(task, numbers, title, seed, progressbar)
         y, rng = fitted.data.values, as_generator(seed)
         batch, count = Problem.of(fitted.system, y).batch, _DRAWS_OF_A_SYSTEM

@@ -21,23 +21,34 @@ from pmkalman.system import System, parts_of
 _WORDS_OF_A_LAG = 100  # each has small arrays of its own
 
 
+def _varies(fitted: Fitted, letters: str) -> bool:
+    """In any of these matrices. The design of a part without shocks shows no response."""
+    return bool(fitted.scalings) or any(
+        (field := getattr(part, letter))
+        and field.varying
+        and (letter != "Z" or part.Q.pattern.any())
+        for part in parts_of(fitted.system)
+        for letter in letters
+    )
+
+
 def _step_of_origin(
     fitted: Fitted, steps: int, origin: Label, letters: str, earliest: int = 0
-) -> int:
-    """By default the latest with so many steps after it. It only matters if some matrix varies."""
+) -> tuple[int, dict[str, str]]:
+    """By default the latest with so many steps after it. If it matters, the attributes name it."""
     require_memory(_WORDS_OF_A_LAG * steps, f"A horizon of {steps:,} steps", "Ask for fewer steps.")
-    n, parts = fitted.data.steps, parts_of(fitted.system)
+    n = fitted.data.steps
     first = (
         n - 1 - steps if origin is None else steps_before(fitted.system, fitted.data, origin) - 1
     )
-    fields = (getattr(part, letter) for part in parts for letter in letters)
-    varies = fitted.scalings or any(field and field.varying for field in fields)
-    if varies and not earliest <= first < n - steps:
+    if not _varies(fitted, letters):
+        return max(first, 0), {}
+    if not earliest <= first < n - steps:
         raise ValueError(
             f"The system varies in time and has {n} steps, which leaves no room for {steps} after "
             "the shock. Ask for fewer steps, or an earlier origin."
         )
-    return first
+    return first, {"origin": str(fitted.data.time[first])} if first >= 0 else {}
 
 
 def impulse_response(
@@ -76,13 +87,14 @@ def impulse_response(
     signs : dict, optional
         Identify the shocks by the signs of their responses, such as
         ``{"policy": {"rate": 1, "prices": -1}}`` (Rubio-Ramírez, Waggoner and Zha 2010). Each
-        draw gets one rotation, uniform among those that meet the signs, and a `System` gets 1,000.
-        Only the named shocks are returned.
+        draw gets one rotation, uniform among those that meet the signs, and a `System` or a point
+        estimate gets 1,000. Only the named shocks are returned.
     sign_steps : int
         The signs hold at the lags from 0 to ``sign_steps - 1``, before any cumulative sum.
     origin : label, optional
         For a system that varies in time, the time of the shock. By default the latest that leaves
-        room for `steps`.
+        room for `steps`, and ``attrs["origin"]`` names it. Under `HeavyTailed` or `Volatile` the
+        shock has the size of that time.
     y, family, model, var_name, progressbar
         As for `sample_states`.
     random_seed : int or Generator, optional
@@ -104,7 +116,7 @@ def impulse_response(
             "long_run and signs identify orthogonal shocks. Leave orthogonal=False out."
         )
     scheme = identify(fitted, long_run, signs, sign_steps)
-    first = _step_of_origin(fitted, steps, origin, "TZQR")
+    first, attrs = _step_of_origin(fitted, steps, origin, "TZQR")
 
     def task(own: Matrices, problem: Problem, rng: np.random.Generator) -> Results:
         state = own.impulses(first)[..., : len(scheme.shocks)] if orthogonal else own.at("R", first)
@@ -124,7 +136,7 @@ def impulse_response(
     coords = {"shock": as_labels(tuple(scheme.shocks))}
     return scheme.results(
         task, dims, coords, numbers, "Impulse responses", random_seed, progressbar
-    )
+    ).assign_attrs(attrs | ({"cumulative": "yes"} if cumulative else {}))
 
 
 def _variances_by_shock(
@@ -194,7 +206,7 @@ def variance_decomposition(
     require_gaussian(
         fitted.system, "variance_decomposition", "impulse_response works on the scale of the link."
     )
-    first = _step_of_origin(fitted, steps, origin, "TZQRhH", -1)
+    first, attrs = _step_of_origin(fitted, steps, origin, "TZQRhH", -1)
     has_noise, scheme = is_noisy(fitted.system), identify(fitted, long_run, signs, sign_steps)
 
     def task(own: Matrices, problem: Problem, rng: np.random.Generator) -> Results:
@@ -214,4 +226,6 @@ def variance_decomposition(
     numbers = steps * fitted.system.n_outputs * (len(shocks) + 1)
     dims = {"share": ("horizon", "output", "shock"), "variance": ("horizon", "output")}
     coords = {"shock": as_labels(shocks), "horizon": np.arange(1, steps + 1)}
-    return scheme.results(task, dims, coords, numbers, "Variance shares", random_seed, progressbar)
+    return scheme.results(
+        task, dims, coords, numbers, "Variance shares", random_seed, progressbar
+    ).assign_attrs(attrs)

@@ -56,9 +56,10 @@ def sign_rotations(
             [_directions(rows[own] @ turns, column) for rows, column in zip(restricted, columns)]
         )
         is_accepted = signs.all(axis=0)
-        first = is_accepted.argmax(axis=1)
-        chosen = turns @ pool[first]
-        chosen[..., : len(signs)] *= signs[:, np.arange(len(own)), first].T[:, None, :]
+        # The first accepted one would lean on the first few of the pool, in all draws alike.
+        picks = (is_accepted * rng.random(is_accepted.shape)).argmax(axis=1)
+        chosen = turns @ pool[picks]
+        chosen[..., : len(signs)] *= signs[:, np.arange(len(own)), picks].T[:, None, :]
         rotations[own], accepted[own] = chosen, is_accepted.sum(axis=1)
         tried[own] += _POOL
     return rotations, accepted / tried

@@ -44,7 +44,8 @@ class Matrices:
 
 
 def _at_step(matrices: np.ndarray, step: int | None) -> np.ndarray:
-    return matrices if step is None else matrices[..., step if matrices.shape[-3] > 1 else 0, :, :]
+    """Beyond the last step, only what does not vary is read."""
+    return matrices if step is None else matrices[..., min(step, matrices.shape[-3] - 1), :, :]
 
 
 def load_with_shocks(

@@ -170,3 +170,10 @@ def test_coordinates_that_contradict_the_data_are_refused():
             pk.StateSpace("y", pk.Level(1.0), observed=FRAME["wild"], dims="day")
         with pytest.raises(ValueError, match="'a' has no entry"):
             pk.StateSpace("y", pk.Level(1.0), observed=FRAME.unstack(), dims=("city", "t"))
+
+
+def test_regressors_in_a_tensor_must_cover_the_data():
+    y = pk.datasets.nile()
+    with pm.Model(coords={"year": y.index + 3}), pytest.raises(ValueError, match="no row for 1871"):
+        X = pm.Data("X", np.arange(100.0), dims="year")
+        pk.StateSpace("y", pk.Regression(X) + pk.Noise(1), observed=y)

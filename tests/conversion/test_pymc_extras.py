@@ -229,3 +229,10 @@ def test_the_example_of_the_manual(monkeypatch):
     monkeypatch.setattr(pm, "sample", functools.partial(pm.sample, nuts_sampler="nutpie", **few))
     exec(example, names := {"pm": pm, "pk": pk, "np": np, "pt": pt})
     assert 0.8 < names["idata"].posterior["sigma_noise"].mean() / 123 < 1.2  # Durbin and Koopman
+
+
+def test_a_model_with_exogenous_data_has_prior_draws():
+    theirs = MODELS["arma"]()
+    with converted(theirs, models.series(theirs)):
+        draws = pm.sample_prior_predictive(3, random_seed=1).prior_predictive["y"]
+    assert draws.shape[:3] == (1, 3, STEPS) and np.isfinite(draws).any()

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import pmkalman as pk
+from pmkalman.questions.rotations import sign_rotations
 from tests.reference import close, posterior
 
 MACRO = pk.datasets.macro()[["infl", "unemp", "tbilrate"]].iloc[1:80]
@@ -227,3 +228,27 @@ def test_systems_without_a_long_run(system, message):
 def test_signs_that_one_shock_can_have_together_get_a_warning():
     with pytest.warns(UserWarning, match="signs of both 'x' and 'y'"):
         pk.impulse_response(white(0.3), 0, signs={"x": {"a": 1}, "y": {"b": 1}}, **SEEDED)
+
+
+def test_a_point_estimate_gets_many_rotations():
+    with pm.Model() as model:
+        system = pk.VARMA(0.5 * np.eye(2), sigma=pm.HalfNormal("sigma", shape=2))
+        pk.StateSpace("y", system, observed=np.arange(8.0).reshape(4, 2) % 3)
+    options = {"signs": {"up": {0: 1, 1: 1}}, "model": model, "random_seed": 1}
+    first = pk.impulse_response({"sigma": [1.0, 1.0]}, 0, **options).response[0, :, 0, 0, 0]
+    assert stats.kstest(np.arccos(first), stats.uniform(0, np.pi / 2).cdf).pvalue > 0.01
+
+
+def test_fixed_regressors_put_no_limit_on_the_horizon(rng):
+    var = pk.VARMA(0.9 * np.eye(2), sigma=[1, 2], outputs=2)
+    system = var + pk.Regression(rng.normal(size=6), outputs=2)
+    found = pk.impulse_response(system, 9, long_run=True, y=rng.normal(size=(6, 2)))
+    close(found.response, pk.impulse_response(var, 9, long_run=True).response)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_draws_that_share_a_pool_of_rotations_are_each_uniform(seed):
+    rotations, _ = sign_rotations([np.tile(np.eye(2), (5000, 1, 1))], np.random.default_rng(seed))
+    assert (
+        stats.kstest(np.arccos(rotations[:, 0, 0]), stats.uniform(0, np.pi / 2).cdf).pvalue > 0.01
+    )

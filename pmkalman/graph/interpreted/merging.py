@@ -28,6 +28,7 @@ from pmkalman.kernels.native.descriptors import MOST_AXES, description
 
 Shape = tuple[int, ...]
 _FEWEST_NODES = 4  # of a stage, on average: fewer compile as quickly as the Op itself
+_STEP_WORDS = 7
 WRONG_SHAPE = "An array of the model has another shape than it was declared with."
 
 
@@ -111,8 +112,9 @@ def _merge(fgraph: Any, stages: list[list[Apply]], shapes: dict[Variable, Shape]
             write_node(w, node, values)
         for at, x in enumerate(outputs, len(input_shapes) + 1):
             w.write(at, values[x])
+        steps = np.array(w.steps, np.int64).reshape(-1, _STEP_WORDS)  # there may be none
         op = Interpreted(
-            (np.array(w.steps, np.int64), np.array([w.places], np.int64), np.array([w.constants])),
+            (steps, np.array([w.places], np.int64), np.array([w.constants])),
             tuple(input_shapes),
             ((w.slots,), *(shapes[x] for x in outputs)),
             (pt.dvector, *(x.type.clone(dtype="float64") for x in outputs)),
