@@ -57,9 +57,13 @@ def _from_paths(
     for stem, (mean, sd) in moments.items():
         result |= {f"{stem}_mean": mean, f"{stem}_sd": sd}
     loose = paths.states[0].sum(axis=-2)[..., : len(system.states)]
+    has_units = [
+        bool(own) and not kind.has_link
+        for own, kind in zip(problem.family, classes_of(problem.family))
+    ]
     return result | {
         "fitted": paths.fitted(1)[0],
-        "component_factors": np.exp(components[0]),
+        "component_factors": np.exp(np.where(has_units, np.nan, components[0])),
         "loose": loose,
     }
 
@@ -110,7 +114,8 @@ def decompose(
         With a family, the components and the signal are on the scale of the link. Two more draws
         are on that of the data. ``fitted`` is the family's mean at the signal, or for stochastic
         volatility its sd, or for `LogNormal` and `BoxCox` its median. ``component_factors``
-        multiply that, or the odds or the variance.
+        multiply that, or the odds or the variance. They are NaN for a `Custom` family without
+        a link, whose components add.
     """
     fitted = load(idata, model, var_name, y, family)
     parts, p = parts_of(fitted.system), fitted.system.n_outputs

@@ -43,6 +43,11 @@ def _step_of_origin(
     )
     if not _varies(fitted, letters):
         return max(first, 0), {}
+    if fitted.data.repeats or fitted.data.own_times is not None:
+        raise ValueError(
+            "The responses of this system vary from row to row, and the rows are not equally far "
+            "apart. Build it on equal steps, or use pk.forecast for its uncertainty."
+        )
     if not earliest <= first < n - steps:
         raise ValueError(
             f"The system varies in time and has {n} steps, which leaves no room for {steps} after "

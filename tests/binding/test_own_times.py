@@ -163,6 +163,7 @@ def test_what_needs_common_times_is_refused():
         lambda: pk.forecast(steps=[9], **fit): "'c', whose data end at 11.* from_end=True",
         lambda: pk.forecast(steps=[20], **fit): "Pass the future regressors",
         lambda: pk.forecast(steps=1, origin=2, **fit): "all series have in common",
+        lambda: pk.impulse_response(steps=2, **fit): "not equally far apart",
         lambda: pk.backtest(origin=2, **fit): "all series have in common",
         lambda: pk.update(new_data=rows.y, **fit): "Give later times",
     }.items():
