@@ -1,5 +1,6 @@
 """The examples in the README and the manual run, with few draws."""
 
+import ast
 import functools
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -45,3 +46,13 @@ def test_examples_run(page, monkeypatch, tmp_path):
 def test_the_api_reference_lists_exactly_the_public_names():
     listed = re.findall(r":: (?:pmkalman\.)?(\w+)", (ROOT / "docs/api.md").read_text())
     assert sorted(set(listed) - {"pmkalman"}) == sorted(pk.__all__)
+
+
+def test_the_quoted_warnings_are_in_the_source():
+    trees = (ast.parse(path.read_text()) for path in ROOT.glob("pmkalman/**/*.py"))
+    constants = (
+        node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)
+    )
+    texts = [node.value for node in constants if isinstance(node.value, str)]
+    quotes = re.findall(r'^\| "(.*?)" \|', (ROOT / "docs/troubleshooting.md").read_text(), re.M)
+    assert quotes and not [quote for quote in quotes if not any(quote in text for text in texts)]
