@@ -101,6 +101,12 @@ CASES = {
         *_plain(lambda t, k: stats.weibull_min(k, scale=np.exp(t))),
     ),
     "logistic": Case(lambda theta, k: pm.Logistic.dist(theta, k), 0.2, *_plain(stats.logistic)),
+    "capped maxima": Case(
+        lambda theta, k: pm.Censored.dist(pm.Gumbel.dist(theta, k), None, 0.5),
+        0.5,
+        lambda y, t, k: np.where(y == 0.5, stats.gumbel_r.sf(y, t, k), stats.gumbel_r.pdf(y, t, k)),
+        lambda t, k, rng: np.minimum(rng.gumbel(t, k), 0.5),
+    ),
     "grades": Case(
         lambda theta, k: pm.OrderedLogistic.dist(eta=theta, cutpoints=pt.stack([0, k])),
         1.0,
@@ -219,7 +225,7 @@ def test_the_gradient_is_that_of_the_value(name):
     close(function(*x)[1:], slopes, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["censored", "hurdle", "shares", "grades"])
+@pytest.mark.parametrize("name", ["censored", "capped maxima", "hurdle", "shares", "grades"])
 def test_states_forecasts_and_residuals_match_the_grid(name):
     y, family, _, past, whole = of_case(name)
     options, case = {"y": y, "family": family, **QUIET}, CASES[name]

@@ -14,6 +14,7 @@ from scipy import special
 
 Value: TypeAlias = "Term | float"
 _known: WeakValueDictionary[str, "Term"] = WeakValueDictionary()
+_UNDERFLOW = -700.0
 _SHIFT = 8  # from here on, the asymptotic series of the digamma function is exact to rounding
 _DIGAMMA_SERIES = [float(special.bernoulli(k)[k]) / k for k in range(14, 0, -2)]
 _NUMPY_NAMES = {"lgamma": "gammaln", "pow": "power", "atan": "arctan"}
@@ -131,7 +132,8 @@ def softplus(x: Value) -> Value:
 
 def _log1mexp(x: Value) -> Value:
     near, far = log(-apply("expm1", x)), apply("log1p", -exp(x))
-    return where(apply("less", x, -math.log(2)), far, near)
+    far = where(less(x, _UNDERFLOW), 0.0, far)  # or its derivatives could be 0 times infinity
+    return where(less(x, -math.log(2)), far, near)
 
 
 def log1mexp(x: Value) -> Value:
