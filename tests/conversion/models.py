@@ -1,9 +1,12 @@
 """Models of pymc-extras, and priors for any of them."""
 
+from importlib.metadata import version
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from packaging.version import Version
 from pymc_extras import statespace as pmss
 from pymc_extras.statespace import structural as st
 from pymc_extras.statespace.core.properties import Data, Parameter
@@ -11,7 +14,8 @@ from pymc_extras.statespace.core.statespace import PyMCStateSpace
 from pymc_extras.statespace.models.DFM import BayesianDynamicFactor
 
 STEPS, PAIR, QUIET = 14, ["a", "b"], {"verbose": False}
-IS_RECENT = hasattr(PyMCStateSpace, "n_timesteps")  # release 0.10 is the last for PyMC 5
+# Earlier releases lack some models, and miscount the constant of several outputs.
+IS_RECENT = Version(version("pymc-extras")) >= Version("0.15")
 
 
 class HandWritten(PyMCStateSpace):
