@@ -33,7 +33,26 @@ class InferenceData(Protocol):
 
 @dataclass(frozen=True, repr=False)
 class Automatic:
-    """Stands for a parameter, and asks `StateSpace` for a default prior."""
+    """Ask for a default prior in place of a parameter.
+
+    Pass ``pk.AUTO`` for a parameter of a component or a family. `StateSpace` then adds a
+    variable to the model, with a :doc:`default prior </priors>` on the scale of the observed
+    data. Most standard deviations are ``pk.AUTO`` unless you give them. Functions that take a
+    system of plain numbers, such as `filter`, do not accept it.
+
+    See Also
+    --------
+    StateSpace : The distribution that creates the default priors.
+    component : Declare default priors for your own component.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     system = pk.Trend(level_sigma=30, slope_sigma=1, damping=pk.AUTO) + pk.Noise(120)
+    ...     obs = pk.StateSpace("flow", system, observed=pk.datasets.nile())
+    >>> model.free_RVs
+    [trend_damping]
+    """
 
     shape: tuple[int, ...] = ()
 
