@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pmkalman._support.aliases import AUTO, Label, Parameter, Times
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_states
 from pmkalman.binding.horizon import Horizon
 from pmkalman.binding.source import Source
@@ -138,6 +139,7 @@ def _weekend_prior(context: PriorContext, name: str) -> Array:
     return pm.HalfNormal(context.name(name), 1)
 
 
+@fill_docstring
 @with_priors({"sigma": _sigma_prior, "weekend": _weekend_prior})
 def Holidays(
     country: "str | HolidayBase | None" = None,
@@ -152,35 +154,61 @@ def Holidays(
     shared: bool = False,
     name: str | None = None,
 ) -> System:
-    """An effect for each holiday, and for each day around it. It knows its own future.
+    """Model the effect of each holiday, and of the days around it.
 
-    The effects are fixed states, which `summary` lists by name. They are pooled: each is a part
-    that all holidays have in common, plus a part of its own, and both are normal with the sd
-    `sigma`. So a holiday that was seen once or twice stays near the others. On weekly or monthly
-    data, an effect counts once for each of its days in a step. `outputs`, `shared` and `name` are
-    as for `Level`.
+    The component knows the future dates of the holidays, so forecasts need no further input.
+    The effects are fixed states, which `summary` lists by name. On weekly or monthly data, an
+    effect counts once for each of its days that falls in the time step.
+
+    The effects are partially pooled. Each is the sum of a part common to all holidays and a
+    part of its own, and both parts are normal with the standard deviation `sigma`. So a holiday
+    that was seen only once or twice stays close to the others.
 
     Parameters
     ----------
     country : str or holidays.HolidayBase, optional
-        A code such as ``"US"``, or with a region ``"DE-BY"``, or any calendar of the ``holidays``
-        package. Holidays that first occur after the data share the effect ``other holidays``.
+        A country code such as ``"US"``, a code with a region such as ``"DE-BY"``, or any
+        calendar of the ``holidays`` package. Holidays that first occur after the end of the
+        data share one effect, named ``other holidays``. Give `country`, `dates` or both.
     dates : list, dict, Series or DataFrame, optional
-        Further days, past and future: a list of dates, a dict from each name to its dates, or a
-        table with dates and names. Prophet's ``lower_window`` and ``upper_window`` are read too.
-    before, after : int
-        How many days before and after each holiday have effects of their own.
-    sigma : number, or one for each day from ``-before`` to ``after``
-    weekend : number
-        Multiplies an effect that falls on a Saturday or a Sunday. Give `AUTO` where a holiday
-        mostly acts as a day off, which a weekend is anyway.
+        Your own special days, both past and future. Pass a list of dates, a dict from each name
+        to its dates, or a table of dates and names. Prophet's columns ``lower_window`` and
+        ``upper_window`` are understood.
+    before : int, default 0
+        The number of days before each holiday that get effects of their own.
+    after : int, default 0
+        The number of days after each holiday that get effects of their own.
+    sigma : float, array_like or tensor, default AUTO
+        The prior standard deviation of both parts of an effect. Give one value, or one for each
+        day from ``-before`` to ``after``.
+    weekend : float or tensor, default 1
+        A factor for the effects that fall on a Saturday or a Sunday. Pass `AUTO` to estimate it
+        when holidays act mostly as days off, since those change little on a weekend.
     stamps : {"start", "end"}, optional
-        Whether the date of a step of several days is its first or its last day. By default it is
-        as ``resample`` has it in pandas, except that a Monday starts a week.
+        For time steps of several days, whether the date of a step is its first or its last day.
+        By default dates are read as pandas' ``resample`` writes them, except that a Monday
+        starts a week.
+    $outputs
+    $shared
+    $name
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Seasonal : A pattern with a fixed period, such as the days of the week.
+    Regression : Effects of any other known events.
 
     Examples
     --------
-    >>> system = pk.Level() + pk.Seasonal(7) + pk.Holidays("US", after=1) + pk.Noise()
+    >>> sales = pd.Series(100.0, pd.date_range("2022-01-01", "2023-12-31"))
+    >>> sales[["2022-12-25", "2023-12-25"]] = 60.0
+    >>> system = pk.Level(0.1) + pk.Holidays("US", after=1, sigma=20) + pk.Noise(1.0)
+    >>> effects = pk.smooth(system, sales).smoothed_mean.isel(time=-1)
+    >>> round(effects.sel(state="Christmas Day").item())
+    -40
     """
     if country is None and dates is None:
         raise ValueError('Holidays needs a country, such as "US", or dates=, or both.')

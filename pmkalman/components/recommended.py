@@ -3,23 +3,49 @@
 import numbers
 
 from pmkalman._support.aliases import AUTO
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.components.structural import Noise, Seasonal, Trend
 from pmkalman.system import System
 
 _LONGEST_DUMMY_SEASON, _HARMONICS = 53, 10
 
 
+@fill_docstring
 def structural(period: float | None = None) -> System:
-    """The recommended system for one series about which nothing is known, with default priors.
+    """Build the recommended model for one series, with default priors.
 
-    It is a `Trend` whose damped slope returns to a drift, a `Seasonal`, and `Noise`. For positive
-    data, use it with ``family=pk.families.BoxCox()``.
+    Start here if you know nothing special about the series. The model is the sum of a `Trend`
+    whose damped slope returns to a long-run drift, a `Seasonal` and `Noise`. For positive data,
+    use it with ``family=pk.families.BoxCox()``.
 
     Parameters
     ----------
-    period : number, optional
-        The steps in a season, such as 12 for months. None or 1 means no season. A period that is
-        fractional or above 53 gets up to ten harmonics.
+    period : float, optional
+        The number of steps in a seasonal period, such as 12 for monthly data. With None or 1
+        there is no season. A period that is fractional or above 53 is modelled by up to ten
+        harmonics.
+
+    Returns
+    -------
+    System
+        The model, to pass to `StateSpace`. You can add further components with ``+``.
+
+    See Also
+    --------
+    Trend : The trend, with all its options.
+    Seasonal : The season, with all its options.
+
+    References
+    ----------
+    $harvey
+
+    Examples
+    --------
+    >>> co2 = pk.datasets.co2().resample("MS").mean()
+    >>> with pm.Model():
+    ...     obs = pk.StateSpace("co2", pk.structural(12), observed=co2)
+    >>> pk.structural(12).states[:3]
+    ('level', 'slope', 'seasonal_12')
     """
     trend = Trend(damping=AUTO, drift=AUTO)
     if period is not None and not (isinstance(period, numbers.Real) and period >= 1):

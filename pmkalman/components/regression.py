@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmkalman._support.aliases import AUTO, Data, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_states
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.components.declaring import with_priors
@@ -113,6 +114,7 @@ def _horseshoe(context: PriorContext, name: str) -> Array:
     return share * unit.mean(-1, keepdims=True) / of_column
 
 
+@fill_docstring
 @with_priors(
     {"sigma": _sigma_prior, "shrinkage": _horseshoe}, {"sigma": SHOCKS}, read=_read_shrinkage
 )
@@ -128,29 +130,66 @@ def Regression(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """Regression on the columns of X. The coefficients are states with a diffuse start.
+    """Model the effect of regressors, with fixed or time-varying coefficients.
 
-    `outputs`, `shared`, `name` and `initial` are as for `Level`.
+    By default the coefficients are fixed states with a flat prior, and the Kalman filter
+    integrates them out exactly. They are then not in the posterior, so use `summary` to see
+    them. Give `sigma` to let them follow random walks, or `coef` to sample them with priors of
+    your own.
 
     Parameters
     ----------
-    X : array, frame or tensor
-        Shaped ``(n,)``, ``(n, k)`` or ``(series, n, k)``. Its rows are matched to the data by index
-        if both have one. Its columns name the states. It may be NaN where the data are missing.
-        A text or categorical column becomes a dummy for each level but the first. Where most
-        rows are blank, as in a column of holidays, each name gets one.
-    sigma : number, (k,) or (p, k)
-        The standard deviation of each coefficient's step. With 0 the coefficients are fixed, and
-        integrated out exactly. With `outputs` and without `shared`, each output may have a row.
-    coef : (k,), optional
-        Use these coefficients, typically random variables with priors of your own, and no states.
-        With `outputs` and without `shared`, shaped ``(p, k)``.
-    shrinkage : bool, number or (k,), optional
-        True gives the coefficients a horseshoe prior, for many candidate columns of which few
-        matter. Numbers or random variables are the standard deviations of normal priors around 0.
-    centre : bool
-        Subtract from each column its mean over the steps of the data, also in forecasts. A level
-        beside the regression then stays near the data.
+    X : array_like, pandas object or tensor
+        The design matrix, of shape (n,), (n, k) or (series, n, k). Its columns name the states,
+        and need no scaling. Leave out the column of ones if the model has a level. Rows are
+        matched to the data by index if both have one, and rows after the data are used in
+        forecasts. A value may be NaN only where the data are missing.
+
+        A text or categorical column becomes a dummy for each level except the first. If most of
+        its rows are blank, as in a column of holiday names, every name gets a dummy.
+    sigma : float, array_like or tensor, default 0
+        The standard deviation of each coefficient's change in one step: one number, one for
+        each column, or `AUTO` for a default prior. With 0 the coefficients are fixed. With
+        `outputs` and without `shared`, the shape (p, k) gives each output its own row.
+    coef : array_like or tensor of shape (k,), optional
+        The coefficients, typically random variables with your own priors. The component then
+        has no states, so `sigma` and `initial` do not apply. With `outputs` and without
+        `shared`, the shape is (p, k).
+    shrinkage : bool, float, array_like or tensor, optional
+        True gives the coefficients a regularised horseshoe prior, which suits many candidate
+        regressors of which few matter. A number or a random variable, or one for each column,
+        is the standard deviation of a normal prior around 0. It cannot be combined with `coef`
+        or `initial`.
+    centre : bool, default False
+        If True, subtract from each column its mean over the time steps of the data. Forecasts
+        subtract the same means. A level in the same model then stays close to the data.
+    $outputs
+    $shared
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    summary : List the fixed coefficients of a fit.
+    rank_regressors : Order the regressors by the size of their effects.
+
+    References
+    ----------
+    $durbin_koopman
+    - Piironen, J. and Vehtari, A. (2017). Sparsity information and regularization in the
+      horseshoe and other shrinkage priors. *Electronic Journal of Statistics* 11(2), 5018-5051.
+
+    Examples
+    --------
+    >>> macro = pk.datasets.macro()
+    >>> system = pk.Level(0.5) + pk.Regression(macro[["unemp", "tbilrate"]]) + pk.Noise(2.0)
+    >>> states = pk.smooth(system, macro["infl"]).smoothed_mean
+    >>> states.isel(time=-1).to_pandas().round(2).to_dict()
+    {'level': 4.12, 'unemp': -0.42, 'tbilrate': 0.62}
     """
     given = X.values if isinstance(X, TimeVarying) else X
     levels = read_levels(given)

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmkalman._support.aliases import AUTO, Automatic, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_states
 from pmkalman.components.common import OutputLabels, Outputs, naming, stateless
 from pmkalman.components.declaring import with_priors
@@ -29,6 +30,7 @@ _LEVEL_SIGMA = Lasting(lambda context: 0.6 * context.walk())
 _CYCLE_SIGMA = Lasting(lambda context: 0.5 * context.step, shape=4)
 
 
+@fill_docstring
 @with_priors({"sigma": _LEVEL_SIGMA, "corr": CORRELATION}, {"sigma": SHOCKS})
 def Level(
     sigma: Parameter = AUTO,
@@ -39,23 +41,49 @@ def Level(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A random walk, with a diffuse start.
+    """Model a level that follows a random walk.
+
+    The level moves as ``level[t] = level[t-1] + sigma * w[t]``, where w is standard normal. It
+    starts diffuse, which means that its first value has a flat prior. Adding `Noise` gives the
+    local level model.
+
+    $component_parameters
 
     Parameters
     ----------
-    sigma : number, array or tensor
-        The standard deviation of a step. Its axes are batch axes, so a vector gives each series of
-        a panel its own. With `outputs`, its last axis has one entry for each output.
-    outputs : int or sequence of labels, optional
-        Serve this many outputs, each with its own states.
-    corr : (p, p), optional
-        The correlation of the outputs' shocks, or `AUTO`.
-    shared : bool
-        Let all outputs share one set of states.
-    name : str, optional
-        Names the component and its states.
-    initial : Initial, optional
-        Replaces the component's own start.
+    sigma : float, array_like or tensor, default AUTO
+        The standard deviation of the level's change in one step. Use 0 for a constant level. A
+        vector gives each series of a panel its own value, unless `outputs` is given.
+    $outputs
+    $corr
+    $shared
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Trend : A level with a slope.
+    Brownian : A random walk observed at irregular times.
+
+    References
+    ----------
+    $harvey
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     obs = pk.StateSpace("flow", pk.Level() + pk.Noise(), observed=pk.datasets.nile())
+    >>> model.free_RVs
+    [level_sigma, noise_sigma]
+
+    Two outputs whose levels have correlated shocks:
+
+    >>> pk.Level([0.5, 0.2], outputs=["gdp", "jobs"], corr=[[1, 0.6], [0.6, 1]]).states
+    ('level[gdp]', 'level[jobs]')
     """
     served, names = Outputs.read(outputs, shared, corr), naming(name, "level")
     part = Part(
@@ -137,6 +165,7 @@ def _drift_prior(context: PriorContext, name: str) -> Array:
     return context.location(name, 0.0, sd, heavy_tails=not any(context.sizes.has_link))
 
 
+@fill_docstring
 @with_priors(
     {
         "level_sigma": _LevelSigmaOfTrend(_typical_level_sigma),
@@ -159,19 +188,57 @@ def Trend(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A level that moves by a slope, which itself wanders.
+    """Model a local linear trend: a level whose slope also changes over time.
 
-    The level starts diffuse. So does the slope, unless it is damped: then it starts stationary.
-    The keywords are those of `Level`.
+    With standard normal shocks w and v, the two states move as::
+
+        level[t] = level[t-1] + slope[t-1] + level_sigma * w[t]
+        slope[t] = damping * slope[t-1] + slope_sigma * v[t]
+
+    Both start diffuse (with a flat prior), except that a damped slope starts from its
+    stationary distribution.
+
+    $component_parameters
 
     Parameters
     ----------
-    level_sigma, slope_sigma : number, array or tensor
-        The standard deviations of their shocks. ``level_sigma=0`` gives a smooth trend.
-    damping : number, array or tensor
-        The share of the slope that is kept at each step, from 0 to 1.
-    drift : number, array or tensor, optional
-        The value that a damped slope returns to, in place of 0. It is shaped like a sigma.
+    level_sigma : float, array_like or tensor, default AUTO
+        The standard deviation of the shocks to the level. Use 0 for a smooth trend.
+    slope_sigma : float, array_like or tensor, default AUTO
+        The standard deviation of the shocks to the slope. Use 0 for a constant slope.
+    damping : float, array_like or tensor, default 1
+        The share of the slope that is kept from one step to the next, between 0 and 1. Pass
+        `AUTO` to estimate it. If it is a random variable, it must stay below 1.
+    drift : float, array_like or tensor, optional
+        The long-run slope that a damped slope returns to, so that forecasts keep rising. Pass
+        `AUTO` to estimate it. It has the same shape as the standard deviations. By default a
+        damped slope returns to 0.
+    $outputs
+    $corr
+    $shared
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Level : A level without a slope.
+    structural : A damped trend, a season and noise, ready to fit.
+
+    References
+    ----------
+    $harvey
+
+    Examples
+    --------
+    >>> gdp = 100 * np.log(pk.datasets.macro()["realgdp"])
+    >>> system = pk.Trend(level_sigma=0, slope_sigma=0.025) + pk.Noise(1.0)
+    >>> states = pk.smooth(system, gdp).smoothed_mean
+    >>> states.sel(time="2000-01-01").to_pandas().round(2).to_dict()
+    {'level': 929.68, 'slope': 0.81}
     """
     served, prefix = Outputs.read(outputs, shared, corr), "" if name is None else f"{name}_"
     damping, slope_start = read_damping(damping, 1, initial)
@@ -222,6 +289,7 @@ def _seasonal_sigma_prior(context: PriorContext, name: str) -> Array:
     return context.scale(name, 0.08 / shocks * context.walk())
 
 
+@fill_docstring
 @with_priors({"sigma": _seasonal_sigma_prior, "corr": CORRELATION}, {"sigma": SHOCKS})
 def Seasonal(
     period: Parameter,
@@ -235,23 +303,59 @@ def Seasonal(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A pattern that repeats every `period` steps and changes slowly, with a diffuse start.
+    """Model a seasonal pattern that may change slowly over time.
 
-    The keywords are those of `Level`. The default name carries the period, as in ``seasonal_12``.
+    By default each season has its own effect, and the effects of one whole period sum to a
+    normal shock with mean zero (the dummy form). With `harmonics`, the pattern is a sum of
+    sines and cosines instead (the trigonometric form), which needs fewer states for a long
+    period. The states start diffuse. The default name includes the period, as in
+    ``seasonal_12``.
+
+    $component_parameters
 
     Parameters
     ----------
-    period : number
-        At least 2. With `harmonics` it may be fractional, an array or a tensor.
-    sigma : number, array or tensor
-        The standard deviation of the shocks. 0 fixes the pattern.
+    period : float, array_like or tensor
+        The number of steps after which the pattern repeats, such as 12 for monthly data. It
+        must be at least 2. The dummy form needs one whole number. With `harmonics` it may be
+        fractional, such as 52.18, or an array or a tensor.
+    sigma : float, array_like or tensor, default AUTO
+        The standard deviation of the shocks to the pattern. Use 0 for a fixed pattern.
     harmonics : int or sequence of int, optional
-        Use the trigonometric form with the first so many harmonics, or with those listed. By
-        default each season has an effect, and a period's effects sum to a shock.
-    duration : int or sequence of int
-        The steps that each season lasts, or those of each in turn. `period` then counts seasons,
-        so ``Seasonal(52, duration=7)`` gives daily data an effect for each week. The first season
-        begins at the first step of the data.
+        Use the trigonometric form. A number k keeps the first k harmonics, and a list keeps the
+        harmonics that it names.
+    duration : int or sequence of int, default 1
+        The number of steps that each season lasts, or a list with the duration of each season
+        in turn. `period` then counts seasons, so ``Seasonal(52, duration=7)`` gives daily data
+        an effect for each week. The first season begins at the first step of the data.
+    $outputs
+    $corr
+    $shared
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Cycle : A wave whose period is estimated.
+    Holidays : Effects of days that move in the calendar.
+
+    References
+    ----------
+    $harvey
+
+    Examples
+    --------
+    >>> pk.Seasonal(4).states
+    ('seasonal_4', 'seasonal_4_lag1', 'seasonal_4_lag2')
+
+    A yearly pattern in weekly data, with two harmonics:
+
+    >>> pk.Seasonal(52.18, harmonics=2, name="year").states
+    ('year_cos1', 'year_sin1', 'year_cos2', 'year_sin2')
     """
     served, length = Outputs.read(outputs, shared, corr), _period(period)
     fixed = None if length.symbolic or length.batch or length.varying else length.value.item()
@@ -291,6 +395,7 @@ def _period_prior(context: PriorContext, name: str) -> Array:
     return context.record(name, 2 + excess)
 
 
+@fill_docstring
 @with_priors(
     {
         "period": _period_prior,
@@ -311,18 +416,49 @@ def Cycle(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A damped wave that shocks keep going. It starts stationary, or diffuse if `damping` is 1.
+    """Model a stochastic cycle, such as a business cycle.
 
-    The keywords are those of `Level`.
+    The cycle is a damped wave that is kept going by shocks, so its amplitude and phase change
+    over time. It starts from its stationary distribution, or diffuse if `damping` is the number
+    1.
+
+    $component_parameters
 
     Parameters
     ----------
-    period : number, array or tensor
-        The length of a wave in steps, at least 2.
-    damping : number, array or tensor
-        The share of the amplitude that is kept at each step, from 0 to 1.
-    sigma : number, array or tensor
+    period : float, array_like or tensor, default AUTO
+        The length of one wave in time steps, at least 2. The default prior is wide, so give
+        your own if you expect a certain length.
+    damping : float, array_like or tensor, default AUTO
+        The share of the amplitude that is kept from one step to the next, between 0 and 1.
+    sigma : float, array_like or tensor, default AUTO
         The standard deviation of the shocks.
+    $outputs
+    $corr
+    $shared
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Seasonal : A pattern with a known period.
+
+    References
+    ----------
+    $harvey
+
+    Examples
+    --------
+    >>> gdp = 100 * np.log(pk.datasets.macro()["realgdp"])
+    >>> with pm.Model():
+    ...     cycle = pk.Cycle(period=pm.Uniform("period", 6, 40))
+    ...     obs = pk.StateSpace("gdp", pk.Trend(level_sigma=0) + cycle, observed=gdp)
+    >>> cycle.states
+    ('cycle', 'cycle_quadrature')
     """
     served, names = Outputs.read(outputs, shared, corr), naming(name, "cycle")
     damping, start = read_damping(damping, 2, initial)
@@ -337,6 +473,7 @@ def Cycle(
     return system_of(served.copied(part, initial))
 
 
+@fill_docstring
 @with_priors({"sigma": Scale(0.6), "corr": CORRELATION}, {"sigma": NOISE})
 def Noise(
     sigma: Parameter = AUTO,
@@ -346,14 +483,40 @@ def Noise(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """Observation noise, independent over time. Several terms add their variances.
+    """Model Gaussian observation noise that is independent over time.
 
-    The keywords are those of `Level`. It has no states, so `initial` has no effect.
+    Most models need one `Noise` term. If a sum has several, their variances add.
+
+    $component_parameters
 
     Parameters
     ----------
-    sigma : number, array or tensor
-        The standard deviation. ``TimeVarying(errors)`` gives each observation its own.
+    sigma : float, array_like or tensor, default AUTO
+        The standard deviation of the noise. If each observation has a known standard error,
+        pass ``pk.TimeVarying(errors)``.
+    $outputs
+    $corr
+    name : str, optional
+        The name of the component, which also labels its default priors.
+    initial : Initial, optional
+        This has no effect, because noise has no states.
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    HeavyTailed : Noise with outliers.
+    Volatile : Noise whose size changes over time.
+
+    Examples
+    --------
+    A measurement with a large standard error counts for less:
+
+    >>> system = pk.Level(0) + pk.Noise(pk.TimeVarying([1.0, 1.0, 10.0]))
+    >>> pk.smooth(system, [10.0, 12.0, 30.0]).smoothed_mean.values.round(2).ravel()
+    array([11.09, 11.09, 11.09])
     """
     served = Outputs.read(outputs, corr=corr)
     if outputs is not None and corr is None:  # never builds a p-by-p matrix
