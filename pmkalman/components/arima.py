@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pmkalman._support.aliases import AUTO, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_states
 from pmkalman.components.common import naming
 from pmkalman.components.declaring import with_priors
@@ -144,6 +145,7 @@ def _constant_prior(context: PriorContext, name: str) -> Array | None:
     return context.record(name, mean)
 
 
+@fill_docstring
 @with_priors(
     {
         "ar": _from_pacf(stationary_ar),
@@ -172,27 +174,80 @@ def ARIMA(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A seasonal ARIMA process, by its exact likelihood.
+    """Model a seasonal ARIMA process, with its exact likelihood.
 
-    The differenced series u follows ``φ(B) Φ(Bˢ) u_t = constant + θ(B) Θ(Bˢ) w_t``, with
-    ``φ(B) = 1 - ar[0] B - ...`` and ``θ(B) = 1 + ma[0] B + ...``. It starts stationary, and the
-    states that undo the differencing start diffuse.
+    Give `order` and `seasonal_order` to use default priors, or give the coefficients yourself.
+    Pass the data without differencing them. The differenced series u follows::
+
+        φ(B) Φ(Bˢ) u[t] = constant + θ(B) Θ(Bˢ) w[t]
+
+    where B is the lag operator, ``φ(B) = 1 - ar[0] B - ...`` and ``θ(B) = 1 + ma[0] B + ...``,
+    and Φ and Θ are their seasonal counterparts. The series u starts from its stationary
+    distribution, and the states that undo the differencing start diffuse.
+
+    $component_parameters
 
     Parameters
     ----------
-    ar, ma, seasonal_ar, seasonal_ma : (lags,)
-        Coefficients from lag 1 on. See `stationary_ar` and `invertible_ma` for priors.
-    d, seasonal_d : int
-        The numbers of differences.
-    sigma : number, array or tensor
-        The standard deviation of w.
+    ar : array_like or tensor of shape (lags,), optional
+        The autoregressive coefficients, from lag 1 on. `stationary_ar` gives a prior that keeps
+        them stationary.
+    d : int, default 0
+        The number of ordinary differences.
+    ma : array_like or tensor of shape (lags,), optional
+        The moving-average coefficients, from lag 1 on. `invertible_ma` gives a prior that keeps
+        them invertible.
+    sigma : float, array_like or tensor, optional
+        The standard deviation of the innovations w. If it is left out, it gets a default prior.
+    seasonal_ar : array_like or tensor of shape (lags,), optional
+        The seasonal autoregressive coefficients, for the lags s, 2s and so on.
+    seasonal_d : int, default 0
+        The number of seasonal differences.
+    seasonal_ma : array_like or tensor of shape (lags,), optional
+        The seasonal moving-average coefficients, for the lags s, 2s and so on.
     period : int, optional
-        s, needed for any seasonal term.
-    order, seasonal_order : (p, d, q) and (P, D, Q, s), optional
-        As in statsmodels. Coefficients that are not given get default priors. So does the mean,
-        if there is no differencing and no level beside it; ``constant=0`` leaves it out.
-    constant : number, array or tensor, optional
+        The seasonal period s. Any seasonal term needs it, unless `seasonal_order` gives it.
+    order : tuple of int, optional
+        The orders (p, d, q): the numbers of autoregressive lags, differences and moving-average
+        lags, as in statsmodels. Coefficients that you do not give get default priors. So does
+        the mean, if there is no differencing and the model has no level. Pass ``constant=0`` to
+        leave the mean out.
+    seasonal_order : tuple of int, optional
+        The seasonal orders and the period, (P, D, Q, s). Coefficients that you do not give get
+        default priors.
+    constant : float, array_like or tensor, optional
         The intercept of the equation above. The mean of u is ``constant / (φ(1) Φ(1))``.
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    VARMA : The multivariate counterpart.
+    stationary_ar : A prior for autoregressive coefficients.
+    invertible_ma : A prior for moving-average coefficients.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    The airline model, with default priors:
+
+    >>> co2 = pk.datasets.co2().resample("MS").mean()
+    >>> with pm.Model():
+    ...     system = pk.ARIMA(order=(0, 1, 1), seasonal_order=(0, 1, 1, 12))
+    ...     obs = pk.StateSpace("co2", system, observed=co2)
+
+    The forecast of an AR(1) process with known parameters:
+
+    >>> future = pk.forecast(pk.ARIMA(ar=[0.5], sigma=1.0), 3, y=[1.0, 4.0])
+    >>> pk.table(future)["mean"].round(2).tolist()
+    [2.0, 1.0, 0.5]
     """
     names = naming(name, "arima")
     d, seasonal_d = as_count(d, "d"), as_count(seasonal_d, "seasonal_d")

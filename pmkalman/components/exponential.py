@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 
 from pmkalman._support.aliases import AUTO, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_states
 from pmkalman.components.common import naming
 from pmkalman.components.declaring import with_priors
@@ -48,6 +49,7 @@ def _gamma_prior(context: PriorContext, name: str) -> Array:
     return context.record(name, (1 - as_array(context.given["alpha"], "alpha")) * share)
 
 
+@fill_docstring
 @with_priors(
     {
         "alpha": Share(2, 2),
@@ -70,24 +72,60 @@ def ETS(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """Additive exponential smoothing: one error drives the output and all the states.
+    """Model a series by additive exponential smoothing.
 
-    The states are the level, the slope and the coming seasons as they stand before a step, and that
-    step's error. They start diffuse, but for the error and a damped slope, which start stationary.
-    It needs no `Noise`. `name` and `initial` are as for `Level`.
+    This is the innovations form, in which a single error drives both the observation and all
+    the states, so the model needs no `Noise`. The parameters are those of statsmodels'
+    ``ETSModel``. Usually ``0 < beta < alpha < 1`` and ``0 < gamma < 1 - alpha``.
+
+    The states are the level, the slope and the coming seasonal effects as they stand before a
+    time step, followed by the error of that step. The error and a damped slope start from their
+    stationary distributions, and the other states start diffuse.
+
+    $component_parameters
 
     Parameters
     ----------
-    alpha, beta, gamma : number, array or tensor
-        The shares of the error that go to the level, the slope and the season, as in statsmodels'
-        ``ETSModel``. Usually ``0 < beta < alpha < 1`` and ``0 < gamma < 1 - alpha``. Without `beta`
-        there is no slope, and without `period` no season.
-    sigma : number, array or tensor
+    alpha : float, array_like or tensor, default AUTO
+        The smoothing parameter of the level: the share of each error that is added to it.
+    beta : float, array_like or tensor, optional
+        The share of each error that is added to the slope. Pass `AUTO` to estimate it. Without
+        it the model has no slope.
+    gamma : float, array_like or tensor, optional
+        The share of each error that is added to the seasonal effect. It needs `period`, and
+        gets a default prior if only `period` is given.
+    sigma : float, array_like or tensor, default AUTO
         The standard deviation of the error.
     period : int, optional
-        The length of the season.
-    damping : number, array or tensor
-        The share of the slope that is kept at each step, from 0 to 1.
+        The number of steps in a seasonal period. Without it the model has no season.
+    damping : float, array_like or tensor, default 1
+        The share of the slope that is kept from one step to the next, between 0 and 1. Pass
+        `AUTO` to estimate it.
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    structural : A trend and a season with separate shocks.
+
+    References
+    ----------
+    - Hyndman, R. J., Koehler, A. B., Ord, J. K. and Snyder, R. D. (2008). *Forecasting with
+      Exponential Smoothing: The State Space Approach*. Springer.
+
+    Examples
+    --------
+    >>> future = pk.forecast(pk.ETS(alpha=0.25, sigma=140), 2, y=pk.datasets.nile())
+    >>> pk.table(future)["mean"].round().to_dict()
+    {1971: 804.0, 1972: 804.0}
+
+    Holt-Winters for monthly data, with default priors:
+
+    >>> system = pk.ETS(beta=pk.AUTO, period=12)
     """
     names, seasons = naming(name, "ets"), _count_seasons(gamma, period)
     phi, slope_start = read_damping(damping, 1, initial)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.aliases import AUTO, Automatic, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.components import factor_priors
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.components.declaring import with_priors
@@ -44,6 +45,7 @@ def _read_order(given: Arguments) -> Arguments:
     return found
 
 
+@fill_docstring
 @with_priors(
     {
         "loadings": factor_priors.loadings,
@@ -68,28 +70,68 @@ def Factors(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """Outputs driven by a few common factors, which follow a VAR and start stationary.
+    """Model many series by a few common dynamic factors.
 
-    ``y_t = mean + loadings f_t + e_t`` and ``f_t = ar[0] f_{t-1} + ... + w_t``
+    Give `factors` and `outputs` to use default priors, or give the loadings yourself. The k
+    factors f follow a vector autoregression that starts from its stationary distribution, and
+    drive the p outputs::
 
-    Any rotation of the factors fits equally well. The default priors identify them, with the
-    strongest factor first. With loadings of your own, keep `shock_cov` at the
-    identity and make `loadings` lower triangular with a positive diagonal.
+        y[t] = mean + loadings f[t] + e[t]
+        f[t] = ar[0] f[t-1] + ... + w[t]
+
+    Any rotation of the factors fits the data equally well. The default priors identify the
+    factors, and put the strongest first. With your own priors, keep `shock_cov` at the
+    identity, and make `loadings` lower triangular with a positive diagonal.
+
+    $component_parameters
 
     Parameters
     ----------
-    loadings : (p, k)
-        If they are left out, they get default priors, and so do `ar`, `sigma` and `mean`.
-    ar : (lags, k, k), or (k, k) for one lag
-    sigma : (p,)
-        The standard deviations of the idiosyncratic noise e. Beside given loadings, 0 by default.
-    factors, order : int, optional
-        For default priors: k, and the number of lags. Both are 1 by default.
+    loadings : array_like or tensor of shape (p, k), default AUTO
+        The effect of each factor on each output. If they are left out, they get default priors,
+        and so do `ar`, `sigma` and `mean`.
+    ar : array_like or tensor of shape (lags, k, k), optional
+        The autoregressive matrices of the factors, from lag 1 on. The shape (k, k) means one
+        lag.
+    sigma : array_like or tensor of shape (p,), optional
+        The standard deviations of the idiosyncratic noise e. If you give `loadings`, the
+        default is 0.
+    factors : int, optional
+        The number of factors k, for default priors. It is 1 by default.
+    order : int, optional
+        The number of autoregressive lags, for default priors. It is 1 by default.
     outputs : int or sequence of labels, optional
-        Needed for default priors.
-    shock_cov : (k, k), optional
-        The covariance of w. The identity by default.
-    mean : (p,), optional
+        The column names of the data, or their number. Default priors need it.
+    shock_cov : array_like or tensor of shape (k, k), optional
+        The covariance matrix of the factors' shocks w. It is the identity by default.
+    mean : array_like or tensor of shape (p,), optional
+        The mean of each output. If you give `loadings`, the default is 0.
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Lagged : Link the factors to series of a lower frequency.
+    news : Explain the revision of a nowcast.
+
+    References
+    ----------
+    $banbura_modugno
+
+    Examples
+    --------
+    >>> growth = 100 * np.log(pk.datasets.macro()[["realgdp", "realcons", "realinv"]]).diff()
+    >>> system = pk.Factors([[0.7], [0.4], [3.0]], ar=[[0.4]], sigma=[0.3, 0.5, 3.0], mean=0.8)
+    >>> pk.smooth(system, growth).smoothed_mean.sel(state="factor_0").to_pandas().idxmin()
+    Timestamp('1980-04-01 00:00:00')
+
+    Two factors, with default priors:
+
+    >>> system = pk.Factors(factors=2, outputs=list(growth))
     """
     if as_array(getattr(loadings, "values", loadings), "loadings").ndim < 2:
         raise ValueError(

@@ -7,19 +7,46 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, as_array, current_length, library, mark_map, static_shape
 from pmkalman.core.lengths import expect_length
 
 
+@fill_docstring
 def stationary_ar(pacf: Parameter) -> np.ndarray | TensorVariable:
-    """The coefficients of the stationary AR process with these partial autocorrelations.
+    """Turn partial autocorrelations into the coefficients of a stationary AR process.
+
+    Use it to give `ARIMA` a prior that cannot leave the stationary region. Every stationary
+    process has exactly one vector of partial autocorrelations.
 
     Parameters
     ----------
-    pacf : (..., lags)
-        Each between -1 and 1, as from ``pm.Uniform("pacf", -1, 1, shape=lags)``. Every
-        stationary process has exactly one such vector.
+    pacf : array_like or tensor of shape (..., lags)
+        The partial autocorrelations, each strictly between -1 and 1, such as
+        ``pm.Uniform("pacf", -1, 1, shape=lags)``.
+
+    Returns
+    -------
+    numpy.ndarray or TensorVariable
+        The coefficients from lag 1 on, with the shape of `pacf`. They are a tensor if `pacf` is
+        one.
+
+    See Also
+    --------
+    invertible_ma : The same for moving-average coefficients.
+    stationary_var : The same for a vector autoregression.
+
+    References
+    ----------
+    $monahan
+
+    Examples
+    --------
+    >>> pk.stationary_ar([0.5, 0.2])
+    array([0.4, 0.2])
+    >>> with pm.Model():
+    ...     system = pk.ARIMA(ar=pk.stationary_ar(pm.Uniform("pacf", -1, 1, shape=2)))
     """
     lags = arguments.required_length("pacf", (pacf, -1))
     field = arguments.vector(pacf, "pacf", lags)
@@ -32,10 +59,37 @@ def stationary_ar(pacf: Parameter) -> np.ndarray | TensorVariable:
     return mark_map(coef)
 
 
+@fill_docstring
 def invertible_ma(pacf: Parameter) -> np.ndarray | TensorVariable:
-    """The coefficients of an invertible MA polynomial, from numbers between -1 and 1.
+    """Turn numbers between -1 and 1 into the coefficients of an invertible MA process.
 
-    They are the negatives of `stationary_ar`, as MA terms enter with a plus sign.
+    Use it to give `ARIMA` a prior that cannot leave the invertible region. The result is the
+    negative of that of `stationary_ar`, because moving-average terms enter with a plus sign.
+
+    Parameters
+    ----------
+    pacf : array_like or tensor of shape (..., lags)
+        One number for each lag, strictly between -1 and 1, such as
+        ``pm.Uniform("pacf", -1, 1, shape=lags)``.
+
+    Returns
+    -------
+    numpy.ndarray or TensorVariable
+        The coefficients from lag 1 on, with the shape of `pacf`. They are a tensor if `pacf` is
+        one.
+
+    See Also
+    --------
+    stationary_ar : The same for autoregressive coefficients.
+
+    References
+    ----------
+    $monahan
+
+    Examples
+    --------
+    >>> pk.invertible_ma([0.5, 0.2])
+    array([-0.4, -0.2])
     """
     return mark_map(-stationary_ar(pacf))
 
@@ -49,23 +103,46 @@ def _lower_inverse(L: Array, size: int) -> Array:
 def stationary_var(
     free: Parameter, shock_cov: Parameter | None = None
 ) -> np.ndarray | TensorVariable:
-    """The coefficients of a stationary VAR, from any real matrices.
+    """Turn unconstrained matrices into the coefficients of a stationary VAR.
 
-    Each matrix A becomes a partial autocorrelation matrix ``chol(I + A Aᵀ)⁻¹ A``, and the
-    multivariate Durbin-Levinson recursion turns those into coefficients. For an invertible MA
-    part, negate the result.
+    Use it to give `VARMA` or `Factors` a prior that cannot leave the stationary region. For
+    invertible moving-average matrices, negate the result.
+
+    Each matrix A becomes the partial autocorrelation matrix ``chol(I + A Aᵀ)⁻¹ A``, and the
+    multivariate Durbin-Levinson recursion turns those into coefficients.
 
     Parameters
     ----------
-    free : (..., lags, k, k), or (k, k) for one lag
-        As from ``pm.Normal("free", 0, 0.5, shape=(lags, k, k))``.
-    shock_cov : (..., k, k), optional
-        The shocks' covariance, which puts the prior in the units of the series. The result is
-        stationary under any shocks.
+    free : array_like or tensor of shape (..., lags, k, k)
+        Any real matrices, such as ``pm.Normal("free", 0, 0.5, shape=(lags, k, k))``. The shape
+        (k, k) means one lag.
+    shock_cov : array_like or tensor of shape (..., k, k), optional
+        The covariance matrix of the shocks, which puts the prior in the units of the series. It
+        is the identity by default. The result is stationary whatever shocks you then use.
 
     Returns
     -------
-    (..., lags, k, k)
+    numpy.ndarray or TensorVariable
+        The autoregressive matrices, of shape (..., lags, k, k). They are a tensor if an
+        argument is one.
+
+    See Also
+    --------
+    stationary_ar : The same for a single series.
+
+    References
+    ----------
+    - Ansley, C. F. and Kohn, R. (1986). A note on reparameterizing a vector autoregressive
+      moving average model to enforce stationarity. *Journal of Statistical Computation and
+      Simulation* 24(2), 99-106.
+
+    Examples
+    --------
+    >>> ar = pk.stationary_var([[3.0, 1.0], [0.0, 2.0]])
+    >>> ar.shape
+    (1, 2, 2)
+    >>> bool(abs(np.linalg.eigvals(ar[0])).max() < 1)
+    True
     """
     free = as_array(free, "free")
     free = free[None] if free.ndim == 2 else free

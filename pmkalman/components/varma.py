@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pmkalman._support.aliases import AUTO, Automatic, Label, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_states
 from pmkalman.components.common import OutputLabels, Outputs, naming
 from pmkalman.components.declaring import with_priors
@@ -210,6 +211,7 @@ def _start_prior(context: PriorContext, name: str) -> Initial:
     return Initial.known(centre[..., output] * is_value, cov, time=1)
 
 
+@fill_docstring
 @with_priors(
     {
         "sigma": Scale(0.8),
@@ -236,24 +238,69 @@ def VARMA(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A vector ARMA process with a stationary start.
+    """Model several series as a vector autoregression, with optional moving-average terms.
 
-    ``y_t = constant + ar[0] y_{t-1} + ... + w_t + ma[0] w_{t-1} + ...``
+    Give `order` and `outputs` to use default priors, or give the coefficients yourself. The p
+    outputs follow::
+
+        y[t] = constant + ar[0] y[t-1] + ... + w[t] + ma[0] w[t-1] + ...
+
+    The process starts from its stationary distribution. The exception is the default prior for
+    `ar`, which allows unit roots, and so starts from a wide normal distribution around the
+    data.
+
+    $component_parameters
 
     Parameters
     ----------
-    ar, ma : (lags, p, p), or (p, p) for one lag
-        See `stationary_var` for a prior.
-    order : (lags of ar, lags of ma), optional
-        As in statsmodels, with `outputs`. What is not given gets default priors, which allow unit
-        roots. The start is then a wide normal around the data.
-    sigma, corr : (p,) and (p, p)
-        The standard deviations of w, and optionally its correlation.
-    shock_cov : (p, p)
-        The covariance of w, in place of `sigma`.
-    constant : (p,), optional
-    outputs : sequence of labels, optional
-        Names the states.
+    ar : array_like or tensor of shape (lags, p, p), optional
+        The autoregressive matrices, from lag 1 on. The shape (p, p) means one lag.
+        `stationary_var` gives a prior that keeps them stationary.
+    ma : array_like or tensor of shape (lags, p, p), optional
+        The moving-average matrices, from lag 1 on. The shape (p, p) means one lag.
+    sigma : array_like or tensor of shape (p,), optional
+        The standard deviations of the shocks w. They get default priors if neither `sigma` nor
+        `shock_cov` is given.
+    order : int or tuple of int, optional
+        The numbers of autoregressive and moving-average lags, as in statsmodels. One number
+        means a VAR with that many lags. It needs `outputs`. The parameters that you do not give
+        get default priors.
+    corr : array_like or tensor of shape (p, p), optional
+        The correlation matrix of the shocks, or `AUTO` for an LKJ prior. It gets that prior by
+        default when `order` is given and `sigma` is not. Otherwise the shocks are independent
+        by default.
+    shock_cov : array_like or tensor of shape (p, p), optional
+        The covariance matrix of the shocks, in place of `sigma` and `corr`.
+    constant : array_like or tensor of shape (p,), optional
+        The intercept of the equation above. It is zero by default, unless `order` is given.
+    outputs : int or sequence of labels, optional
+        The column names of the data, or their number. They name the states and the shocks, and
+        set the order in which `impulse_response` makes the shocks orthogonal.
+    $name
+    $initial
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    impulse_response : The response of each output to each shock.
+    stationary_var : A prior for the autoregressive matrices.
+    Factors : A smaller model for many series.
+
+    References
+    ----------
+    $lutkepohl
+
+    Examples
+    --------
+    >>> y = pk.datasets.macro()[["infl", "unemp"]]
+    >>> with pm.Model():
+    ...     system = pk.VARMA(order=(2, 0), outputs=list(y))
+    ...     obs = pk.StateSpace("macro", system, observed=y)
+    >>> system.shocks
+    ('varma[infl]', 'varma[unemp]')
     """
     if (sigma is None) == (shock_cov is None) or (corr is not None and sigma is None):
         raise TypeError("VARMA needs either sigma= (with corr= if you like) or shock_cov=.")
