@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.components import memory
 from pmkalman.components.derived import derive, for_each_output
 from pmkalman.core.arrays import choose, is_symbolic
@@ -108,21 +109,50 @@ class Sums(Derivation):
         return whole
 
 
+@fill_docstring
 def Aggregated(
     system: System, periods: str | Mapping[Any, str], how: str | Mapping[Any, str] = "sum"
 ) -> System:
-    """A system whose outputs are sums or means of the given one's, over calendar periods.
+    """Observe the sums or means of a system's outputs over calendar periods.
 
-    The data need dates, and a period's value belongs at its last step. At the other steps, the
-    output is the sum or the mean so far. Noise within `system` is summed too.
+    Use it when the periods have unequal lengths, such as monthly totals in a daily model. The
+    data need dates, and the value of a period belongs at its last time step, where
+    `mix_frequencies` puts it. At the other steps the output is the sum or the mean of the
+    period so far. Noise inside `system` is summed too.
 
     Parameters
     ----------
     system : System
-    periods : str, or a dict of them by output
-        A pandas period, such as ``"W"``, ``"M"``, ``"Q"`` or ``"Y"``. An output that a dict leaves
-        out stays as it is.
-    how : {"sum", "mean"}, or a dict of them by output
+        The model at the highest frequency.
+    periods : str or dict
+        A pandas period such as ``"W"``, ``"M"``, ``"Q"`` or ``"Y"``. A dict gives periods by
+        the name of the output, and leaves the other outputs unchanged.
+    how : {"sum", "mean"} or dict, default "sum"
+        Whether a value is the sum or the mean over its period. A dict chooses by the name of
+        the output.
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    mix_frequencies : Put series of different frequencies into one table.
+    Lagged : Weighted sums over a fixed number of steps.
+
+    References
+    ----------
+    $harvey
+
+    Examples
+    --------
+    >>> sales = pd.Series([310.0, 290.0], pd.period_range("2024-01", periods=2, freq="M"))
+    >>> visits = pd.Series(10.0, pd.date_range("2024-01-01", "2024-03-10"))
+    >>> y = pk.mix_frequencies({"visits": visits, "sales": sales})
+    >>> daily = pk.Level(0.1, outputs=list(y), shared=True) + pk.Noise([1, 2], outputs=list(y))
+    >>> march = pk.forecast(pk.Aggregated(daily, {"sales": "M"}), ["2024-03"], y=y)
+    >>> pk.table(march)["mean"].round().tolist()
+    [310.0]
     """
     frequencies = tuple(
         own and read_frequency(own) for own in for_each_output(system, periods, "periods")

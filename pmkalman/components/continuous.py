@@ -13,6 +13,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from pmkalman._support.aliases import AUTO, Parameter, Times
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.components.clock import on_clock
 from pmkalman.components.common import naming
 from pmkalman.components.declaring import with_priors
@@ -87,6 +88,7 @@ def _general(template: Part, gaps: Field) -> Part:
     return replace(template, T=T, Q=0.5 * (Q + Q.T), c=template.c and c)
 
 
+@fill_docstring
 def ContinuousTime(
     times: Times,
     *,
@@ -99,24 +101,60 @@ def ContinuousTime(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """``dx = (drift x + drift_intercept) dt + dW``, observed as ``design x`` at the given times.
+    """Model a linear stochastic differential equation, observed at irregular times.
 
-    Add `Noise` for observation noise.
+    The m states follow ``dx = (drift x + drift_intercept) dt + dW``, and the p outputs are
+    ``design x``. The equation is discretised exactly for each gap between observations. Add
+    `Noise` for observation noise.
+
+    The matrices take numbers or PyMC variables, and have no default priors. The states start
+    diffuse (with a flat prior) by default.
 
     Parameters
     ----------
-    times : (n,) or (series, n)
-        The time of each row of the data: numbers, or dates such as the data's own index. With the
-        (series, time) index of a panel, each series keeps its own times.
-    drift : (m, m)
-    diffusion_cov : (m, m)
-        The covariance of dW for each unit of time.
-    design : (p, m)
-    drift_intercept : (m,), optional
-    unit : str
-        The unit of time if `times` are dates, as `pandas.Timedelta` spells it. Days by default.
-    initial : Initial, optional
-        Diffuse by default. A known start always applies at the first time stamp.
+    $times
+    drift : array_like or tensor of shape (m, m)
+        The matrix that gives the expected rate of change of the states.
+    diffusion_cov : array_like or tensor of shape (m, m)
+        The covariance matrix of dW for one unit of time.
+    design : array_like or tensor of shape (p, m)
+        The matrix that maps the states to the outputs.
+    drift_intercept : array_like or tensor of shape (m,), optional
+        A constant rate of change that is added to the drift. It is zero by default.
+    $unit
+    states : sequence of str, optional
+        The names of the states. By default they are numbered.
+    $name
+    $initial_at_first_time
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Brownian : A random walk in continuous time.
+    OrnsteinUhlenbeck : A mean-reverting process in continuous time.
+
+    References
+    ----------
+    $sarkka_solin
+
+    Examples
+    --------
+    An object whose velocity is slowed by friction:
+
+    >>> position = pd.Series([0.0, 0.9, 3.1, 3.4], index=[0.0, 1.0, 3.7, 4.1])
+    >>> motion = pk.ContinuousTime(
+    ...     position.index,
+    ...     drift=[[0, 1], [0, -0.1]],
+    ...     diffusion_cov=[[0, 0], [0, 0.01]],
+    ...     design=[[1, 0]],
+    ...     states=["position", "velocity"],
+    ... )
+    >>> smoothed = pk.smooth(motion + pk.Noise(0.1), position)
+    >>> smoothed.smoothed_mean.sel(state="velocity").values.round(2)
+    array([0.99, 0.9 , 0.72, 0.69])
     """
     m = arguments.required_length("drift", (drift, -1), (design, -1))
     p, why = arguments.required_length("design", (design, -2)), f", as drift has {m} columns"
@@ -191,6 +229,7 @@ def _memory(sign: int) -> Rule:
     return Rule(add)
 
 
+@fill_docstring
 @with_priors({"sigma": _diffusion(0.6, 0.5)}, {"sigma": SHOCKS})
 def Brownian(
     times: Times,
@@ -200,15 +239,48 @@ def Brownian(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A random walk in continuous time, ``dx = sigma dW``, with a diffuse start.
+    """Model a random walk in continuous time, for data at irregular times.
 
-    `times`, `unit` and `initial` are as for `ContinuousTime`.
+    The state follows ``dx = sigma dW``, so the variance of a change is proportional to the time
+    that has passed. It starts diffuse (with a flat prior).
+
+    $component_parameters
+
+    Parameters
+    ----------
+    $times
+    sigma : float, array_like or tensor, default AUTO
+        The standard deviation of the change over one unit of time.
+    $unit
+    $name
+    $initial_at_first_time
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Level : The same for equally spaced data.
+    IntegratedBrownian : A smooth trend in continuous time.
+
+    References
+    ----------
+    $sarkka_solin
+
+    Examples
+    --------
+    >>> y = pd.Series([1.0, 1.4, 1.2], pd.to_datetime(["2024-01-01", "2024-01-03", "2024-01-20"]))
+    >>> future = pk.forecast(pk.Brownian(y.index, sigma=0.1), ["2024-01-24", "2024-02-05"], y=y)
+    >>> future.observed_sd.values.round(2).ravel()
+    array([0.2, 0.4])
     """
     names = naming(name, "brownian")
     template = _template([LEVEL_START], initial, [names["name"]], **names)
     return on_clock(times, unit, functools.partial(_brownian, template, _variance(sigma)))
 
 
+@fill_docstring
 @with_priors({"sigma": _diffusion(0.2, 1.5)}, {"sigma": SHOCKS})
 def IntegratedBrownian(
     times: Times,
@@ -218,9 +290,41 @@ def IntegratedBrownian(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A level whose slope is `Brownian`, with a diffuse start. Its smoother is a cubic spline.
+    """Model a smooth trend in continuous time, for data at irregular times.
 
-    `times`, `unit` and `initial` are as for `ContinuousTime`.
+    The slope of the level is a Brownian motion: ``d level = slope dt`` and
+    ``d slope = sigma dW``. Both start diffuse (with a flat prior). With `Noise` added, the
+    smoothed level is a cubic smoothing spline.
+
+    $component_parameters
+
+    Parameters
+    ----------
+    $times
+    sigma : float, array_like or tensor, default AUTO
+        The standard deviation of the slope's change over one unit of time.
+    $unit
+    $name
+    $initial_at_first_time
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Trend : A trend for equally spaced data.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    >>> y = pd.Series([0.0, 2.0, 7.4, 8.2], index=[0.0, 1.0, 3.7, 4.1])
+    >>> system = pk.IntegratedBrownian(y.index, sigma=0.1) + pk.Noise(0.5)
+    >>> pk.smooth(system, y).smoothed_mean.sel(state="slope").values.round(2)
+    array([2., 2., 2., 2.])
     """
     prefix, names = "" if name is None else f"{name}_", naming(name, "integrated_brownian")
     template = _template(
@@ -289,6 +393,7 @@ def _stationary_process(
     return on_clock(times, unit, functools.partial(_matern, template, variance, rate))
 
 
+@fill_docstring
 @with_priors({"sigma": _diffusion(0.8, 0.5), "rate": _memory(-1), "mean": MEAN}, {"sigma": SHOCKS})
 def OrnsteinUhlenbeck(
     times: Times,
@@ -300,10 +405,46 @@ def OrnsteinUhlenbeck(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """``dx = -rate x dt + sigma dW`` with a stationary start, observed as ``mean + x``.
+    """Model a mean-reverting process in continuous time, for data at irregular times.
 
-    Its stationary variance is ``sigma² / (2 rate)``. `times`, `unit` and `initial` are as for
-    `ContinuousTime`.
+    The state follows ``dx = -rate x dt + sigma dW``, and the output is ``mean + x``. It starts
+    from its stationary distribution, whose variance is ``sigma² / (2 rate)``.
+
+    $component_parameters
+
+    Parameters
+    ----------
+    $times
+    sigma : float, array_like or tensor, default AUTO
+        The scale of the shocks dW over one unit of time.
+    rate : float, array_like or tensor, default AUTO
+        The speed of the return to the mean. A deviation halves in ``log(2) / rate`` units of
+        time.
+    mean : float, array_like or tensor, optional
+        The value that the output returns to. Pass `AUTO` to estimate it. It is zero by default.
+    $unit
+    $name
+    $initial_at_first_time
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    Matern : Smoother stationary processes.
+    ARIMA : Autoregressions for equally spaced data.
+
+    References
+    ----------
+    $sarkka_solin
+
+    Examples
+    --------
+    >>> y = pd.Series([11.0, 12.5, 14.0], index=[0.0, 0.7, 3.0])
+    >>> system = pk.OrnsteinUhlenbeck(y.index, sigma=1.0, rate=np.log(2), mean=10.0)
+    >>> pk.table(pk.forecast(system, [4.0, 5.0], y=y))["mean"].round(2).tolist()
+    [12.0, 11.0]
     """
     rate = arguments.positive(rate, "rate")
     variance = _variance(sigma) * rate.map(lambda xp, x: 0.5 / x)
@@ -315,6 +456,7 @@ def _amplitude_prior(context: PriorContext, name: str) -> Array:
     return context.scale(name, context.own(context.sizes.sd))
 
 
+@fill_docstring
 @with_priors({"sigma": _amplitude_prior, "lengthscale": _memory(1)}, {"sigma": SHOCKS})
 def Matern(
     times: Times,
@@ -326,19 +468,52 @@ def Matern(
     name: str | None = None,
     initial: Initial | None = None,
 ) -> System:
-    """A Gaussian process with a Matérn covariance, in time linear in n.
+    """Model a Gaussian process over time, with a Matérn covariance.
 
-    The states are the process and its derivatives, with time counted in units of
-    ``lengthscale / sqrt(2 nu)``. `times`, `unit` and `initial` are as for `ContinuousTime`.
+    This is the process of ``pm.gp.cov.Matern12``, ``Matern32`` or ``Matern52``, but its cost
+    grows only linearly with the number of observations. It starts from its stationary
+    distribution. Its mean is zero, so add ``pk.Level(0)`` unless the data are centred.
+
+    The states are the process and its derivatives. In the derivatives, time is counted in units
+    of ``lengthscale / sqrt(2 nu)``.
+
+    $component_parameters
 
     Parameters
     ----------
-    sigma : number, array or tensor
+    $times
+    sigma : float, array_like or tensor, default AUTO
         The standard deviation of the process.
-    lengthscale : number, array or tensor
-        As ``ls`` in ``pm.gp.cov``.
-    nu : {0.5, 1.5, 2.5}
-        The smoothness.
+    lengthscale : float, array_like or tensor, default AUTO
+        The time over which the correlation decays. It is the ``ls`` of PyMC's covariance
+        functions.
+    nu : {0.5, 1.5, 2.5}, default 1.5
+        The smoothness. The paths have no derivative at 0.5, one at 1.5 and two at 2.5.
+    $unit
+    $name
+    $initial_at_first_time
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    OrnsteinUhlenbeck : The case ``nu=0.5``, with other parameters.
+
+    References
+    ----------
+    - Hartikainen, J. and Särkkä, S. (2010). Kalman filtering and smoothing solutions to
+      temporal Gaussian process regression models. *IEEE International Workshop on Machine
+      Learning for Signal Processing*, 379-384.
+
+    Examples
+    --------
+    >>> y = pk.datasets.co2().dropna()
+    >>> process = pk.Matern(y.index, sigma=20, lengthscale=400, unit="W")
+    >>> future = pk.forecast(process + pk.Level(0) + pk.Noise(2), ["2002-03-01"], y=y)
+    >>> pk.table(future)["mean"].round().tolist()
+    [369.0]
     """
     choose(nu, "nu", (0.5, 1.5, 2.5))
     rate = arguments.positive(lengthscale, "lengthscale").map(lambda xp, x: math.sqrt(2 * nu) / x)

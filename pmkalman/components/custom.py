@@ -176,27 +176,41 @@ def _for_any_series(
 def component(
     **priors: Scale | Share | Location | Callable[[Units], Parameter],
 ) -> Callable[[Callable[..., System]], Callable[..., System]]:
-    """Make a function that returns a `System` into a component with default priors.
+    """Turn a function that returns a `System` into a component with default priors.
 
-    Write the function for one series, in plain arithmetic. Its parameters may be PyTensor
-    variables, so use `pytensor.tensor` for anything else. It may return a sum of other components.
+    Write the function for one series, and decorate it. Its parameters may arrive as PyTensor
+    variables, so use plain arithmetic and `pytensor.tensor` functions on them. It may return a
+    sum of other components.
 
-    Each parameter with a prior may then be left out, or be `AUTO`, or have a value for each series
-    of a panel, or be `TimeVarying`. One with a `priors.Scale` may also be `HeavyTailed` or
-    `Volatile`, if it is the standard deviation of some shocks or of the noise. The component gains
-    the keywords ``name=`` and ``outputs=``, as for `Level`. A function that has its own argument
-    ``outputs`` builds all of them, and gets a sigma for each.
+    Users of the component may then leave out each parameter that has a prior, or pass `AUTO`, a
+    value for each series of a panel, or a `TimeVarying` array. A parameter with a
+    `priors.Scale` prior may also be `HeavyTailed` or `Volatile`, if it is the standard
+    deviation of some shocks or of the noise.
+
+    The component gains two keyword arguments. ``name=`` labels it, its states and its priors.
+    ``outputs=`` takes the number or the names of the outputs, and gives each its own copy of
+    the component. If your function has its own argument ``outputs``, it must build all the
+    outputs itself, and it receives a standard deviation for each.
 
     Parameters
     ----------
-    **priors : Scale, Share, Location or callable
-        By the name of the parameter. A callable gets a `priors.Units` and returns a PyMC variable,
-        or a ``.dist()``. The names of its variables get the name of the component in front.
+    **priors : priors.Scale, priors.Share, priors.Location or callable
+        The default prior of each parameter, under the parameter's name. A callable receives a
+        `priors.Units` with the scale of the data, and returns a PyMC variable or an unnamed
+        ``.dist()``. The names of the variables that it creates are prefixed with the name of
+        the component.
 
     Returns
     -------
     callable
-        The decorator. The component's default name is that of the function, in lower case.
+        The decorator. The default name of the component is that of the function, in lower case.
+
+    See Also
+    --------
+    System : The matrices that the function has to supply.
+    priors.Scale : The prior of a standard deviation.
+    priors.Share : The prior of a number between 0 and 1.
+    priors.Location : The prior of a value in the units of the data.
 
     Examples
     --------
@@ -204,7 +218,11 @@ def component(
     ... def Fading(memory, sigma):
     ...     start = pk.Initial.stationary()
     ...     return pk.System(transition=memory, design=1, state_cov=sigma**2, initial=start)
-    >>> system = pk.Level() + Fading() + Fading(memory=0.2, name="quick")
+    >>> with pm.Model() as model:
+    ...     system = pk.Level() + Fading() + Fading(memory=0.2, name="quick")
+    ...     obs = pk.StateSpace("flow", system, observed=pk.datasets.nile())
+    >>> model.free_RVs
+    [level_sigma, fading_memory, fading_sigma, quick_sigma]
     """
 
     def decorate(function: Callable[..., System]) -> Callable[..., System]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pmkalman._support.aliases import Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_states
 from pmkalman.components import memory
 from pmkalman.components.derived import derive, for_each_output
@@ -140,23 +141,53 @@ def _read_weights(given: Any) -> Field:
     return weights
 
 
+@fill_docstring
 def Lagged(
     system: System, weights: Parameter | Mapping[Any, Parameter | Sequence[Parameter]]
 ) -> System:
-    """A system whose output is ``Σ weights[j] · output(t - j)`` of the given one.
+    """Observe a weighted sum of the current and past outputs of a system.
 
-    Noise within `system` is lagged too. For noise in the sum itself, add `Noise` outside.
-    Stationary and diffuse starts stay exact. A known start applies at the earliest lag. If the
-    system varies in time, as a `Regression` does, the first steps lack their lags and must be
-    missing.
+    The new output at step t is the sum over j of ``weights[j] * output[t - j]``. Use it for a
+    series of a lower frequency, such as quarterly GDP in a monthly model, or for a delayed
+    effect. Noise inside `system` is lagged too. For noise in the sum itself, add `Noise` to the
+    result.
+
+    Stationary and diffuse starts stay exact, and a known start applies at the earliest lag. A
+    system that varies over time, such as a `Regression`, has no values before the data. The
+    first observations, which would need those values, must then be NaN.
 
     Parameters
     ----------
     system : System
-    weights : (lags + 1,), or a dict of them by output
-        Numbers or random variables. On monthly steps, a quarterly sum has ``[1, 1, 1]``, and
-        quarterly growth has ``[1, 2, 3, 2, 1]`` times a third. An output that a dict leaves out
-        stays as it is.
+        The model at the highest frequency.
+    weights : array_like, tensor or dict
+        The weights of the lags 0, 1, 2 and so on, as numbers or random variables. On monthly
+        steps, a quarterly sum has the weights ``[1, 1, 1]``, and quarterly growth has
+        ``[1, 2, 3, 2, 1]`` divided by 3. A dict gives weights by the name of the output, and
+        leaves the other outputs unchanged.
+
+    Returns
+    -------
+    $component
+
+    See Also
+    --------
+    mix_frequencies : Put series of different frequencies into one table.
+    Aggregated : Sums over calendar periods of unequal length.
+
+    References
+    ----------
+    - Mariano, R. S. and Murasawa, Y. (2003). A new coincident index of business cycles based on
+      monthly and quarterly series. *Journal of Applied Econometrics* 18(4), 427-443.
+
+    Examples
+    --------
+    Estimate a monthly level from two quarterly totals:
+
+    >>> totals = [np.nan, np.nan, 30.0, np.nan, np.nan, 39.0]
+    >>> system = pk.Lagged(pk.Level(1.0), [1, 1, 1])
+    >>> pk.smooth(system, totals).smoothed_mean.sel(state="level").values.round(1)
+    array([ 9.4,  9.8, 10.8, 12.2, 13.2, 13.6])
     """
     rows = tuple(
         _read_weights([1.0] if own is None else own)

@@ -157,18 +157,43 @@ def _named(series: tuple[Any, ...]) -> Iterator[tuple[Any, Any]]:
 
 
 def mix_frequencies(*series: Data | Mapping[Any, Data]) -> pd.DataFrame:
-    """Lay series of different frequencies on the finest of their calendars.
+    """Combine series of different frequencies into one table, at the highest frequency.
 
-    A coarser value goes to the last step of its period, where `Lagged` and `Aggregated` expect it.
-    All other cells are NaN. Months, quarters and years are those of the calendar, whichever of
-    their days the stamp is, and a weekly stamp ends its week. For fiscal periods, give a
-    PeriodIndex or a frequency such as ``"YE-JUN"``. A column that is empty but for one value in
-    each quarter, as in a file of mixed series, is quarterly, and likewise for other periods.
+    Each value of a lower frequency goes to the last time step of its period, where `Lagged` and
+    `Aggregated` expect it. The other cells of its column are NaN.
+
+    Months, quarters and years are those of the calendar, whichever of their days is used as the
+    date. A weekly date is the last day of its week. For fiscal periods, use a PeriodIndex or an
+    index with a frequency such as ``"YE-JUN"``. A column that has just one value in each
+    quarter, as in a file of mixed series, is taken to be quarterly, and likewise for other
+    periods.
 
     Parameters
     ----------
-    *series : Series, frames, or dicts of Series by name
-        Each with dates.
+    *series : Series, DataFrame or dict of Series
+        The series to combine, each indexed by dates. The keys of a dict name the columns. All
+        names must differ.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One column for each series, and one row for each step of the highest frequency.
+
+    See Also
+    --------
+    Lagged : Model a value as a weighted sum of several steps.
+    Aggregated : Model a value as the sum or mean over a calendar period.
+
+    Examples
+    --------
+    >>> jobs = pd.Series([1.0, 2.0, 3.0, 4.0], pd.period_range("2024-01", periods=4, freq="M"))
+    >>> gdp = pd.Series([0.5], pd.period_range("2024Q1", periods=1, freq="Q"))
+    >>> pk.mix_frequencies({"jobs": jobs, "gdp": gdp})
+             jobs  gdp
+    2024-01   1.0  NaN
+    2024-02   2.0  NaN
+    2024-03   3.0  0.5
+    2024-04   4.0  NaN
     """
     read = [_read(own, name) for name, own in _named(series)]
     if not read:

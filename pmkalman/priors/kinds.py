@@ -50,15 +50,30 @@ class _OfPositiveNumbers(PublicPrior):
 
 @dataclass(frozen=True)
 class Scale(_OfPositiveNumbers):
-    """The prior of a standard deviation: a gamma with shape 2, in the units of the data.
+    """A default prior for a standard deviation, on the scale of the data.
 
-    Each series and output has its own value, and those of a panel are pooled. The parameter may be
-    `HeavyTailed` or `Volatile`.
+    The prior is a gamma distribution with shape 2. Each series and each output gets its own
+    value, and the values of a panel are partially pooled. A parameter with this prior may also
+    be `pmkalman.HeavyTailed` or `pmkalman.Volatile`.
 
     Parameters
     ----------
     size : float
         The prior mean, as a multiple of the root mean square change of the data in one step.
+
+    See Also
+    --------
+    pmkalman.component : The decorator that takes this prior.
+
+    Examples
+    --------
+    >>> @pk.component(sigma=pk.priors.Scale(0.1))
+    ... def SlowLevel(sigma):
+    ...     return pk.System(transition=1, design=1, state_cov=sigma**2)
+    >>> with pm.Model() as model:
+    ...     obs = pk.StateSpace("flow", SlowLevel() + pk.Noise(120), observed=pk.datasets.nile())
+    >>> model.free_RVs
+    [slow_level_sigma]
     """
 
     size: float
@@ -72,12 +87,32 @@ class Scale(_OfPositiveNumbers):
 
 @dataclass(frozen=True)
 class Share(_OfPositiveNumbers):
-    """The prior of a number between 0 and 1, which all series and outputs have in common.
+    """A default prior for a number between 0 and 1, such as a damping factor.
+
+    The prior is a beta distribution with the mean ``a / (a + b)``. All series and outputs share
+    one value.
 
     Parameters
     ----------
-    a, b : float
-        Of a beta distribution. Its mean is ``a / (a + b)``.
+    a : float
+        The first shape parameter of the beta distribution. Larger values move the prior towards
+        1.
+    b : float
+        The second shape parameter. Larger values move the prior towards 0.
+
+    See Also
+    --------
+    pmkalman.component : The decorator that takes this prior.
+
+    Examples
+    --------
+    >>> @pk.component(memory=pk.priors.Share(8, 2))
+    ... def Fading(memory):
+    ...     return pk.ARIMA(ar=[memory], sigma=100.0)
+    >>> with pm.Model() as model:
+    ...     obs = pk.StateSpace("flow", pk.Level(0) + Fading(), observed=pk.datasets.nile())
+    >>> model.free_RVs
+    [fading_memory]
     """
 
     a: float
@@ -92,14 +127,30 @@ class Share(_OfPositiveNumbers):
 
 @dataclass(frozen=True)
 class Location(_OfPositiveNumbers):
-    """The prior of a value in the units of the data: a normal around their mean.
+    """A default prior for a value in the units of the data, such as a mean.
 
-    Each series and output has its own value.
+    The prior is a normal distribution around the mean of the data. Each series and each output
+    gets its own value.
 
     Parameters
     ----------
-    width : float
-        The prior's standard deviation, as a multiple of that of the data.
+    width : float, default 2.0
+        The standard deviation of the prior, as a multiple of the standard deviation of the
+        data.
+
+    See Also
+    --------
+    pmkalman.component : The decorator that takes this prior.
+
+    Examples
+    --------
+    >>> @pk.component(start=pk.priors.Location())
+    ... def Walk(start):
+    ...     return pk.Level(40.0, initial=pk.Initial.known(start, 0))
+    >>> with pm.Model() as model:
+    ...     obs = pk.StateSpace("flow", Walk() + pk.Noise(120), observed=pk.datasets.nile())
+    >>> "walk_start" in model.named_vars
+    True
     """
 
     width: float = 2.0

@@ -20,20 +20,43 @@ from pmkalman.priors.kinds import PublicPrior
 
 
 class Units(NamedTuple):
-    """The sizes of the data, which a prior of your own gets as its argument.
+    """The scale of the data, which is passed to a prior that you write as a function.
 
-    With a family they are on the scale of the link. In a panel, or with ``outputs=``, the first
-    three have an entry for each series or output. They are tensors if the data are in `pm.Data`.
+    `pmkalman.StateSpace` measures these values, so you do not create this object yourself. With
+    a family they are on the scale of the linear predictor. In a panel, or with ``outputs=``,
+    the first three have an entry for each series or output. They are tensors if the data are in
+    `pm.Data`.
+
+    Parameters
+    ----------
+    step : float, numpy.ndarray or tensor
+        The root mean square change from one observation to the next, leaving out outliers.
+    mean : float, numpy.ndarray or tensor
+        The mean of the data.
+    sd : float, numpy.ndarray or tensor
+        The standard deviation of the data.
+    n : int or tensor
+        The number of time steps.
+
+    See Also
+    --------
+    pmkalman.component : The decorator that takes such a function.
+
+    Examples
+    --------
+    >>> @pk.component(sigma=lambda units: pm.Exponential.dist(1 / units.step))
+    ... def Walk(sigma):
+    ...     return pk.Level(sigma)
+    >>> with pm.Model() as model:
+    ...     obs = pk.StateSpace("flow", Walk() + pk.Noise(120), observed=pk.datasets.nile())
+    >>> model.free_RVs
+    [walk_sigma]
     """
 
     step: float | np.ndarray | TensorVariable
-    """The root mean square change from one observation to the next, without outliers."""
     mean: float | np.ndarray | TensorVariable
-    """The mean of the data."""
     sd: float | np.ndarray | TensorVariable
-    """Their standard deviation."""
     n: Length
-    """The number of time steps."""
 
 
 class _Prefixed(pm.Model):
