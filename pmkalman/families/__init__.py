@@ -1,12 +1,15 @@
-"""Observations that are not Gaussian. Pass one as ``family=``.
+"""Distributions for observations that are not Gaussian.
 
-The system's output θ is then the linear predictor, and a `Noise` term is overdispersion. The states
-are integrated out by the Laplace approximation, and `correct` removes its error. `LogNormal` and
-`BoxCox` differ: θ is a transform of the data, and all is exact.
+Pass one to `pmkalman.StateSpace` as ``family=``. The output θ of the system is then the linear
+predictor, and a `pmkalman.Noise` term acts as overdispersion. The states are integrated out by
+the Laplace approximation, and `pmkalman.correct` removes its error after sampling.
 
-An exposure or a number of trials is one number, a Series with one for each series or output, or is
-shaped like the data. It is matched to them by index if both have one, and rows beyond the data
-serve forecasts.
+`LogNormal` and `BoxCox` work differently. For them θ is a transformation of the data, and the
+likelihood is exact.
+
+An exposure or a number of trials is one number, a Series with one number for each series or
+output, or an object shaped like the data. It is matched to the data by index if both have one,
+and rows after the end of the data are used in forecasts.
 """
 
 from pmkalman.families.binomial import Binomial

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import Array, library
 from pmkalman.families.base import Family, not_counts, off_zero
 from pmkalman.kernels.families.sites import Curve, Site, Triple
@@ -18,9 +19,37 @@ from pmkalman.kernels.families.special import (
 )
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False)
 class Binomial(Family):
-    """The successes in `n` trials, each with the log-odds θ."""
+    """The number of successes in `n` trials, each with the log-odds θ.
+
+    $link
+
+    Parameters
+    ----------
+    n : int, array_like or pandas object, default 1
+        The number of trials. The default suits binary data. Give one number, a Series with one
+        number for each series or output, or an object shaped like the data. It is matched to
+        the data by date if both have an index, like regressors. Rows after the end of the data
+        are used in forecasts.
+
+    See Also
+    --------
+    Poisson : Counts without an upper limit.
+    pmkalman.correct : Remove the error of the Laplace approximation.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    >>> family = pk.families.Binomial(n=[100, 80, 120, 100])
+    >>> log_odds = pk.smooth(pk.Level(0.1), [41, 35, 60, 54], family=family).signal
+    >>> (1 / (1 + np.exp(-log_odds))).values.round(2).ravel()
+    array([0.45, 0.47, 0.48, 0.49])
+    """
 
     n: Data = 1
 

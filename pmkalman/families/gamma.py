@@ -7,15 +7,40 @@ import numpy as np
 from scipy import special
 
 from pmkalman._support.aliases import AUTO, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import Array, library
 from pmkalman.families.base import Family
 from pmkalman.kernels.families.sites import Curve, Site, Triple
 from pmkalman.kernels.families.special import decayed, digamma_less_log, log_poisson
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False)
 class Gamma(Family):
-    """Positive values with the mean ``μ = exp(θ)`` and the variance ``μ² / alpha``."""
+    """Positive values from a gamma distribution with the mean ``μ = exp(θ)``.
+
+    The variance is ``μ² / alpha``, so the standard deviation is proportional to the mean.
+
+    $link
+
+    Parameters
+    ----------
+    alpha : float, array_like or tensor, default AUTO
+        The shape parameter. The coefficient of variation is ``1 / sqrt(alpha)``. If it is left
+        out, it gets a default prior.
+
+    See Also
+    --------
+    LogNormal : Positive values, with an exact likelihood.
+    pmkalman.correct : Remove the error of the Laplace approximation.
+
+    Examples
+    --------
+    >>> family = pk.families.Gamma(alpha=50)
+    >>> smoothed = pk.smooth(pk.Level(0.04), pk.datasets.nile(), family=family)
+    >>> round(np.exp(smoothed.signal.sel(time=1970).item()))
+    803
+    """
 
     alpha: Parameter = AUTO
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from pmkalman._support.aliases import AUTO, Data, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.families.base import Counts, poisson_draws
 from pmkalman.kernels.families.sites import Curve, Site, Triple
 from pmkalman.kernels.families.special import (
@@ -24,9 +25,40 @@ def _log_odds(site: Site, theta: float) -> float:
     return theta + log(site.exposure / site.alpha)
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(Counts):
-    """Counts with the mean ``μ = exposure * exp(θ)`` and the variance ``μ + μ² / alpha``."""
+    """Overdispersed counts with the mean ``μ = exposure * exp(θ)``.
+
+    The variance is ``μ + μ² / alpha``, as in `pm.NegativeBinomial`.
+
+    $link
+
+    Parameters
+    ----------
+    alpha : float, array_like or tensor, default AUTO
+        The shape parameter. Small values mean much overdispersion, and large values approach
+        the Poisson distribution. If it is left out, it gets a default prior.
+    $family_exposure
+
+    See Also
+    --------
+    Poisson : Counts without overdispersion.
+    pmkalman.correct : Remove the error of the Laplace approximation.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    >>> cases = [4, 17, 5, 0, 12, 31, 9, 15]
+    >>> with pm.Model() as model:
+    ...     family = pk.families.NegativeBinomial(alpha=pm.Gamma("alpha", 2, 0.5))
+    ...     obs = pk.StateSpace("cases", pk.Level(), observed=cases, family=family)
+    >>> model.free_RVs
+    [alpha, level_sigma]
+    """
 
     alpha: Parameter = AUTO
     exposure: Data = 1

@@ -7,15 +7,42 @@ import numpy as np
 from scipy import special
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.families.base import Counts, poisson_draws
 from pmkalman.kernels.families.sites import Curve, Site, Triple
 from pmkalman.kernels.families.special import log_poisson
 from pmkalman.kernels.native.functions import exp
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False)
 class Poisson(Counts):
-    """Counts with the mean ``exposure * exp(θ)``."""
+    """Poisson counts with the mean ``exposure * exp(θ)``.
+
+    $link
+
+    Parameters
+    ----------
+    $family_exposure
+
+    See Also
+    --------
+    NegativeBinomial : Counts whose variance exceeds their mean.
+    pmkalman.correct : Remove the error of the Laplace approximation.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    The rate of cases for each thousand people, at known parameters:
+
+    >>> cases, thousands = [4, 7, 5, 12, 15], [1.0, 1.0, 1.1, 1.2, 1.2]
+    >>> smoothed = pk.smooth(pk.Level(0.2), cases, family=pk.families.Poisson(thousands))
+    >>> np.exp(smoothed.signal).values.round(1).ravel()
+    array([6.1, 6.7, 7.2, 8.7, 9.9])
+    """
 
     exposure: Data = 1
 

@@ -35,8 +35,23 @@ class Transformed:
 class LogNormal(Transformed):
     """Positive values whose logarithms follow the system, so that its components multiply.
 
-    The likelihood is exact, and is that of the data themselves. So forecasts come on their scale,
-    and a fit can be compared with one without logarithms. The system needs its `Noise`.
+    Pass the data as they are, and pass this family to `pmkalman.StateSpace` as ``family=``. The
+    system still needs its `pmkalman.Noise` term. The likelihood is exact, and is that of the
+    data themselves, with the Jacobian included. So forecasts are on the scale of the data, and
+    the fit can be compared with one that takes no logarithms.
+
+    See Also
+    --------
+    BoxCox : Estimate the transformation from the data.
+
+    Examples
+    --------
+    >>> system = pk.Level(0.04) + pk.Noise(0.14)
+    >>> future = pk.forecast(system, 1, y=pk.datasets.nile(), family=pk.families.LogNormal())
+    >>> pk.table(future, levels=0.95).round()
+           mean  median  lower_95  upper_95
+    time
+    1971  807.0   797.0     581.0    1093.0
     """
 
     label, is_relative, power = "log_normal", False, 0.0
@@ -44,15 +59,39 @@ class LogNormal(Transformed):
 
 @dataclass(frozen=True, eq=False)
 class BoxCox(Transformed):
-    """Positive values y, of which ``((y / g) ** power - 1) / power`` follows the system.
+    """Positive values whose Box-Cox transformation follows the system.
 
-    g is the geometric mean of each fitted series, or 1 if there are no data. It makes the power
-    independent of the units. In all else this is like `LogNormal`.
+    The system describes ``((y / g) ** power - 1) / power``. Here g is the geometric mean of
+    each fitted series, or 1 if there are no data. Dividing by g makes the power independent of
+    the units.
+
+    Pass the data as they are, and pass this family to `pmkalman.StateSpace` as ``family=``. The
+    system still needs its `pmkalman.Noise` term. The likelihood is exact, and is that of the
+    data themselves. So forecasts are on the scale of the data, and the fit can be compared with
+    one without a transformation.
 
     Parameters
     ----------
-    power : number, array or tensor
-        At 1 the components add, and at 0 they multiply. By default the data decide between the two.
+    power : float, array_like or tensor, default AUTO
+        The power of the transformation. At 1 the components add, and at 0 they multiply. By
+        default it is estimated between those two values.
+
+    See Also
+    --------
+    LogNormal : The logarithm, without a power to estimate.
+
+    References
+    ----------
+    - Box, G. E. P. and Cox, D. R. (1964). An analysis of transformations. *Journal of the Royal
+      Statistical Society B* 26(2), 211-252.
+
+    Examples
+    --------
+    >>> y = pk.datasets.macro()["realinv"]
+    >>> with pm.Model() as model:
+    ...     obs = pk.StateSpace("y", pk.structural(), observed=y, family=pk.families.BoxCox())
+    >>> "box_cox_power" in model.named_vars
+    True
     """
 
     power: Parameter = AUTO

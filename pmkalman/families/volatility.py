@@ -6,15 +6,43 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import Array, first_positive, known_mean, library
 from pmkalman.families.base import Family
 from pmkalman.kernels.families.sites import Curve, Site, Triple
 from pmkalman.kernels.families.special import LOG_2PI, decayed
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False)
 class StochasticVolatility(Family):
-    """Normal values, such as returns, with the mean 0 and the variance ``exp(θ)``."""
+    """Normal values, such as returns, with the mean 0 and the variance ``exp(θ)``.
+
+    Subtract the mean from the data first. The system describes the logarithm of the variance,
+    and an AR(1) process is the usual choice.
+
+    $link
+
+    See Also
+    --------
+    pmkalman.Volatile : A changing standard deviation for the shocks of any component.
+    pmkalman.correct : Remove the error of the Laplace approximation.
+
+    References
+    ----------
+    $kim_shephard_chib
+    $durbin_koopman
+
+    Examples
+    --------
+    The standard deviation of US growth before and during the Great Moderation:
+
+    >>> growth = 100 * np.log(pk.datasets.macro()["realgdp"]).diff()
+    >>> family = pk.families.StochasticVolatility()
+    >>> smoothed = pk.smooth(pk.Level(0.2), growth - growth.mean(), family=family)
+    >>> np.exp(smoothed.signal / 2).sel(time=["1980-01-01", "1995-01-01"]).values.round(1).ravel()
+    array([1.2, 0.4])
+    """
 
     code, label, fits_the_sd = 5, "volatility", True
 

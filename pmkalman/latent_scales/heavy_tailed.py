@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pmkalman._support.aliases import AUTO, Length, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import Array, Tensor
 from pmkalman.latent_scales.base import REACH, LatentScale, Nodes, Shock, Values, even_grid
 from pmkalman.priors.context import PriorContext
@@ -40,18 +41,41 @@ class StandardisedLog(Transform):
         return mean + sd * value + pt.log(sd)
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False)
 class HeavyTailed(LatentScale):
-    """Makes a shock Student's t, through a latent scale at each step.
+    """Give a shock a Student's t distribution, to allow for outliers or breaks.
 
-    In `Noise` it allows for outliers, and in a `Level` for breaks. `scales` shows where they are.
+    Pass it in place of the standard deviation of a component. In `Noise` it allows for
+    outliers, and in `Level` it allows for sudden breaks. After the fit, `scales` shows where
+    they are.
+
+    `StateSpace` adds a latent scale for each time step to the model. Given these scales the
+    Kalman filter is exact, so the fit needs no correction.
 
     Parameters
     ----------
-    sigma : number, array or tensor
-        The scale of the t distribution.
-    nu : number, array or tensor
-        Its degrees of freedom.
+    sigma : float, array_like or tensor, default AUTO
+        The scale of the t distribution. If it is left out, it gets the component's default
+        prior.
+    nu : float, array_like or tensor, default AUTO
+        The degrees of freedom. Smaller values give heavier tails. The default prior keeps them
+        above 2.
+
+    See Also
+    --------
+    scales : The scale at each step, and the probability of an outlier.
+    Volatile : A standard deviation that changes gradually.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     system = pk.Level(pk.HeavyTailed(nu=2)) + pk.Noise(pk.HeavyTailed())
+    ...     obs = pk.StateSpace("flow", system, observed=pk.datasets.nile())
     """
 
     nu: Parameter = AUTO

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pmkalman._support.aliases import AUTO, Length, Parameter
 from pmkalman._support.compat import PYTENSOR_3
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core import arguments
 from pmkalman.core.arrays import Array, Tensor, library, static_shape
 from pmkalman.core.field import Field
@@ -107,18 +108,45 @@ def _excess(context: PriorContext, shock: Shock) -> Array:
     return 0.5 * pt.log(shock.variance.value[..., 0] / typical**2)
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False)
 class Volatile(LatentScale):
-    """A standard deviation whose logarithm is an AR(1) around ``log(sigma)``.
+    """Let the standard deviation of a shock change over time (stochastic volatility).
+
+    Pass it in place of the standard deviation of a component. The standard deviation at step t
+    is ``sigma * exp(a[t])``, where ``a[t] = persistence * a[t-1] + volatility * w[t]`` and w is
+    standard normal. After the fit, `scales` gives its path.
+
+    `StateSpace` adds the latent path to the model. Given this path the Kalman filter is exact,
+    so the fit needs no correction.
 
     Parameters
     ----------
-    sigma : number, array or tensor
-    volatility : number, array or tensor
-        The standard deviation of the logarithm's shocks.
-    persistence : number, array or tensor
-        From 0 to 1. At 1 the logarithm is a random walk, which starts from `sigma` one step before
-        the data. Below 1 it starts stationary.
+    sigma : float, array_like or tensor, default AUTO
+        The standard deviation around which the path moves. If it is left out, it gets the
+        component's default prior.
+    volatility : float, array_like or tensor, default AUTO
+        The standard deviation of the shocks to the logarithm of the standard deviation.
+    persistence : float, array_like or tensor, default 1
+        The autoregressive coefficient of that logarithm, between 0 and 1, or `AUTO` to estimate
+        it. At 1 the path is a random walk that starts from `sigma` one step before the data.
+        Below 1 it starts from its stationary distribution.
+
+    See Also
+    --------
+    scales : The standard deviation at each step.
+    HeavyTailed : Isolated outliers and breaks.
+    families.StochasticVolatility : A faster model for returns with a mean of zero.
+
+    References
+    ----------
+    $kim_shephard_chib
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     system = pk.Level(pk.Volatile()) + pk.Noise(pk.Volatile())
+    ...     obs = pk.StateSpace("inflation", system, observed=pk.datasets.macro()["infl"])
     """
 
     volatility: Parameter = AUTO

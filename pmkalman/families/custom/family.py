@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pmkalman._support.aliases import Automatic, Data, Label, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.binding.horizon import Horizon
 from pmkalman.components.regressors import Words
 from pmkalman.core.arguments import TimeVarying
@@ -62,30 +63,48 @@ def _names_in_context() -> Mapping[str, Any]:
     return {} if model is None else model.named_vars
 
 
+@fill_docstring
 class Custom:
-    """Any PyMC distribution of one number, given the system's output θ.
+    """Use any univariate PyMC distribution for the observations.
 
-    Its logp gives the Laplace approximation and the exact weights of `correct`, and its draws give
-    forecasts. It must be smooth, and take any θ. A density that stops falling far from its peak, as
-    that of Student's t or of a zero-inflated count does, is refused: the states would have several
-    modes.
+    You write a function from θ to the distribution of one observation. Its log-density gives
+    the Laplace approximation and the exact weights of `pmkalman.correct`, and its random draws
+    give the forecasts.
+
+    $link
+
+    The density must be smooth in θ, and must accept any real θ, so pass θ through a link
+    function where needed. A density that stops falling far from its peak is refused, because
+    the states would have several modes. Student's t and zero-inflated counts are of that kind.
+    Use `pmkalman.HeavyTailed` noise or a hurdle distribution instead.
 
     Parameters
     ----------
     dist : callable
-        Takes θ and then the parameters by name, each as a scalar tensor. It returns an unnamed
-        distribution, such as ``pm.Weibull.dist(k, pt.exp(theta))``.
-    **parameters : number, random variable, or array with a row for each step
-        They have no default priors. Arrays, pandas objects and `pm.Data` are matched to the data
-        like exposures. A random variable with a row for each step goes in `TimeVarying`. A forecast
-        takes later rows from the same object, or from ``exposure={"name": values}``.
+        A function that takes θ, and then the parameters by name, each as a scalar tensor. It
+        returns an unnamed distribution, such as ``pm.Weibull.dist(k, pt.exp(theta))``. It must
+        not use model variables from outside: pass those in `parameters`.
+    **parameters : float, tensor, array_like or pandas object
+        The other arguments of `dist`, by name, and at most 25. They have no default priors, so
+        give each a number or a random variable. An array, a pandas object or `pm.Data` has a
+        row for each time step, and is matched to the data by date, like regressors. Wrap a
+        random variable with a row for each step in `pmkalman.TimeVarying`. A forecast takes
+        later rows from the same object, or from its argument ``exposure={"name": values}``.
+
+    See Also
+    --------
+    pmkalman.correct : Remove the error of the Laplace approximation.
 
     Examples
     --------
-    >>> below_limit = pk.families.Custom(
-    ...     lambda theta, sigma: pm.Censored.dist(pm.Normal.dist(theta, sigma), 0.1, None),
-    ...     sigma=0.5,
-    ... )
+    Flows below 750 are only known to be at most 750:
+
+    >>> def censored(theta, sigma):
+    ...     return pm.Censored.dist(pm.Normal.dist(theta, sigma), 750, None)
+    >>> flow = pk.datasets.nile().clip(750)
+    >>> with pm.Model():
+    ...     family = pk.families.Custom(censored, sigma=pm.Gamma("sigma", mu=130, sigma=40))
+    ...     obs = pk.StateSpace("flow", pk.Level(), observed=flow, family=family)
     """
 
     def __init__(self, dist: Callable[..., TensorVariable], /, **parameters: Parameter | Data):
