@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NoReturn, TypeVar
 
 from pmkalman._support.aliases import Label, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core import arguments, summary
 from pmkalman.core.arguments import TimeVarying
 from pmkalman.core.arrays import Shape, broadcast_batches
@@ -28,41 +29,72 @@ def _matrix_property(letter: str, meaning: str) -> Any:
             value.flags.writeable = False
         return TimeVarying(value) if field.varying else value
 
-    return property(read, doc=f"{meaning} of the whole system, in `TimeVarying` if it varies.")
+    return property(read, doc=f"The {meaning}, wrapped in `TimeVarying` if it varies over time.")
 
 
+@fill_docstring
 class System:
-    """A linear Gaussian state-space model with m states, r shocks and p outputs::
+    """A linear Gaussian state-space model, given by its matrices.
+
+    Use it for a model that the built-in components do not cover. With m states x, r shocks w
+    and p observed variables (outputs) y, the model is::
 
         x_t = T x_{t-1} + c + R w_t      w_t ~ N(0, Q)
         y_t = Z x_t + d + e_t            e_t ~ N(0, H)
 
-    Each argument is numbers, a PyTensor expression, or nested lists of both, and may be wrapped in
-    `TimeVarying`. Further leading axes are batch axes. ``a + b`` stacks the states of two systems
-    and adds their outputs. Systems are immutable.
+    Each matrix takes numbers, a PyTensor expression, or nested lists that mix the two. A number
+    stands for a 1-by-1 matrix. Wrap a matrix in `TimeVarying` if it changes over time. Any
+    further leading axes are batch axes, which give each series of a panel its own values.
+
+    The sum ``a + b`` of two systems stacks their states and adds their outputs. Components such
+    as `Level` are systems too. A system cannot be changed once it is built.
 
     Parameters
     ----------
-    transition : (m, m)
-        T.
-    design : (p, m)
-        Z.
-    state_cov : (r, r)
-        Q, possibly singular.
-    obs_cov : (p, p), optional
-        H, possibly singular. Zero by default.
-    selection : (m, r), optional
-        R. The identity by default.
-    state_intercept : (m,), optional
-        c.
-    obs_intercept : (p,), optional
-        d.
+    transition : array_like or tensor of shape (m, m)
+        The transition matrix T.
+    design : array_like or tensor of shape (p, m)
+        The design matrix Z, which maps the states to the outputs.
+    state_cov : array_like or tensor of shape (r, r)
+        The covariance matrix Q of the state shocks. It may be singular.
+    obs_cov : array_like or tensor of shape (p, p), optional
+        The covariance matrix H of the observation noise. It may be singular, and is zero by
+        default.
+    selection : array_like or tensor of shape (m, r), optional
+        The matrix R, which maps the shocks to the states. It is the identity by default.
+    state_intercept : array_like or tensor of shape (m,), optional
+        The intercept c of the state equation. It is zero by default.
+    obs_intercept : array_like or tensor of shape (p,), optional
+        The intercept d of the observation equation. It is zero by default.
     initial : Initial, optional
-        Diffuse by default.
+        The distribution of the initial state. By default it is diffuse (a flat prior).
     states : sequence of str, optional
-        The names of the states.
+        The names of the states. By default they are numbered.
     name : str, optional
-        The name of this term in a sum, as `decompose` shows it.
+        The name of this system as a term of a sum, which `decompose` shows.
+
+    See Also
+    --------
+    StateSpace : Use a system as a distribution in a PyMC model.
+    component : Give the parameters of a system default priors.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    >>> trend = pk.System(
+    ...     transition=[[1, 1], [0, 1]],
+    ...     design=[[1, 0]],
+    ...     state_cov=np.diag([1000.0, 10.0]),
+    ...     states=["level", "slope"],
+    ... )
+    >>> system = trend + pk.Seasonal(3, sigma=1.0) + pk.Noise(120.0)
+    >>> system.states
+    ('level', 'slope', 'seasonal_3', 'seasonal_3_lag1')
+    >>> system.design
+    array([[1., 0., 1., 0.]])
     """
 
     __slots__ = ("_parts", "_requests")
@@ -158,33 +190,33 @@ class System:
         _require_one_order_of_outputs(parts)
         _ = self.batch_shape
 
-    transition = _matrix_property("T", "T")
-    design = _matrix_property("Z", "Z")
-    state_cov = _matrix_property("Q", "Q")
-    obs_cov = _matrix_property("H", "H")
-    selection = _matrix_property("R", "R")
-    state_intercept = _matrix_property("c", "c")
-    obs_intercept = _matrix_property("d", "d")
+    transition = _matrix_property("T", "transition matrix T, of shape (..., m, m)")
+    design = _matrix_property("Z", "design matrix Z, of shape (..., p, m)")
+    state_cov = _matrix_property("Q", "shock covariance Q, of shape (..., r, r)")
+    obs_cov = _matrix_property("H", "noise covariance H, of shape (..., p, p)")
+    selection = _matrix_property("R", "selection matrix R, of shape (..., m, r)")
+    state_intercept = _matrix_property("c", "state intercept c, of shape (..., m)")
+    obs_intercept = _matrix_property("d", "observation intercept d, of shape (..., p)")
 
     @property
     def states(self) -> tuple[Label, ...]:
-        """The names of the states."""
+        """The names of the m states, in their order."""
         return _numbered("state", (name for part in self._parts for name in part.states))
 
     @property
     def shocks(self) -> tuple[Label, ...]:
-        """The names of the shocks. A shock that drives one state has that state's name."""
+        """The names of the r shocks, where one that drives a single state is named after it."""
         names = (part.states if part.shocks is None else part.shocks for part in self._parts)
         return _numbered("shock", (name for group in names for name in group))
 
     @property
     def n_outputs(self) -> int:
-        """p."""
+        """The number of observed variables, p."""
         return self._parts[0].Z.rows
 
     @property
     def batch_shape(self) -> Shape:
-        """The shape that the batch axes broadcast to, with None for a length not yet known."""
+        """The shape of the batch axes, which count series, with None for an unknown length."""
         return broadcast_batches([(name, field.batch) for name, field in all_fields(self._parts)])
 
     def __add__(self, other: Any) -> "System":

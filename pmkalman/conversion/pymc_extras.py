@@ -224,24 +224,43 @@ def _parts(
 
 
 def from_pymc_extras(model: "PyMCStateSpace") -> System:
-    """A state-space model of pymc-extras, with the priors of the active PyMC model.
+    """Convert a state-space model of pymc-extras into a `System`.
 
-    In place of ``model.build_statespace_graph(data)``, write
-    ``pk.StateSpace("y", pk.from_pymc_extras(model), observed=data)``. The likelihood is the same,
-    but for the jitter that pymc-extras adds to covariances. `model` is left as it is.
+    Call it inside the PyMC model, after the priors. In place of
+    ``model.build_statespace_graph(data)``, write ``pk.StateSpace("y",
+    pk.from_pymc_extras(model), observed=data)``. The likelihood is the same, except for the
+    jitter that pymc-extras adds to covariances. The object `model` is not changed.
 
     Parameters
     ----------
     model : pymc_extras.statespace.core.PyMCStateSpace
         A built structural model, one of the ready-made models, or a subclass of your own. The
-        active PyMC model must hold each of its parameters and exogenous data, by name.
+        active PyMC model must contain each of its parameters and its exogenous data, under the
+        names that pymc-extras expects.
 
     Returns
     -------
     System
-        With the model's names for states, shocks and outputs. A structural model has a term for
-        each component, unless ``P0`` may tie them together. Later rows of exogenous data go to
-        `forecast` as ``regressors``, by their columns or in a dict by the names of the data.
+        The system, with the same names for states, shocks and outputs. A structural model has
+        one term for each of its components, unless ``P0`` may correlate them. To forecast with
+        exogenous data, pass their later rows to `forecast` as ``regressors``, in a frame with
+        their columns or in a dict by the names of the data.
+
+    See Also
+    --------
+    StateSpace : The distribution that takes the result.
+
+    Examples
+    --------
+    >>> from pymc_extras.statespace import structural as st
+    >>> theirs = st.LevelTrend(order=1, name="level") + st.MeasurementError(name="noise")
+    >>> with pm.Model():
+    ...     P0 = pm.Deterministic("P0", 100.0**2 * pt.eye(1))
+    ...     start = pm.Normal("initial_level", 1000, 200, shape=1)
+    ...     level = pm.HalfNormal("sigma_level", 100, shape=1)
+    ...     noise = pm.HalfNormal("sigma_noise", 300)
+    ...     system = pk.from_pymc_extras(theirs.build(verbose=False))
+    ...     obs = pk.StateSpace("flow", system, observed=pk.datasets.nile())
     """
     _require_state_space(model)
     if (active := pm.Model.get_context(error_if_none=False)) is None:

@@ -17,16 +17,33 @@ Size = int | Axis  # with an Axis, an argument's labels are matched to it
 
 @dataclass(frozen=True, eq=False)
 class TimeVarying:
-    """Marks an array whose axis just before its core axes is time.
+    """Mark a matrix or a parameter as changing over time.
 
-    Row t belongs to row t of the data, so ``transition[t]`` leads *into* step t. If both have time
-    labels, rows are matched by those.
+    Time is never guessed from a shape, so wrap every array that has a time axis. Row t belongs
+    to row t of the data, which means that ``transition[t]`` leads from step t - 1 *into* step
+    t. If both the array and the data have time labels, the rows are matched by those labels.
 
     Parameters
     ----------
-    values : array or tensor
-        Shaped ``(..., n, rows, cols)`` for a matrix, ``(..., n, size)`` for a vector and
-        ``(..., n)`` for a number.
+    values : array_like, pandas object or tensor
+        The values for all n time steps. Time is the axis just before the parameter's own axes,
+        so the shape is (..., n, rows, cols) for a matrix, (..., n, size) for a vector and (...,
+        n) for a number.
+
+    See Also
+    --------
+    System : The matrices that may vary.
+    forecast : Pass the future values as ``matrices=``.
+
+    Examples
+    --------
+    Let the level of the Nile change only in 1899:
+
+    >>> flow = pk.datasets.nile()
+    >>> sigma = pd.Series(0.0, flow.index).mask(flow.index == 1899, 300.0)
+    >>> system = pk.Level(pk.TimeVarying(sigma)) + pk.Noise(125.0)
+    >>> pk.smooth(system, flow).smoothed_mean.sel(time=[1898, 1899]).values.round().ravel()
+    array([1096.,  851.])
     """
 
     values: Data

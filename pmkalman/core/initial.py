@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Label, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core import arguments
 from pmkalman.core.arrays import as_array, as_count, choose
 from pmkalman.core.axes import Axis
@@ -56,9 +57,27 @@ def _kept(value: Any, name: str) -> Any:
     return value.copy() if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray) else array
 
 
+@fill_docstring
 @dataclass(frozen=True, eq=False, repr=False)
 class Initial:
-    """The start of the state. Make one with `known`, `stationary`, `diffuse` or `blocks`."""
+    """The distribution of the initial state of a system.
+
+    Do not call this class directly. Make a start with `Initial.known`, `Initial.stationary`,
+    `Initial.diffuse` or `Initial.blocks`, and pass it to a `System` or a component as
+    ``initial=``.
+
+    See Also
+    --------
+    System : A model given by its matrices.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    >>> level = pk.Level(sigma=40.0, initial=pk.Initial.known(mean=1000, cov=200**2))
+    """
 
     _kind: str
     _mean: Any = None
@@ -68,37 +87,94 @@ class Initial:
 
     @classmethod
     def known(cls, mean: Parameter, cov: Parameter, time: int = 0) -> "Initial":
-        """A Gaussian prior.
+        """Start from a normal distribution with a given mean and covariance.
 
         Parameters
         ----------
-        mean : array or tensor
-            Shaped ``(..., m)``. One number stands for every state.
-        cov : array or tensor
-            Shaped ``(..., m, m)``, possibly singular. One number is the variance of every state.
-        time : {0, 1}
-            0 puts the prior one transition before the first observation, 1 at that observation.
+        mean : float, array_like or tensor
+            The mean of the m states, of shape (..., m). A single number applies to every state.
+        cov : float, array_like or tensor
+            Their covariance matrix, of shape (..., m, m). It may be singular. A single number
+            is the variance of every state.
+        time : {0, 1}, default 0
+            With 0, this is the distribution of the state one transition before the first
+            observation. With 1, it is that of the state at the first observation, as in
+            statsmodels.
+
+        Returns
+        -------
+        Initial
+            The start, to pass as ``initial=``.
+
+        Examples
+        --------
+        >>> level = pk.Level(sigma=1.0, initial=pk.Initial.known(10, 4))
+        >>> pk.filter(level + pk.Noise(1.0), [12.0]).predicted_var.item()
+        5.0
         """
         choose(time, "time", (0, 1))
         return cls(KNOWN, _kept(mean, "the initial mean"), _kept(cov, "the initial cov"), time)
 
     @classmethod
     def stationary(cls) -> "Initial":
-        """The distribution that the first step's matrices leave unchanged."""
+        """Start from the stationary distribution of the states.
+
+        This is the distribution that the matrices of the first time step leave unchanged. It
+        exists only if the transition matrix is stable.
+
+        Returns
+        -------
+        Initial
+            The start, to pass as ``initial=``.
+
+        Examples
+        --------
+        >>> start = pk.Initial.stationary()
+        >>> system = pk.System(transition=0.5, design=1, state_cov=3.0, initial=start)
+        >>> round(pk.filter(system, [1.0]).predicted_var.item(), 6)
+        4.0
+        """
         return cls(STATIONARY, _time=0)
 
     @classmethod
     def diffuse(cls) -> "Initial":
-        """An exactly flat prior on the first state."""
+        """Start from an exactly flat prior on the first state.
+
+        Use it for states that have no stationary distribution, such as a level, when you know
+        nothing about their first value.
+
+        Returns
+        -------
+        Initial
+            The start, to pass as ``initial=``.
+
+        Examples
+        --------
+        >>> system = pk.Level(1.0, initial=pk.Initial.diffuse()) + pk.Noise(1.0)
+        >>> pk.filter(system, [12.0]).filtered_mean.item()
+        12.0
+        """
         return cls(DIFFUSE)
 
     @classmethod
     def blocks(cls, *blocks: tuple[int, "Initial"]) -> "Initial":
-        """Different starts for runs of adjacent states, as pairs ``(number of states, start)``.
+        """Give different starts to groups of adjacent states.
+
+        Parameters
+        ----------
+        *blocks : tuple of (int, Initial)
+            For each group, in the order of the states, the number of its states and their
+            start.
+
+        Returns
+        -------
+        Initial
+            The start, to pass as ``initial=``.
 
         Examples
         --------
-        >>> start = Initial.blocks((2, Initial.diffuse()), (1, Initial.stationary()))
+        >>> pk.Initial.blocks((2, pk.Initial.diffuse()), (1, pk.Initial.stationary()))
+        Initial.blocks((2, Initial.diffuse()), (1, Initial.stationary()))
         """
         for block in blocks:
             if not (isinstance(block, tuple) and len(block) == 2 and isinstance(block[1], Initial)):

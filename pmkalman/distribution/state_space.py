@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Data, Dims, Length
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.internals import follow_register_rv, undone_on_error
 from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
@@ -146,35 +147,75 @@ def _require_room(system: System, batch: tuple[Any, ...], what: str) -> None:
         )
 
 
+@fill_docstring
 class StateSpace(Continuous):
-    """The distribution of whole series under a state-space model with linear Gaussian states.
+    """The PyMC distribution of whole time series under a state-space model.
 
-    The states are integrated out by the Kalman filter, and `pm.logp` is one number for each series.
+    Add it to a model with the data as `observed`, and call `pm.sample` as usual. The Kalman
+    filter integrates out the states, so the sampler explores only the parameters, and `pm.logp`
+    is one number for each series. Afterwards, `sample_states` and `forecast` give the states.
 
-    Draws are generative paths. A diffuse state has no prior, so with observed data it starts from
-    a draw of its smoothed first value. Without data it needs `Initial.known`.
+    Random draws, including predictive ones, are whole new paths simulated from the model. A
+    diffuse state has no prior to draw from. With observed data it starts from a draw of its
+    smoothed first value, and without data it needs `Initial.known`.
 
     Parameters
     ----------
     name : str
+        The name of the variable in the model.
     system : System
-        Parameters that were left out, or are `AUTO`, get default priors in the model.
-    observed : array, pandas or xarray object, or `pm.Data`, optional
-        Shaped ``(n,)``, ``(n, p)`` or ``(series, n, p)``, or with a (series, time) MultiIndex. NaN
-        is a missing value, and is integrated out.
-    family : family, list or dict, optional
-        One of `pmkalman.families` for all outputs. Or one for each, in a list or by label, with
-        None for a Gaussian output. Except with `LogNormal` and `BoxCox`, `pm.logp` is then the
-        Laplace approximation: see `correct`.
-    repeats : bool
-        Rows with one time stamp are several observations of one step, each with its own regressors
-        and noise, as polls are. Dates that follow no calendar are put on a daily one.
+        The state-space model, usually a sum of components. Parameters that were left out, or
+        are `AUTO`, get :doc:`default priors </priors>`, which are added to the model.
     steps : int, optional
-        The length of a series that is not observed.
-    engine : {"compiled", "scan"}
-        Both give the same numbers. JAX samplers use the scan by themselves.
-    dims : tuple of str, optional
-        By default the data's labels go into the model as ``{name}_time`` and so on.
+        The length of the series, if it is not observed.
+    observed : array_like, pandas object, xarray object or pm.Data, optional
+        The :doc:`data </data>`, of shape (n,) or (n, p) for n time steps and p outputs. A panel
+        has the shape (series, n, p), or a (series, time) MultiIndex. NaN marks a missing value,
+        which is integrated out.
+    $family
+
+        With any family except `families.LogNormal` and `families.BoxCox`, `pm.logp` is the
+        Laplace approximation, so call `correct` after sampling.
+    $repeats
+    dims : str or tuple of str, optional
+        The names of the variable's dims in the model. By default the labels of the data become
+        the coordinates ``{name}_time``, ``{name}_series`` and ``{name}_output``.
+    **kwargs : dict, optional
+        These further keywords are accepted:
+
+        - ``engine``: ``"compiled"`` (the default) runs the Kalman filter as a Numba kernel, and
+          ``"scan"`` as a plain `pytensor.scan`. Both give the same numbers. JAX samplers switch
+          to the scan automatically.
+        - ``shape``: the shape (..., steps, p) of a variable that is not observed.
+        - ``size``: the batch axes alone of such a variable, that is, its number of series.
+        - ``total_size``: the full size of a panel whose series are observed through
+          `pm.Minibatch`.
+        - ``initval``, ``transform``, ``default_transform`` and ``rng``: the starting value, the
+          transforms and the random generator of a variable that is not observed, which PyMC
+          handles as for any distribution.
+
+    See Also
+    --------
+    structural : The recommended system to start from.
+    loglik : The same log-likelihood as a tensor.
+    summary : A table of the fitted parameters.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    $nile_fit
+    >>> pk.summary(idata, model=model).index.tolist()
+    ['level_sigma', 'noise_sigma']
+
+    With priors of your own:
+
+    >>> with pm.Model():
+    ...     level = pk.Level(pm.HalfNormal("sigma_level", 100))
+    ...     noise = pk.Noise(pm.HalfNormal("sigma_noise", 300))
+    ...     obs = pk.StateSpace("flow", level + noise, observed=flow)
     """
 
     rv_type = StateSpaceRV
@@ -267,6 +308,7 @@ class StateSpace(Continuous):
         )
 
     @classmethod
+    @fill_docstring
     def dist(
         cls,
         system: System,
@@ -281,7 +323,35 @@ class StateSpace(Continuous):
         _dims: Dims = None,
         _latent: _Latent | None = None,
     ) -> TensorVariable:
-        """The distribution outside a model, of series shaped ``(..., steps, p)``."""
+        """Create the distribution outside a model, for `pm.draw` or `pm.logp`.
+
+        Parameters
+        ----------
+        system : System
+            The state-space model, with a value for every parameter. Drawing from it needs a
+            proper start for every state, such as `Initial.known`.
+        steps : int, optional
+            The length of each series. It can be left out if `shape` gives it.
+        $family
+        $engine
+        shape : tuple of int, optional
+            The shape of one draw, (..., steps, p).
+        size : int or tuple of int, optional
+            The batch axes alone, that is, the number of series.
+        rng : pytensor shared variable, optional
+            The random generator of the variable. By default a new one is made.
+
+        Returns
+        -------
+        TensorVariable
+            A random variable of shape (..., steps, p), for p outputs.
+
+        Examples
+        --------
+        >>> walk = pk.Level(1.0, initial=pk.Initial.known(0, 1))
+        >>> pm.draw(pk.StateSpace.dist(walk, steps=50), draws=3).shape
+        (3, 50, 1)
+        """
         require_engine(engine, system := with_family(system, family))
         if _latent is None:
             follow_register_rv(anchored_on)
