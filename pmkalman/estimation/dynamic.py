@@ -65,29 +65,54 @@ def dynamic_least_squares(
     obs_weights: Parameter | None = None,
     dynamics_weights: Parameter | None = None,
 ) -> xr.Dataset:
-    """The path that best fits ``A_t x_t ≈ b_t`` and ``x_t ≈ F_t x_{t-1}``, with no prior.
+    """Find the path of states that best fits both the observations and the dynamics.
 
-    It minimises the sum of both kinds of weighted squared error, in time linear in n. With the
-    inverse noise covariances as weights, it is the smoother under a diffuse start.
+    The path x minimises the weighted squared errors of ``A_t x_t ≈ b_t`` plus those of
+    ``x_t ≈ F_t x_{t-1}``, with no prior. The cost is linear in the number of steps n. If the
+    weights are the inverse covariances of the noise, the result is the Kalman smoother with a
+    diffuse start.
 
-    Each of A, F and the weights is one matrix for all steps, or a list (or `TimeVarying`) with one
-    for each step. A weight may also be a number or a diagonal, and is 1 by default.
+    For each of `A`, `F` and the weights, give one matrix for all the steps, or a list or a
+    `TimeVarying` array with one for each step.
 
     Parameters
     ----------
-    A : (rows, m)
-        The number of rows may differ between steps, and may be zero.
-    b : list of (rows,), array (n, rows), or pandas object
-        A row whose target is NaN is left out.
-    F : (m, m)
-        ``F[t]`` leads into step t, so the first of n is unread and may be left out.
-    obs_weights, dynamics_weights : optional
+    A : array_like of shape (rows, m), list or TimeVarying
+        The matrix that maps the m states to the observations. The number of rows may differ
+        between steps, and may be zero.
+    b : array_like of shape (n, rows), list or pandas object
+        The observations, or a list with a vector for each step. A row whose observation is NaN
+        is left out.
+    F : array_like of shape (m, m), list or TimeVarying
+        The transition matrix. ``F[t]`` leads into step t, so the first of n matrices is not
+        used and may be left out.
+    obs_weights : float, array_like, list or TimeVarying, optional
+        The weights of the errors ``A_t x_t - b_t``, as a matrix, its diagonal or one number.
+        The default is 1.
+    dynamics_weights : float, array_like, list or TimeVarying, optional
+        The weights of the errors ``x_t - F_t x_{t-1}``, as a matrix, its diagonal or one
+        number. The default is 1.
 
     Returns
     -------
     xarray.Dataset
-        ``path``; ``path_cov``, the diagonal blocks of the inverse of the normal matrix; and
-        ``pivot``, the pivots of its block elimination.
+        The solution:
+
+        - ``path`` (time, state): the best path.
+        - ``path_cov`` (time, state, other_state): the diagonal blocks of the inverse of the
+          normal matrix, which are the smoothed covariances.
+        - ``pivot`` (time, state, other_state): the pivots of the block elimination of the
+          normal matrix.
+
+    See Also
+    --------
+    smooth : The same path, from a `System`.
+
+    Examples
+    --------
+    >>> fit = pk.dynamic_least_squares([[1]], pk.datasets.nile(), [[1]], 1 / 15099, 1 / 1469.1)
+    >>> round(fit.path.sel(time=1970).item())
+    798
     """
     equations, index = _observation_equations(A, b, obs_weights)
     n, m, why = equations.steps, equations.width, f", as A has {equations.width} columns"

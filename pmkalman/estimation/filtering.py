@@ -11,6 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import choose
 from pmkalman.core.part import has_correlated_noise
@@ -81,6 +82,7 @@ def _for_information_form(
     return given, run, noise, whiten
 
 
+@fill_docstring
 def filter(
     system: System,
     y: Data,
@@ -89,30 +91,61 @@ def filter(
     covariances: bool = True,
     repeats: bool = False,
 ) -> xr.Dataset:
-    """The Kalman filter, for a system of plain numbers.
+    """Run the Kalman filter for a system with known parameters.
 
-    A moment that is still diffuse has a mean of NaN and an infinite variance.
+    The filter estimates each state from the data up to its own time step. It needs no PyMC
+    model. While the data have not yet identified a diffuse state, its mean is NaN and its
+    variance is infinite.
 
     Parameters
     ----------
-    system : System
-    y : array, pandas or xarray object
-        Shaped ``(n,)``, ``(n, p)`` or ``(..., n, p)``, with NaN for a missing value.
-    form : {"covariance", "information"}
-        The square-root information form stays accurate under a huge prior variance. It needs a
-        positive definite `obs_cov`.
-    covariances : bool
-        False leaves out the ``*_cov`` matrices and the gain, to save memory.
-    repeats : bool
-        As for `StateSpace`.
+    $numeric_system
+    $data
+    form : {"covariance", "information"}, default "covariance"
+        The form of the recursion. The square-root information form stays accurate when the
+        initial variance is huge, but it needs a positive definite covariance of the observation
+        noise.
+    covariances : bool, default True
+        If False, leave out the ``*_cov`` matrices and the gain, to save memory.
+    $repeats
 
     Returns
     -------
     xarray.Dataset
-        ``predicted_mean``, ``predicted_var`` and ``predicted_cov`` before each step's data, and
-        ``filtered_*`` after them; ``innovation``, ``innovation_var`` and ``innovation_cov``;
-        ``gain``, with ``filtered_mean = predicted_mean + gain @ innovation``; and ``loglik``, a
-        term for each step.
+        The filter's results at each time step:
+
+        - ``predicted_mean``, ``predicted_var`` (time, state) and ``predicted_cov``
+          (time, state, other_state): the moments of the state given the data before that step.
+        - ``filtered_mean``, ``filtered_var`` (time, state) and ``filtered_cov``
+          (time, state, other_state): its moments given the data up to and including that step.
+        - ``innovation``, ``innovation_var`` (time, output) and ``innovation_cov``
+          (time, output, other_output): the one-step prediction error, its variance and its
+          covariance matrix.
+        - ``gain`` (time, state, output): the Kalman gain, defined by
+          ``filtered_mean = predicted_mean + gain @ innovation``.
+        - ``loglik`` (time): each step's term of the log-likelihood.
+
+        $panel_dim
+
+    See Also
+    --------
+    smooth : Estimate the states from all the data.
+    OnlineFilter : Filter one observation at a time.
+    sample_states : The states under a posterior of the parameters.
+
+    References
+    ----------
+    $kalman
+    $durbin_koopman
+
+    Examples
+    --------
+    $nile_system
+    >>> filtered = pk.filter(system, flow)
+    >>> round(filtered.filtered_mean.sel(time=1970).item())
+    798
+    >>> round(filtered.loglik.sum().item(), 2)
+    -633.46
     """
     choose(form, "form", ("covariance", "information"))
     system, data = prepare(with_repeats(system, repeats), y)

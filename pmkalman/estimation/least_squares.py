@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
 from pmkalman.core import arguments
@@ -106,6 +107,7 @@ def _stability_tests(residuals: np.ndarray) -> dict[str, np.ndarray]:
         }
 
 
+@fill_docstring
 def recursive_least_squares(
     X: Data,
     y: Data,
@@ -116,34 +118,73 @@ def recursive_least_squares(
     *,
     noise_var: float = 1.0,
 ) -> xr.Dataset:
-    """The least-squares estimate after every step.
+    """Compute the least-squares estimate of a regression after every time step.
+
+    Use it to see whether the coefficients are stable over time. By default each estimate uses
+    all the rows so far. Set `window` for a rolling regression, or `discount` to let old rows
+    fade.
 
     Parameters
     ----------
-    X, y : (n, k) and (n,), or lists of blocks (rows, k) and (rows,)
-        A step is one row, or one block of any number of rows. A row whose y is NaN is skipped.
-        pandas objects are matched by index, and dates are sorted.
-    weights : (n,), or a list with a number, a vector or a matrix for each block, optional
-        The noise of a step has the covariance ``noise_var * inv(weights)``.
+    X : array_like, DataFrame or list of arrays
+        The design matrix, of shape (n, k), with one row for each step. If a step has several
+        rows, pass a list with one block of shape (rows, k) for each step. Blocks may have any
+        number of rows.
+    y : array_like, Series or list of arrays
+        The response, of shape (n,), or a list with one block of shape (rows,) for each step. A
+        row where it is NaN is skipped. pandas objects are matched to `X` by index, and dates
+        are sorted.
+    weights : array_like or list, optional
+        The weight of each row, of shape (n,). With blocks, pass a list with a number, a vector
+        or a matrix for each block. The noise of a step has the covariance
+        ``noise_var * inv(weights)``.
     window : int, optional
-        Use the last so many steps only. Until there are that many, all are used.
-    discount : float
-        In (0, 1]. A step of age a gets the further weight ``discount ** a``.
-    prior : (mean, cov), optional
-        A Gaussian prior on the coefficients. It is discounted like a step before the first, and
-        never leaves the window. Without it `coef` is NaN until the rows identify it.
-    noise_var : float
-        The noise variance, taken as known.
+        Use only this many of the latest steps. Until there are that many, all the steps are
+        used.
+    discount : float, default 1.0
+        The forgetting factor, above 0 and at most 1. The weight of a step that lies a steps in
+        the past is multiplied by ``discount ** a``.
+    prior : tuple of (mean, cov), optional
+        A normal prior for the coefficients. It is discounted like a step before the first one,
+        and never leaves the window. Without a prior, the estimates are NaN until the rows
+        identify them.
+    noise_var : float, default 1.0
+        The variance of the noise, which is taken as known.
 
     Returns
     -------
     xarray.Dataset
-        ``coef``; ``coef_cov``, which without a prior is ``noise_var * inv(Xᵀ W X)``;
-        ``residual_var``, the estimate of the noise variance, so that the usual standard errors
-        come from ``coef_cov * residual_var / noise_var``; ``recursive_residual``, each row's
-        prediction error scaled to the variance of the noise; and ``cusum`` and ``cusum_squares``,
-        each with 5% bounds ``*_lower`` and ``*_upper``. With blocks, the last three run along
-        ``row``.
+        The results after each step:
+
+        - ``coef`` (time, regressor): the estimates.
+        - ``coef_cov`` (time, regressor, other_regressor): their covariance, which without a
+          prior is ``noise_var * inv(Xᵀ W X)``.
+        - ``residual_var`` (time): the estimate of the noise variance. The usual standard errors
+          come from ``coef_cov * residual_var / noise_var``.
+        - ``recursive_residual`` (time): the prediction error of each row, scaled to have the
+          variance of the noise.
+        - ``cusum``, ``cusum_squares`` (time): the CUSUM and CUSUM of squares statistics. Their
+          5% bounds are ``cusum_lower``, ``cusum_upper``, ``cusum_squares_lower`` and
+          ``cusum_squares_upper``.
+
+        With blocks, the residuals and the CUSUM variables have the dim ``row`` in place of
+        ``time``.
+
+    See Also
+    --------
+    plot_recursive : Plot the result.
+    Regression : Coefficients that follow random walks.
+
+    References
+    ----------
+    $brown_durbin_evans
+
+    Examples
+    --------
+    >>> macro = pk.datasets.macro().assign(const=1.0)
+    >>> fit = pk.recursive_least_squares(macro[["const", "infl"]], macro["tbilrate"])
+    >>> fit.coef.isel(time=-1).to_pandas().round(2).to_dict()
+    {'const': 3.19, 'infl': 0.53}
     """
     if not (np.ndim(discount) == 0 and 0 < discount <= 1):
         raise ValueError(f"discount must be a number in (0, 1]; got {discount!r}.")

@@ -3,6 +3,7 @@
 from pytensor.tensor import TensorVariable
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.binding.alignment import align, read_data
 from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import choose
@@ -21,6 +22,7 @@ def require_engine(engine: str, system: System) -> None:
         require_gaussian(system, 'engine="scan"', "Leave engine out.")
 
 
+@fill_docstring
 def loglik(
     system: System,
     y: Data,
@@ -29,26 +31,43 @@ def loglik(
     family: Families = None,
     repeats: bool = False,
 ) -> TensorVariable:
-    """The log-likelihood of each series, as a differentiable tensor.
+    """Compute the log-likelihood of each series, as a differentiable tensor.
 
-    Impossible parameters, such as a negative variance, give -inf.
+    Use it in a `pm.Potential` or with an optimiser. It is the number that `StateSpace`
+    contributes to a model. Impossible parameter values, such as a negative variance, give -inf.
+    With a family that has no exact likelihood, the result is the Laplace approximation, which
+    is also -inf if the states have no mode.
 
     Parameters
     ----------
     system : System
-    y : array, pandas or xarray object, or tensor
-        Shaped ``(n,)``, ``(n, p)`` or ``(..., n, p)``, with NaN for a missing value.
-    engine : {"compiled", "scan"}
-        A Numba kernel, or a plain `pytensor.scan`. They give the same numbers.
-    family : family, list or dict, optional
-        As for `StateSpace`. A Laplace approximation is -inf without a mode.
-    repeats : bool
-        As for `StateSpace`.
+        The state-space model. Its parameters may be numbers or tensors, but not `AUTO`.
+    y : array_like, pandas object, xarray object or tensor
+        The data, of shape (n,) or (n, p) for n time steps and p outputs. A panel has the shape
+        (..., n, p), or a (series, time) MultiIndex. NaN marks a missing value.
+    $engine
+    $family
+    $repeats
 
     Returns
     -------
     TensorVariable
-        One number for each series.
+        A scalar for one series, or one number for each series of a panel.
+
+    See Also
+    --------
+    filter : The term of each time step, as plain numbers.
+    fit_mle : Maximise the likelihood.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    $nile_system
+    >>> round(float(pk.loglik(system, flow).eval()), 2)
+    -633.46
     """
     require_engine(engine, system := with_repeats(with_family(system, family, y), repeats))
     system = align(system, data := read_data(system, y))

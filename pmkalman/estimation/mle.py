@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import align, read_data
 from pmkalman.binding.repeats import with_repeats
@@ -32,29 +33,74 @@ from pmkalman.system import System, parts_of
 
 @dataclass(frozen=True, repr=False)
 class MLEResult:
-    """What `fit_mle` found."""
+    """The result of a maximum-likelihood fit.
+
+    `fit_mle` returns this object. Each of the parameters below is an attribute of it. To
+    forecast or smooth at the estimates, pass its ``system`` to `forecast` or `smooth`.
+
+    Parameters
+    ----------
+    params : dict
+        The estimates, by the name of the parameter.
+    std_errors : dict
+        Their standard errors, from the observed information. They are NaN for a parameter at a
+        bound.
+    cov : pandas.DataFrame
+        The covariance matrix of the estimates.
+    loglik : float
+        The maximised log-likelihood.
+    aic : float
+        Akaike's information criterion. As in statsmodels, it counts both the parameters and the
+        diffuse states.
+    converged : bool
+        Whether the estimates are a strict local maximum, to within 1e-7 of the log-likelihood.
+    message : str
+        The report on convergence.
+    iterations : int
+        The number of iterations that the optimiser took.
+    system : System
+        The system at the estimates.
+
+    See Also
+    --------
+    fit_mle : The function that returns this object.
+
+    Examples
+    --------
+    >>> flow = pk.datasets.nile()
+    >>> fit = pk.fit_mle(lambda a, b: pk.Level(a) + pk.Noise(b), {"a": 50, "b": 100}, flow)
+    >>> fit.converged, round(float(fit.loglik), 2)
+    (True, -633.46)
+    >>> pk.table(pk.forecast(fit.system, 1, y=flow))["mean"].round().to_dict()
+    {1971: 798.0}
+    """
 
     params: dict[str, Any]
-    """The estimates, by name."""
     std_errors: dict[str, Any]
-    """From the observed information. NaN for a parameter at a bound."""
     cov: pd.DataFrame
-    """The covariance of the estimates."""
     loglik: float
-    """The maximised log-likelihood."""
     aic: float
-    """Counts the parameters and the diffuse states, as statsmodels does."""
     converged: bool
-    """Whether this is a strict local maximum, to within 1e-7 of log-likelihood."""
     message: str
-    """The convergence report."""
     iterations: int
-    """Of the optimiser."""
     system: System
-    """The system at the estimates."""
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter."""
+        """Tabulate the estimates and their standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each parameter, or for each entry of an array, with the columns
+            ``estimate`` and ``std_error``.
+
+        Examples
+        --------
+        >>> flow = pk.datasets.nile()
+        >>> fit = pk.fit_mle(lambda a, b: pk.Level(a) + pk.Noise(b), {"a": 50, "b": 100}, flow)
+        >>> fit.summary()["estimate"].round(1).to_dict()
+        {'a': 38.3, 'b': 122.9}
+        """
         columns = {"estimate": self.params, "std_error": self.std_errors}
         flat = {
             name: np.hstack([np.ravel(v) for v in values.values()])
@@ -112,6 +158,7 @@ def _read_bounds(bounds: Mapping[str, Any], start: dict[str, np.ndarray]) -> np.
     return np.hstack(pairs).astype(float)
 
 
+@fill_docstring
 def fit_mle(
     build: Callable[..., System],
     start: Mapping[str, ArrayLike],
@@ -122,34 +169,64 @@ def fit_mle(
     family: Families | Callable[..., Families] = None,
     repeats: bool = False,
 ) -> MLEResult:
-    """Maximise the exact likelihood with its exact gradient. It warns if it does not converge.
+    """Estimate the parameters of a system by maximum likelihood.
+
+    The optimiser uses the exact likelihood and its exact gradient, and needs no PyMC model. A
+    warning is given if it does not converge.
 
     Parameters
     ----------
     build : callable
-        Takes the parameters, as keywords or as one dict, and returns a `System`. It is called with
-        PyTensor variables, so use arithmetic and `pytensor.tensor` functions on them.
+        A function that takes the parameters, as keywords or as one dict, and returns a
+        `System`. It is called with PyTensor variables, so use plain arithmetic and
+        `pytensor.tensor` functions on them.
     start : dict
-        A starting number or array for each parameter. It also sets the parameter's scale.
-    y : array, pandas or xarray object
-        The data. The series of a panel add their log-likelihoods.
+        The starting value of each parameter, by name, as a number or an array. It also tells
+        the optimiser the scale of the parameter.
+    $data
+
+        The series of a panel are fitted together, by adding their log-likelihoods.
     bounds : dict, optional
-        ``(low, high)`` for any parameter, with None for an open end.
-    max_iterations : int
+        The limits ``(low, high)`` of any parameters, by name. Use None for an open end.
+    max_iterations : int, default 2000
+        The largest number of iterations of the optimiser.
     family : family, list, dict or callable, optional
-        As for `StateSpace`; the Laplace approximation is then maximised. To estimate its own
-        parameters, pass a function of them, such as ``lambda alpha: Gamma(alpha)``. That function
-        and `build` each get the parameters that they name.
-    repeats : bool
-        As for `StateSpace`.
+        The distribution of the observations, such as ``pk.families.Poisson()``, or one for each
+        output in a list or a dict. By default they are Gaussian. For a family without an exact
+        likelihood, the Laplace approximation is maximised.
+
+        To estimate parameters of the family, pass a function of them, such as
+        ``lambda alpha: pk.families.Gamma(alpha)``. That function and `build` each receive the
+        parameters that they name.
+    $repeats
+
+    Returns
+    -------
+    MLEResult
+        The estimates ``params``, their ``std_errors`` and ``cov``, the maximised ``loglik``,
+        the ``aic``, the ``system`` at the estimates, and a report on convergence in
+        ``converged``, ``message`` and ``iterations``.
+
+    See Also
+    --------
+    MLEResult : The attributes of the result.
+    StateSpace : Bayesian inference for the same systems.
+
+    References
+    ----------
+    $durbin_koopman
 
     Examples
     --------
     >>> fit = pk.fit_mle(
     ...     lambda level, noise: pk.Level(level) + pk.Noise(noise),
-    ...     {"level": 50, "noise": 100},
-    ...     pk.datasets.nile(),
+    ...     start={"level": 50, "noise": 100},
+    ...     y=pk.datasets.nile(),
     ... )
+    >>> fit.summary().round(1)
+           estimate  std_error
+    level      38.3       16.7
+    noise     122.9       12.8
     """
     if not isinstance(start, Mapping) or not start:
         raise ValueError(

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Parameter
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
 from pmkalman.core.arguments import TimeVarying
@@ -41,23 +42,44 @@ def _plain(start: Start) -> tuple[Any, ...]:
     return start.size, KNOWN, start.mean.value[0, :, 0], start.cov.value[0], start.time
 
 
+@fill_docstring
 class OnlineFilter:
-    """The Kalman filter for data that arrive one step at a time, in constant memory.
+    """A Kalman filter for data that arrive one time step at a time.
 
-    It pickles, and its results equal those of `filter`.
+    Call `update` with each new observation, and `predict` for a forecast. The memory that it
+    uses does not grow, it can be pickled, and its results equal those of `pmkalman.filter`.
 
     Parameters
     ----------
     system : System
-        Of plain numbers, without batch axes. An array that varies in time is read row by row for as
-        long as it lasts.
+        The state-space model for one series, with plain numbers as its parameters and no batch
+        axes. A `TimeVarying` array is read one row for each update. Once its rows run out, pass
+        that matrix to `update`.
 
     Attributes
     ----------
     steps : int
-        The number of observations taken.
+        The number of observations taken so far.
     loglik : float
         Their log-likelihood.
+
+    See Also
+    --------
+    filter : Filter a whole series at once.
+    pmkalman.update : Update a posterior of the parameters with new data.
+
+    References
+    ----------
+    $kalman
+
+    Examples
+    --------
+    $nile_system
+    >>> online = pk.OnlineFilter(system)
+    >>> for value in flow:
+    ...     step = online.update(value)
+    >>> online.steps, online.filtered_mean.round()
+    (100, array([798.]))
     """
 
     def __init__(self, system: System) -> None:
@@ -203,19 +225,33 @@ class OnlineFilter:
         )
 
     def update(self, y: Data, **matrices: Parameter) -> OnlineStep:
-        """Take one observation. If it is rejected with an error, the filter is unchanged.
+        """Take in the observation of the next time step.
+
+        If the observation is rejected with an error, the filter stays as it was.
 
         Parameters
         ----------
-        y : number or (p,)
-            NaN for a missing value.
-        **matrices
-            Arguments of `System`, such as ``design=``, for this step only.
+        y : float, array_like or Series
+            The observation, with one value for each output. NaN marks a missing value.
+        **matrices : array_like
+            Matrices that replace those of the system for this step only. The keywords are
+            ``transition``, ``design``, ``state_cov``, ``obs_cov``, ``selection``,
+            ``state_intercept`` and ``obs_intercept``, each in the shape that it has in the
+            system.
 
         Returns
         -------
         OnlineStep
-            ``filtered_mean``, ``filtered_cov`` and this step's term of the ``loglik``.
+            A named tuple with ``filtered_mean`` of shape (m,), ``filtered_cov`` of shape (m,
+            m), and ``loglik``, this step's term of the log-likelihood.
+
+        Examples
+        --------
+        >>> online = pk.OnlineFilter(pk.Level(1.0) + pk.Noise(1.0))
+        >>> online.update(10.0).filtered_mean
+        array([10.])
+        >>> online.update(14.0, obs_cov=2.0).filtered_mean
+        array([12.])
         """
         slot = self._slots["y"]
         if isinstance(y, pd.Series):
@@ -257,27 +293,44 @@ class OnlineFilter:
 
     @property
     def filtered_mean(self) -> np.ndarray:
-        """The mean of the current state."""
+        """The mean of the current state given the observations so far, of shape (m,)."""
         return self._latest(self._mean)
 
     @property
     def filtered_cov(self) -> np.ndarray:
-        """The covariance of the current state."""
+        """The covariance of the current state given the observations so far, of shape (m, m)."""
         return self._latest(self._cov)
 
     def predict(self, steps: int = 1, **matrices: Parameter) -> xr.Dataset:
-        """The moments of the next steps. The filter is unchanged.
+        """Forecast the next time steps, without changing the filter.
 
         Parameters
         ----------
-        steps : int
-        **matrices
-            Arguments of `System` for those steps: one for all, or `TimeVarying` with one for each.
+        steps : int, default 1
+            The number of steps to forecast.
+        **matrices : array_like or TimeVarying
+            Matrices that replace those of the system for these steps. The keywords are
+            ``transition``, ``design``, ``state_cov``, ``obs_cov``, ``selection``,
+            ``state_intercept`` and ``obs_intercept``. Give one matrix for all the steps, or a
+            `TimeVarying` array with one for each.
 
         Returns
         -------
         xarray.Dataset
-            ``state_mean``, ``state_cov``, ``observed_mean``, ``observed_sd`` and ``observed_cov``.
+            The moments at each future step, where ``time`` counts on from the observations
+            taken:
+
+            - ``state_mean`` (time, state) and ``state_cov`` (time, state, other_state): those
+              of the state.
+            - ``observed_mean``, ``observed_sd`` (time, output) and ``observed_cov``
+              (time, output, other_output): those of the observation.
+
+        Examples
+        --------
+        >>> online = pk.OnlineFilter(pk.Level(1.0) + pk.Noise(1.0))
+        >>> step = online.update(10.0)
+        >>> online.predict(2).observed_cov.values.ravel()
+        array([3., 4.])
         """
         steps, (p, m) = as_count(steps, "steps", 1), self._slots["design"].shape
         require_memory(steps * (m + p + 1) ** 2, f"A forecast of {steps:,} steps", "Ask for fewer.")

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import null_space
 
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.initial import DIFFUSE, Start
 from pmkalman.core.part import all_fields
 from pmkalman.core.validity import require_covariances
@@ -85,18 +86,43 @@ def _solve(problem: Problem) -> tuple[np.ndarray, ...]:
     )
 
 
+@fill_docstring
 def steady_state(system: System) -> xr.Dataset:
-    """The limit of the filter's covariances and gain: the fixed point of the Riccati equation.
+    """Find the limit of the Kalman filter's covariances and gain.
+
+    When the matrices of a system are constant, the filter's covariances approach the fixed
+    point of the Riccati equation. The limit depends neither on the data nor on the initial
+    state.
 
     Parameters
     ----------
     system : System
-        Of plain numbers, with constant T, Z, Q, R and H. Its start does not matter.
+        The state-space model, with plain numbers as its parameters. Its matrices T, Z, Q, R and
+        H must not vary over time.
 
     Returns
     -------
     xarray.Dataset
-        ``predicted_cov``, ``filtered_cov`` and ``gain``, as `filter` defines them.
+        The limits:
+
+        - ``predicted_cov`` (state, other_state): the covariance of the state before an
+          observation.
+        - ``filtered_cov`` (state, other_state): its covariance after the observation.
+        - ``gain`` (state, output): the matrix that turns the prediction error into the update
+          of the state's mean.
+
+    See Also
+    --------
+    filter : The same quantities at each time step.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    >>> round(pk.steady_state(pk.Level(1.0) + pk.Noise(1.0)).gain.item(), 3)
+    0.618
     """
     require_numbers(require_matrices(system), "Build the system from point values.")
     require_covariances(parts_of(system))

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Data
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
@@ -57,6 +58,7 @@ def _for_each_series(name: str, dims: tuple[str, ...], values: Any, problem: Pro
     return dims, np.broadcast_to(values.reshape(-1, *core)[0], (*problem.batch, *core)).copy()
 
 
+@fill_docstring
 def smooth(
     system: System,
     y: Data,
@@ -66,29 +68,60 @@ def smooth(
     family: Families = None,
     repeats: bool = False,
 ) -> xr.Dataset:
-    """The states and disturbances given all the data, for a system of plain numbers.
+    """Run the Kalman smoother for a system with known parameters.
+
+    The smoother estimates the states and the disturbances from all the data. It needs no PyMC
+    model.
 
     Parameters
     ----------
-    system : System
-    y : array, pandas or xarray object
-        As for `filter`.
+    $numeric_system
+    $data
     lag : int, optional
-        Condition each step t on the data up to ``t + lag`` only. 0 gives the filter.
-    covariances : bool
-        False leaves out ``smoothed_cov``, to save memory.
-    family : family, list or dict, optional
-        As for `StateSpace`. The result is then the Laplace approximation: its means are the mode,
-        and ``signal`` is on the scale of the link. `sample_states` has the exact distribution.
-    repeats : bool
-        As for `StateSpace`.
+        Estimate each step t from the data up to ``t + lag`` only (fixed-lag smoothing). A lag
+        of 0 gives the filter. By default all the data are used.
+    covariances : bool, default True
+        If False, leave out ``smoothed_cov``, to save memory.
+    $family
+
+        With a family, ``signal`` is on the scale of the linear predictor. Except for
+        `families.LogNormal` and `families.BoxCox`, the result is then the Laplace
+        approximation, whose means are the mode. `sample_states` draws from the exact
+        distribution.
+    $repeats
 
     Returns
     -------
     xarray.Dataset
-        ``smoothed_mean``, ``smoothed_var`` and ``smoothed_cov``; ``signal`` (Z x + d);
-        ``state_disturbance`` (the w that leads into each step) and ``obs_disturbance`` (e). The
-        last three each have a ``*_var`` beside them.
+        The estimates at each time step:
+
+        - ``smoothed_mean``, ``smoothed_var`` (time, state) and ``smoothed_cov``
+          (time, state, other_state): the moments of the state.
+        - ``signal``, ``signal_var`` (time, output): the mean and variance of the output without
+          its noise, Z x + d.
+        - ``state_disturbance``, ``state_disturbance_var`` (time, shock): the mean and variance
+          of the shock w that leads into the step.
+        - ``obs_disturbance``, ``obs_disturbance_var`` (time, output): the mean and variance of
+          the observation noise e.
+
+        $panel_dim
+
+    See Also
+    --------
+    filter : Estimate each state from the data up to its time.
+    sample_states : The states under a posterior of the parameters.
+    plot_states : Plot the result.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    $nile_system
+    >>> smoothed = pk.smooth(system, flow)
+    >>> smoothed.smoothed_mean.sel(time=[1895, 1905], state="level").values.round()
+    array([1104.,  851.])
     """
     lag = None if lag is None else as_count(lag, "lag")
     system, data = prepare(with_repeats(with_family(system, family, y), repeats), y)

@@ -13,6 +13,7 @@ from pymc import Model
 
 from pmkalman._support import compat
 from pmkalman._support.aliases import Data, Label
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note, progress
 from pmkalman.binding.alignment import require_support
 from pmkalman.core.arrays import as_count
@@ -34,23 +35,62 @@ class Client(Protocol):
     def get_executor(self) -> Executor: ...
 
 
+@fill_docstring
 class Fleet(store.Fits):
-    """The result of `fit_many`: a mapping from each fitted series' label to its `idata`.
+    """The fits of many series, as a mapping from the label of each series to its ``idata``.
 
-    Attributes
+    `fit_many` returns this object. Use it like a dict. Fits that were saved to a folder are
+    read when you ask for them. `failures` and `resumed` are attributes of it.
+
+    Parameters
     ----------
+    found : dict
+        The finished fits, or the paths of their files, by label.
     failures : dict
-        For each series that could not be fitted, the reason.
+        The reason for each series that could not be fitted, by label.
     resumed : list
-        The labels whose fits were already in the output folder.
+        The labels of the fits that were already in the output folder.
+
+    See Also
+    --------
+    fit_many : The function that returns this object.
+
+    Examples
+    --------
+    $fleet_fit
+    >>> list(fleet), fleet.failures
+    (['infl', 'realint'], {})
     """
 
     def __init__(self, found: dict[Any, Any], failures: dict[Any, str], resumed: list[Any]) -> None:
         super().__init__(found)
         self.failures, self.resumed = failures, resumed
 
+    @fill_docstring
     def summary(self, **kwargs: Any) -> pd.DataFrame:
-        """`az.summary` of each fit, with a (series, variable) index."""
+        """Summarise the posteriors of all the fits in one table.
+
+        Check it for convergence, because a fit that mixes badly does not count as a failure.
+
+        Parameters
+        ----------
+        **kwargs : dict, optional
+            Keyword arguments that are passed on to `az.summary` for each fit. For example,
+            ``var_names`` selects variables, ``kind`` chooses between ``"stats"`` and
+            ``"diagnostics"``, and ``round_to`` sets the rounding.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `az.summary`, such as ``mean``, ``sd``, ``ess_bulk`` and ``r_hat``,
+            with a (series, variable) index.
+
+        Examples
+        --------
+        $fleet_fit
+        >>> fleet.summary(var_names=["level_sigma"]).index.tolist()
+        [('infl', 'level_sigma'), ('realint', 'level_sigma')]
+        """
         import arviz as az
 
         tables = [pd.DataFrame(az.summary(fit, **kwargs)) for fit in self.values()]
@@ -110,6 +150,7 @@ def _file(folder: Path, label: Any, member: Member, *identity: Any) -> Path:
     return (folder / f"{digest(label, *member.contents, *identity)}.nc").absolute()
 
 
+@fill_docstring
 def fit_many(
     build_model: Callable[..., Model],
     data: Data | Mapping[Label, Data],
@@ -124,36 +165,66 @@ def fit_many(
     progressbar: bool = True,
     **sampler_options: Any,
 ) -> Fleet:
-    """Fit one model to each of many series, with nutpie. A series that fails loses no other.
+    """Fit the same model separately to each of many series, in parallel.
+
+    Each series gets its own posterior, sampled with nutpie. If a series cannot be fitted, the
+    reason is recorded and the others go on. To share information between the series instead,
+    pass them to `StateSpace` as one panel.
 
     Parameters
     ----------
     build_model : callable
-        Takes a series and returns a `pm.Model` that observes it. The series comes as a PyTensor
-        shared variable of any length, so that a worker compiles once and then swaps the data.
-    data : dict, frame, DataArray, list or array
-        Series by label; a frame with a column for each, or a (series, time) MultiIndex; or an
-        array with series on its first axis.
+        A function that takes one series and returns a `pm.Model` that observes it. The series
+        arrives as a PyTensor shared variable of any length, so that each worker compiles the
+        model once and then swaps the data. Pass it to ``observed=`` as it is.
+    data : dict, DataFrame, Series, DataArray, list or array
+        The series. Pass a dict by label, a frame with a column for each series, a pandas object
+        with a (series, time) MultiIndex, or an array with the series along its first axis.
     executor : int, dask.distributed.Client or concurrent.futures.Executor, optional
-        By default a local process for each core, or as many as the int says.
-    regressors : dict, frame, DataArray or array, optional
-        One X for all series, or each one's own, by the labels of `data`. Its rows are matched to
-        the series as in `Regression`. `build_model` gets it as a second argument, shaped (steps,
-        columns).
-    output : path, optional
-        A folder that gets each fit as it finishes. A rerun skips the fits that it finds there for
-        the same label, data, model and settings.
-    draws, tune, chains : int
+        Where the fits run. By default there is one local process for each core. An integer sets
+        the number of local processes.
+    regressors : dict, DataFrame, DataArray or array, optional
+        One design matrix for all the series, or one for each under the labels of `data`. Its
+        rows are matched to each series by index if both have one. `build_model` receives it as
+        a second argument, of shape (steps, columns).
+    output : str or pathlib.Path, optional
+        A folder in which each fit is saved as soon as it finishes. A later call skips the fits
+        that it finds there for the same label, data, model and settings.
+    draws : int, default 1000
+        The number of posterior draws in each chain.
+    tune : int, default 1000
+        The number of tuning steps in each chain.
+    chains : int, default 4
+        The number of chains for each series.
     random_seed : int, optional
-        With it a series' draws depend on its label and data alone, not on the executor or order.
-    progressbar : bool
-    **sampler_options
-        For `nutpie.sample`, such as ``target_accept``.
+        The seed of the sampler. With a seed, the draws of a series depend only on its label and
+        its data, and not on the executor or the order of the series.
+    $progressbar
+    **sampler_options : dict, optional
+        Further keyword arguments, which are passed on to `nutpie.sample`. The usual ones are
+        ``target_accept``, the acceptance rate that tuning aims for, and ``maxdepth``, the
+        largest depth of a NUTS tree.
 
     Returns
     -------
     Fleet
-        The fits by label, and ``failures``.
+        A mapping from the label of each fitted series to its ``idata``. Its attribute
+        ``failures`` gives the reason for each series that could not be fitted.
+
+    See Also
+    --------
+    Fleet : The attributes of the result.
+    load : Read one of the saved fits.
+
+    Examples
+    --------
+    $fleet_fit
+    >>> fleet
+    Fleet(2 fits, 0 resumed, 0 failed)
+
+    To use a fit, build the model with its series:
+
+    >>> future = pk.forecast(fleet["infl"], steps=4, model=build_model(rates["infl"]))
     """
     options = {
         "draws": as_count(draws, "draws", 1),
