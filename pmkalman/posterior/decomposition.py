@@ -5,6 +5,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.part import Part, densities_of, has_correlated_noise
 from pmkalman.core.power import Power
 from pmkalman.core.sums import total
@@ -88,6 +89,7 @@ def _period(part: Part) -> int:
     return 0
 
 
+@fill_docstring
 def decompose(
     idata: Fit | System,
     *,
@@ -98,24 +100,68 @@ def decompose(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Split the fitted signal into its components, and fill in missing observations.
+    """Split the fitted series into its components, and fill in the missing observations.
 
-    The arguments are as for `sample_states`.
+    The result shows how much the trend, the season, the regression and so on each add to the
+    data. For each posterior draw it has one joint draw of all the components, and their exact
+    moments.
+
+    Parameters
+    ----------
+    $idata_or_system
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        For each posterior draw, one joint draw of ``components`` (with a ``component`` dim), of
-        their sum ``signal``, and of ``observed``, which is the data with the gaps filled in. Their
-        exact moments are ``component_mean``, ``component_sd``, ``signal_mean``, ``signal_sd``,
-        ``observed_mean`` and ``observed_sd``. A season of up to 60 steps has its ``period`` as a
-        coordinate, and any other component 0.
+        The decomposition for each posterior draw:
 
-        With a family, the components and the signal are on the scale of the link. Two more draws
-        are on that of the data. ``fitted`` is the family's mean at the signal, or for stochastic
-        volatility its sd, or for `LogNormal` and `BoxCox` its median. ``component_factors``
-        multiply that, or the odds or the variance. They are NaN for a `Custom` family without
-        a link, whose components add.
+        - ``components`` (chain, draw, time, component, output): a draw of each component's
+          contribution. Its exact moments are ``component_mean`` and ``component_sd``.
+        - ``signal`` (chain, draw, time, output): the sum of the components, which is the series
+          without its noise. Its exact moments are ``signal_mean`` and ``signal_sd``.
+        - ``observed`` (chain, draw, time, output): the data, with a draw in each gap. Its exact
+          moments are ``observed_mean`` and ``observed_sd``.
+
+        The coordinate ``period`` (component) is the period of a season of up to 60 steps, and 0
+        for any other component.
+
+        $draw_dims
+
+        With a family, the components and the signal are on the scale of the linear predictor,
+        and two more draws are on the scale of the data:
+
+        - ``fitted`` (chain, draw, time, output): the mean of the family at the signal. For
+          stochastic volatility it is the standard deviation, and for `families.LogNormal` and
+          `families.BoxCox` the median.
+        - ``component_factors`` (chain, draw, time, component, output): the factor by which each
+          component multiplies ``fitted``, or the odds of a binomial, or the variance under
+          stochastic volatility. It is NaN for a `families.Custom` family without a link
+          function, whose components add.
+
+        $transformed_result
+
+    See Also
+    --------
+    sample_states : The individual states behind the components.
+    plot_components : Plot the result.
+
+    References
+    ----------
+    $simulation_smoother
+
+    Examples
+    --------
+    >>> co2 = pk.datasets.co2().resample("MS").mean()
+    >>> system = pk.Trend(0.2, 0.01) + pk.Seasonal(12, 0.02) + pk.Noise(0.15)
+    >>> parts = pk.decompose(system, y=co2)
+    >>> parts.component_mean.sel(time="2000-05-01").squeeze().to_pandas().round(1).to_dict()
+    {'trend': 368.9, 'seasonal_12': 2.9}
     """
     fitted = load(idata, model, var_name, y, family)
     parts, p = parts_of(fitted.system), fitted.system.n_outputs

@@ -5,6 +5,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.data.periods import DAY, is_on_dates, shortest_step, unit_of
 from pmkalman.estimation.smoothing import shock_loadings
 from pmkalman.families.laplace import approximate
@@ -54,6 +55,7 @@ def _season(fitted: Fitted) -> float:
     return DAY / step if _SHORTEST_STEP <= step < DAY else 0.0
 
 
+@fill_docstring
 def residuals(
     idata: Fit | System,
     *,
@@ -64,18 +66,60 @@ def residuals(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Standardised residuals for each posterior draw. Under the model each is standard normal.
+    """Compute the standardised one-step and auxiliary residuals.
 
-    The arguments are as for `sample_states`. A residual is NaN where the data are missing or say
-    nothing about it, as in the diffuse phase. With a family they are quantile residuals. Those of
-    counts are randomised, by `random_seed`, in the same way for all draws.
+    If the model is right, each residual is standard normal. Patterns in the one-step residuals
+    show what the model lacks, and large auxiliary residuals show where outliers and breaks are.
+    A residual is NaN where the data are missing or say nothing about it, as in the first steps
+    after a diffuse start.
+
+    With a family they are quantile residuals. Those of counts are randomised by `random_seed`,
+    in the same way for all posterior draws.
+
+    Parameters
+    ----------
+    $idata_or_system
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        ``one_step``, the prediction error of each output, which is independent over time.
-        ``obs_auxiliary``, large at an outlier. ``state_auxiliary``, large where a break leads into
-        that step, for each shock. Auxiliary residuals are correlated over time.
+        The residuals for each posterior draw:
+
+        - ``one_step`` (chain, draw, time, output): the one-step prediction error. These are
+          independent over time.
+        - ``obs_auxiliary`` (chain, draw, time, output): the smoothed observation noise, which
+          is large at an outlier.
+        - ``state_auxiliary`` (chain, draw, time, shock): the smoothed state shock, which is
+          large at the first step after a break.
+
+        The auxiliary residuals are correlated over time.
+
+        $draw_dims
+
+    See Also
+    --------
+    check_residuals : Test the one-step residuals.
+    plot_residuals : Plot the result.
+
+    References
+    ----------
+    - Harvey, A. C. and Koopman, S. J. (1992). Diagnostic checking of unobserved-components time
+      series models. *Journal of Business and Economic Statistics* 10(4), 377-389.
+
+    Examples
+    --------
+    The Nile has an outlier in 1913, and a break in 1899:
+
+    $nile_system
+    >>> found = pk.residuals(system, y=flow).squeeze()
+    >>> int(found.obs_auxiliary.idxmin()), int(found.state_auxiliary.idxmin())
+    (1913, 1899)
     """
     fitted = load(idata, model, var_name, y, family)
 

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed, Times
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import note
 from pmkalman.binding.continuation import require_inputs
@@ -207,6 +208,7 @@ def _as_far_as_known(fitted: Fitted, horizon: Horizon, asked: Asked) -> tuple[Fi
     return longer, horizon
 
 
+@fill_docstring
 def forecast(
     idata: Fit | System,
     steps: int | Times,
@@ -226,53 +228,94 @@ def forecast(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Joint future paths, and their exact moments, for each posterior draw.
+    """Forecast the series, with joint future paths and their exact moments.
 
-    `family`, `model`, `var_name`, `random_seed` and `progressbar` are as for `sample_states`.
+    Each posterior draw gives one path, so the forecast includes the uncertainty of the
+    parameters, of the states and of the future shocks. Use `table` for means and intervals, and
+    `plot_forecast` for a picture.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        The result of `pm.sample`. A `System` of plain numbers may take its place, with `y`.
+    $idata_or_system
     steps : int or sequence of times
-        How many steps to go on, or the future times themselves. A time within the data gives the
-        nowcast of what is missing there. Periods such as ``"2022Q4"`` give the outputs that have
-        those periods, or if there are none, each step in them. If each series has its own times,
-        also a (series, time) index or a dict by series; a number then counts typical gaps.
-    regressors : array or frame, optional
-        The future rows of X, given as the fitted ones were; columns match by name. For several
-        `Regression` components, one frame with all their columns, or a dict by component or column.
-        Not needed if the X that was fitted has rows for those times, and is no `pm.Data`.
-    given : array, frame or dict, optional
-        Future values of some outputs to condition on, with NaN for the free ones. A frame or a dict
-        may leave out free outputs and times. The posterior of the parameters stays as it is.
-    exposure : number, array or frame, optional
-        The future exposures or trials of a family, given as the fitted ones were, or in a dict by
-        output. Not needed if those were one number, or have rows for these times.
+        The number of steps to forecast, or the future times themselves. A time within the data
+        gives the nowcast of the values that are missing there. A period such as ``"2022Q4"``
+        selects the outputs that are observed for such periods, or if there are none, every step
+        in that period.
+
+        If each series of a panel has its own times, you may also pass a (series, time) index or
+        a dict by series. A number then counts typical gaps between observations.
+    $regressors
+    given : array_like, DataFrame or dict, optional
+        Future values of some outputs on which to condition the forecast, with NaN for the
+        values that are left free. A frame or a dict may leave out the free outputs and times.
+        The posterior of the parameters is not changed by these values.
+    $exposure
     origin : label, optional
-        Use the data up to and including this time only. The posterior stays that of the whole fit;
-        see `backtest` for scores without hindsight.
-    states_only : bool
-        Leave the observations out, so that no future regressors, exposures or noise are needed.
-        After a fit with ``repeats=True``, that happens by itself if none of those is given.
-    from_end : bool
-        If each series has its own times, `steps` are distances from its last one.
-    matrices : dict, optional
-        The future values of time-varying arrays, by argument name and with a leading time axis,
-        as in ``{"design": Z}``.
-    y : array, pandas or xarray object, optional
-        The data, only when `idata` is a `System`.
-    draws : int, optional
-        The number of paths. By default one for each posterior draw, or 1,000 for a `System`. With a
-        posterior they come as one chain, which uses its draws evenly. Give it for a point estimate
-        with a family, whose intervals come from the paths.
+        Forecast from this earlier time, using the data up to and including it. The posterior of
+        the parameters is still that of the whole fit, so use `backtest` to score forecasts
+        without hindsight.
+    states_only : bool, default False
+        If True, forecast only the states, so that no future regressors, exposures or noise are
+        needed. After a fit with ``repeats=True``, this happens automatically if none of those
+        is given.
+    from_end : bool, default False
+        For a panel in which each series has its own times, read `steps` as distances from the
+        last time of each series.
+    $matrices
+    $y
+    $family_of_y
+    $draws
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        The paths ``observed`` and ``states``, and the moments ``observed_mean``, ``observed_sd``,
-        ``state_mean`` and ``state_sd``. A family adds the paths ``signal`` and ``fitted``, as in
-        `decompose`, and its moments are estimates.
+        The forecast for each posterior draw:
+
+        - ``observed`` (chain, draw, time, output): a joint path of the future observations. Its
+          exact moments given that draw's parameters are ``observed_mean`` and ``observed_sd``.
+        - ``states`` (chain, draw, time, state): the path of the states. Its exact moments are
+          ``state_mean`` and ``state_sd``.
+
+        For a panel there is also a ``series`` dim, after ``draw``. If `idata` is a `System`,
+        the paths have no ``chain`` dim, and the moments have neither ``chain`` nor ``draw``.
+
+        With a family that needs the Laplace approximation, the moments are estimates, and there
+        are two more paths with the dims of ``observed``. ``signal`` is the linear predictor.
+        ``fitted`` is the mean of the family at the signal, or for stochastic volatility its
+        standard deviation.
+
+        $transformed_result
+
+    See Also
+    --------
+    table : Turn the result into means and intervals.
+    plot_forecast : Plot the result.
+    backtest : Score the model's past forecasts.
+
+    References
+    ----------
+    $durbin_koopman
+
+    Examples
+    --------
+    $nile_fit
+    >>> future = pk.forecast(idata, steps=10, model=model)
+    >>> future["observed"].dims
+    ('chain', 'draw', 'time', 'output')
+
+    With known parameters:
+
+    >>> system = pk.Level(38.3) + pk.Noise(122.9)
+    >>> pk.table(pk.forecast(system, steps=2, y=flow), levels=0.95).round()
+           mean  median  lower_95  upper_95
+    time
+    1971  798.0   798.0     517.0    1080.0
+    1972  798.0   798.0     507.0    1090.0
     """
     fitted = load(idata, model, var_name, y, family)
     horizon, asked = _horizon_of(fitted, steps, origin, from_end)

@@ -6,6 +6,7 @@ from pymc import Model
 
 from pmkalman._support import compat
 from pmkalman._support.aliases import Fit
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import choose
 from pmkalman.data.stamps import storable
@@ -72,6 +73,7 @@ def _store(idata: Fit, terms: xr.DataArray, name: str) -> None:
     compat.set_group(idata, "log_likelihood", xr.Dataset(kept | {name: terms}))
 
 
+@fill_docstring
 def log_likelihood(
     idata: Fit,
     kind: str = "loo",
@@ -80,24 +82,46 @@ def log_likelihood(
     var_name: str | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """A log-density for each time step and draw, also stored in ``idata.log_likelihood``.
+    """Compute the pointwise log-likelihood that `az.loo` and `az.compare` need.
 
-    The outputs of one step count as one point, and steps with no data are left out. `model`,
-    `var_name` and `progressbar` are as for `sample_states`.
+    There is one term for each time step and posterior draw. The terms are returned, and are
+    also stored in ``idata.log_likelihood``. All the outputs of one step count as one point, and
+    steps without data are left out. So is a step that alone identifies a diffuse state, with a
+    warning.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-    kind : {"loo", "one_step"}
-        ``"loo"`` is the density of a step given all other steps, which is what `az.loo` and
-        `az.compare` need. ``"one_step"`` is its density given the past; those terms sum to the
-        log-likelihood.
+    $idata
+    kind : {"loo", "one_step"}, default "loo"
+        With ``"loo"``, each term is the density of a step given all the other steps, which is
+        what `az.loo` and `az.compare` need. With ``"one_step"``, it is the density of a step
+        given the past. Those terms sum to the log-likelihood, but are not valid for `az.loo`.
+    $model
+    $var_name
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        The terms under the variable's name. A panel whose series differ in their gaps has one
-        ``observation`` dim in place of series and time.
+        One variable with the dims (chain, draw, time), named after the `StateSpace` variable. A
+        panel also has a ``series`` dim. If its series differ in their gaps, a single
+        ``observation`` dim takes the place of ``series`` and ``time``.
+
+    See Also
+    --------
+    loo_pit : Check the calibration of the leave-one-out predictions.
+    backtest : Compare models by their forecasts.
+
+    References
+    ----------
+    $loo
+
+    Examples
+    --------
+    $nile_fit
+    >>> pk.log_likelihood(idata, model=model)["flow"].dims
+    ('chain', 'draw', 'time')
+    >>> loo = az.loo(idata)
     """
     choose(kind, "kind", ("loo", "one_step"))
     fitted = load(idata, model, var_name)

@@ -19,6 +19,7 @@ import xarray as xr
 
 from pmkalman._support import compat
 from pmkalman._support.aliases import Fit
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.data.stamps import storable
 
 _FORMAT = 1
@@ -162,11 +163,31 @@ def write_whole(tree: xr.DataTree, path: Path) -> None:
         partial.replace(path)
 
 
+@fill_docstring
 def save(result: xr.Dataset | xr.DataArray | Fit, path: str | Path) -> None:
-    """Write any result, or an `idata`, to a NetCDF file that `load` reads back whole.
+    """Write a result or an ``idata`` to a NetCDF file.
 
-    Unlike ``to_netcdf`` it takes periods, time zones and labels such as tuples. A file that is
-    already there is replaced only once the new one is complete.
+    Unlike ``to_netcdf``, this function can store periods, time zones and labels such as tuples,
+    and `load` restores them. An existing file is replaced only once the new one is complete.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, xarray.DataArray, InferenceData or DataTree
+        The result of any function of this package, or of `pm.sample`.
+    path : str or pathlib.Path
+        The file to write. Its folder must exist.
+
+    See Also
+    --------
+    load : Read the file.
+
+    Examples
+    --------
+    $nile_system
+    >>> future = pk.forecast(system, 10, y=flow)
+    >>> pk.save(future, "future.nc")
+    >>> pk.load("future.nc").identical(future)
+    True
     """
     held: Any = result
     if not Path(path).parent.is_dir():
@@ -187,8 +208,33 @@ def save(result: xr.Dataset | xr.DataArray | Fit, path: str | Path) -> None:
     write_whole(tree, Path(path))
 
 
+@fill_docstring
 def load(path: str | Path) -> xr.Dataset | xr.DataArray | Fit:
-    """Read what `save` wrote, or any NetCDF file of an `idata`. The file is left closed."""
+    """Read a result or an ``idata`` from a NetCDF file.
+
+    The whole content is read into memory, and the file is closed.
+
+    Parameters
+    ----------
+    path : str or pathlib.Path
+        A file that `save` or `fit_many` wrote, or any NetCDF file of an ``idata``.
+
+    Returns
+    -------
+    xarray.Dataset, xarray.DataArray, InferenceData or DataTree
+        The object that was saved, with the same variables, dims and labels.
+
+    See Also
+    --------
+    save : Write such a file.
+
+    Examples
+    --------
+    $nile_system
+    >>> pk.save(pk.smooth(system, flow), "smoothed.nc")
+    >>> pk.load("smoothed.nc").smoothed_mean.dims
+    ('time', 'state')
+    """
     times = xr.coders.CFDatetimeCoder(time_unit="us")  # nanoseconds span only 1678 to 2262
     with xr.open_datatree(path, engine="h5netcdf", decode_times=times) as tree:
         root = _decode(tree.to_dataset().load())

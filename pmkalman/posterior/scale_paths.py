@@ -5,6 +5,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Fit
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.latent_scales.scaling import Scaling, scalings_of
 from pmkalman.numeric.labels import as_labels
 from pmkalman.numeric.problem import Problem
@@ -23,19 +24,46 @@ def _labels(fitted: Fitted, scaling: Scaling) -> list[str]:
     )
 
 
+@fill_docstring
 def scales(
     idata: Fit, *, model: Model | None = None, var_name: str | None = None, progressbar: bool = True
 ) -> xr.Dataset:
-    """The standard deviation at each step, for each `HeavyTailed` or `Volatile` sigma.
+    """Get the standard deviation at each time step of the heavy-tailed and volatile shocks.
 
-    The arguments are as for `sample_states`.
+    Use it after fitting a model with `HeavyTailed` or `Volatile`, to find the outliers and
+    breaks, or to see how the volatility changed.
+
+    Parameters
+    ----------
+    $idata
+    $model
+    $var_name
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        For each draw, time and ``shock``: the ``scale``, and the ``multiplier`` by which it exceeds
-        its sigma. For a heavy-tailed shock, ``outlier_probability`` is the share of draws with a
-        multiplier above 2. In a state, such an outlier is a break that leads into that step.
+        The scales of each such shock:
+
+        - ``scale`` (chain, draw, time, shock): the standard deviation at that step.
+        - ``multiplier`` (chain, draw, time, shock): the ratio of that scale to the shock's
+          ``sigma``.
+        - ``outlier_probability`` (time, shock): for a heavy-tailed shock, the share of draws
+          whose multiplier is above 2, and otherwise NaN. An outlier in a state shock is a break
+          that leads into that step.
+
+        $panel_dim
+
+    See Also
+    --------
+    plot_scales : Plot the result.
+
+    Examples
+    --------
+    $outlier_fit
+    >>> found = pk.scales(idata, model=model)
+    >>> found["outlier_probability"].dims
+    ('time', 'shock')
     """
     fitted = load(idata, model, var_name)
     if not fitted.scalings:

@@ -8,6 +8,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Labels, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import choose
 from pmkalman.families.laplace import approximate
 from pmkalman.families.part import Families
@@ -43,6 +44,7 @@ def _from_paths(paths: np.ndarray, covariances: bool) -> Results:
     return result
 
 
+@fill_docstring
 def sample_states(
     idata: Fit | System,
     kind: str = "smoothed",
@@ -56,37 +58,69 @@ def sample_states(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Draw the states, and give their exact moments, for each posterior draw.
+    """Draw the hidden states, with their exact means and standard deviations.
+
+    The states are integrated out during sampling, so they are not in the posterior. This
+    function draws them once for each posterior draw of the parameters.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        The result of `pm.sample`. A `System` of plain numbers may take its place, with `y`.
-    kind : {"smoothed", "filtered", "predicted"}
-        Given all the data, the data up to each step, or the data before it. A smoothed draw is
-        one joint path; the others are draws from each step's marginal.
-    states : label or list, optional
-        Keep only these states, to save memory.
-    covariances : bool
-        Also return ``state_cov``, which takes m times the memory.
-    y : array, pandas or xarray object, optional
-        The data, only when `idata` is a `System`.
-    family : family, list or dict, optional
-        Their family, as for `StateSpace`, and only when `idata` is a `System`.
-    model : pm.Model, optional
-        By default the model in context.
-    var_name : str, optional
-        Needed only if the model has several `StateSpace` variables.
-    random_seed : int or Generator, optional
-    progressbar : bool
+    $idata_or_system
+    kind : {"smoothed", "filtered", "predicted"}, default "smoothed"
+        Whether the state at each step is conditioned on all the data, on the data up to and
+        including that step, or on the data before it. A smoothed draw is one joint path.
+        Filtered and predicted draws come from the marginal distribution of each step.
+    states : label or list of labels, optional
+        The names of the states to keep, to save memory. By default all are kept.
+    covariances : bool, default False
+        If True, also return ``state_cov``. With m states it takes m times the memory of the
+        means.
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        ``states``, ``state_mean`` and ``state_sd``, with dims (chain, draw, time, state), and
-        series before time for a panel. A state that is still diffuse is NaN, with an infinite sd.
-        With a family, smoothed draws come from a particle filter, and the moments are estimates
-        from its paths. Filtered and predicted states are then a normal approximation.
+        The states for each posterior draw:
+
+        - ``states`` (chain, draw, time, state): a random draw of the states.
+        - ``state_mean``, ``state_sd`` (chain, draw, time, state): their exact mean and standard
+          deviation given that draw's parameters.
+        - ``state_cov`` (chain, draw, time, state, other_state): their covariance, if
+          `covariances` is True.
+
+        $draw_dims
+
+    See Also
+    --------
+    decompose : The contribution of each component to the data.
+    plot_states : Plot the result.
+    table : Turn the result into means and intervals.
+
+    Notes
+    -----
+    A diffuse state that the data have not yet identified is NaN, with an infinite standard
+    deviation.
+
+    With a family that needs the Laplace approximation, the smoothed draws come from a particle
+    filter, and the moments are estimated from its paths. Filtered and predicted states are then
+    a normal approximation.
+
+    References
+    ----------
+    $simulation_smoother
+
+    Examples
+    --------
+    $nile_fit
+    >>> states = pk.sample_states(idata, model=model)
+    >>> states["states"].dims
+    ('chain', 'draw', 'time', 'state')
+    >>> level = pk.table(states.sel(state="level"))
     """
     choose(kind, "kind", ("smoothed", "filtered", "predicted"))
     fitted, level = load(idata, model, var_name, y, family), COV if covariances else VAR

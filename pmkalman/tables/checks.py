@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import as_count
 from pmkalman.posterior.samples import mean_over_draws
 
@@ -44,26 +45,55 @@ def _check(residuals: np.ndarray, lags: int | None, season: float) -> list[tuple
     return [(box[-1], box_p[-1]), (normality.statistic, normality.pvalue), (thirds[0], thirds[1])]
 
 
+@fill_docstring
 def check_residuals(result: xr.Dataset, lags: int | None = None) -> pd.DataFrame:
-    """Test the mean one-step residuals. A small p-value speaks against the model.
+    """Test the one-step residuals for autocorrelation, normality and constant variance.
 
-    ``ljung_box`` looks for correlation over time, ``normality`` is the Jarque-Bera test, and
-    ``heteroskedasticity`` compares the variance of the last third with that of the first. The
-    p-values do not allow for the fitted parameters, so Ljung-Box's tends to be too large.
+    A small p-value speaks against the model. The tests use the posterior mean of the residuals.
+    Their p-values do not allow for the fitted parameters, so that of the Ljung-Box test tends
+    to be too large.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `residuals`.
+        The result of `residuals`.
     lags : int, optional
-        For Ljung-Box. By default twice the season of the model, or else of the calendar, and at
-        least 10. With few residuals it is a fifth of them, or one season if they span three.
+        The number of lags in the Ljung-Box test. By default it is twice the seasonal period of
+        the model, or else of the calendar, and at least 10. If there are few residuals, it is a
+        fifth of their number, or one seasonal period if they span three.
 
     Returns
     -------
     pandas.DataFrame
-        The ``statistic`` and ``p_value`` of each check, for each series and output if there are
-        several. They are NaN for fewer than 8 residuals.
+        The columns ``statistic`` and ``p_value``, with a row for each test:
+
+        - ``ljung_box``: the Ljung-Box test for correlation over time.
+        - ``normality``: the Jarque-Bera test.
+        - ``heteroskedasticity``: a comparison of the variance in the last third of the
+          residuals with that in the first third.
+
+        If there are several series or outputs, each has its own rows. The values are NaN if
+        there are fewer than 8 residuals.
+
+    See Also
+    --------
+    plot_residuals : Plot the residuals.
+
+    References
+    ----------
+    - Ljung, G. M. and Box, G. E. P. (1978). On a measure of lack of fit in time series models.
+      *Biometrika* 65(2), 297-303.
+    $durbin_koopman
+
+    Examples
+    --------
+    $nile_system
+    >>> pk.check_residuals(pk.residuals(system, y=flow)).round(2)
+                        statistic  p_value
+    check
+    ljung_box               13.20     0.21
+    normality                0.05     0.98
+    heteroskedasticity       0.61     0.16
     """
     if not isinstance(result, xr.Dataset) or "one_step" not in result:
         raise TypeError("Expected the result of pk.residuals, a Dataset with one_step.")

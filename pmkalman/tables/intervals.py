@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Transform
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.core.power import Power
 from pmkalman.numeric.labels import OWN_TIME
@@ -225,6 +226,7 @@ def _scores(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns, _labels(pit))
 
 
+@fill_docstring
 def table(
     result: xr.Dataset | xr.DataArray,
     levels: float | Sequence[float] = (0.8, 0.95),
@@ -233,32 +235,54 @@ def table(
     variable: str | None = None,
     by_period: bool = False,
 ) -> pd.DataFrame:
-    """Means, medians and equal-tailed intervals, with a row for each of the result's labels.
+    """Turn a result into a table of means, medians and equal-tailed intervals.
 
-    Where the result has exact moments for each draw, the numbers are those of that mixture of
-    normals, and do not depend on a seed. Otherwise they come from the draws.
+    If the result has exact moments for each draw, as forecasts and states do, the numbers are
+    those of the mixture of these normal distributions, and do not depend on a seed. Otherwise
+    they are computed from the draws.
 
     Parameters
     ----------
     result : xarray.Dataset or xarray.DataArray
-        As from `forecast`, `sample_states`, `decompose`, `impact`, `news`, `smooth` and the like,
-        or any array with a ``draw`` dim. That of `backtest` or `loo_pit` gives its own columns.
-    levels : float or sequence of float
+        The result of a function such as `forecast`, `sample_states`, `decompose`, `impact`,
+        `news` or `smooth`, or any array with a ``draw`` dim. For a total over time, pass its
+        draws, as in ``future.observed.sum("time")``.
+    levels : float or sequence of float, default (0.8, 0.95)
         The probabilities of the intervals.
-    transform : function, optional
-        Takes an array back to the original scale, as `numpy.exp` does after a fit to logarithms.
-        The mean is that of the transformed variable.
+    transform : callable, optional
+        A function that takes an array back to the original scale. For example, pass `numpy.exp`
+        if you fitted the logarithm of the data. The mean is then that of the transformed
+        variable.
     variable : str, optional
-        By default the result's main one. Others are such as ``"states"`` or ``"signal"``.
-    by_period : bool
-        Show only the outputs with longer periods, such as a quarterly one on monthly steps, with a
-        row for each ``period``.
+        The variable of the result to tabulate, such as ``"states"`` or ``"signal"``. By default
+        it is the main one, which for a forecast is ``"observed"``.
+    by_period : bool, default False
+        If True, show only the outputs of a lower frequency, such as a quarterly series in a
+        monthly model, with one row for each ``period``.
 
     Returns
     -------
     pandas.DataFrame
-        With the columns ``mean``, ``median``, ``lower_80``, ``upper_80`` and so on. A mean that
-        does not exist, or that a few extreme draws rule, is NaN. The median then comes first.
+        One row for each combination of the result's labels, such as time and state. The columns
+        are ``mean``, ``median``, and the limits of each interval, such as ``lower_80`` and
+        ``upper_80``.
+
+        A mean that does not exist, or that a few extreme draws dominate, is NaN, and the median
+        then comes first. For the result of `backtest` or `loo_pit`, the columns are the
+        variables of that result instead.
+
+    See Also
+    --------
+    summary : A table of the parameters of a fit.
+
+    Examples
+    --------
+    $nile_system
+    >>> pk.table(pk.forecast(system, 2, y=flow)).round()
+           mean  median  lower_80  upper_80  lower_95  upper_95
+    time
+    1971  798.0   798.0     614.0     982.0     517.0    1080.0
+    1972  798.0   798.0     608.0     989.0     507.0    1090.0
     """
     if isinstance(result, xr.Dataset) and "pit" in result:
         return (

@@ -9,6 +9,7 @@ from pymc import Model
 from scipy.special import ndtr
 
 from pmkalman._support.aliases import Fit, Label, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import known_mean
 from pmkalman.posterior.fitted import Fitted, load
 from pmkalman.posterior.samples import SAMPLE_DIMS
@@ -44,6 +45,7 @@ def _columns(fitted: Fitted) -> tuple[np.ndarray, list[Label], list[Label]]:
     return np.concatenate(sds, axis=-1), names, outputs
 
 
+@fill_docstring
 def rank_regressors(
     idata: Fit,
     levels: float | Sequence[float] = (0.5, 0.95),
@@ -53,20 +55,47 @@ def rank_regressors(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """The regressors of a fit, such as the controls of `impact`, with those that matter first.
+    """Rank the regressors of a fit by the size of their effects.
 
-    It covers the fixed coefficients of each `Regression`. Regressors that move together share
-    their effect, so each may be uncertain while their sum is not. `levels` is as for `table`, and
-    the other arguments are as for `sample_states`. `plot_regressors` draws the result.
+    Use it to see which of many control series matter, for example before `impact`. It covers
+    the fixed coefficients of each `Regression`. Regressors that move together share their
+    effect, so each effect may be uncertain even when their sum is not.
+
+    Parameters
+    ----------
+    $idata
+    levels : float or sequence of float, default (0.5, 0.95)
+        The probabilities of the equal-tailed intervals.
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     pandas.DataFrame
-        A row for each regressor, ranked within each series and output. ``coefficient`` is its
-        posterior mean. ``effect`` is that times the sd of its column, so what a typical change adds
-        to the system's output, and ``lower_95`` and so on are its intervals. ``share`` is its part
-        in the sum of all absolute effects. ``prob_positive`` is the probability that it is above
-        zero.
+        One row for each regressor, with the largest effect first within each series and output.
+        The columns are:
+
+        - ``coefficient``: the posterior mean of the coefficient.
+        - ``effect``: the coefficient times the standard deviation of the regressor, which is
+          what a typical change adds to the system's output.
+        - ``lower_50``, ``upper_50``, ``lower_95``, ``upper_95``: the intervals of the effect,
+          for each of the `levels`.
+        - ``share``: the regressor's share in the sum of all absolute effects.
+        - ``prob_positive``: the probability that the coefficient is above zero.
+
+    See Also
+    --------
+    plot_regressors : Plot the result.
+    summary : The coefficients, together with the other parameters.
+
+    Examples
+    --------
+    $spending_fit
+    >>> ranking = pk.rank_regressors(idata, levels=0.95, model=model)
+    >>> list(ranking.columns)
+    ['coefficient', 'effect', 'lower_95', 'upper_95', 'share', 'prob_positive']
     """
     if isinstance(idata, System) or (isinstance(idata, xr.Dataset) and "counterfactual" in idata):
         raise TypeError("rank_regressors needs the fit itself, as pm.sample gives it.")

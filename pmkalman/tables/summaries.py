@@ -8,6 +8,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Fit, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.part import Part
 from pmkalman.distribution.variable import definition_of, is_state_space
 from pmkalman.families.particles import exact_paths
@@ -63,6 +64,7 @@ def _rows(
     )
 
 
+@fill_docstring
 def summary(
     idata: Fit,
     levels: float | Sequence[float] = 0.95,
@@ -72,21 +74,48 @@ def summary(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """The parameters of a fit, and then the fixed coefficients of its `Regression` components.
+    """Summarise the parameters and regression coefficients of a fit, or the effect of an event.
 
-    Those coefficients are integrated out, so the posterior has no draws of them. Their rows come
-    from exact moments at each draw, or with a family from one exact draw at each. `levels` is as
-    for `table`, and the other arguments are as for `sample_states`.
+    The fixed coefficients of a `Regression` are integrated out, so the posterior has no draws
+    of them and `az.summary` does not show them. This table lists them below the parameters.
+    Their rows come from the exact moments at each draw, or with a family from one exact draw at
+    each. Auxiliary variables of the default priors are left out.
 
-    Variables that only serve to make others, within default priors, are left out.
-
-    For a result of `impact`, it gives the average, total and relative effects instead.
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or xarray.Dataset
+        The result of `pm.sample`. Pass the result of `impact` instead to get the average, total
+        and relative effects, which need no model.
+    levels : float or sequence of float, default 0.95
+        The probabilities of the equal-tailed intervals.
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     pandas.DataFrame
-        The columns of `table`, with ``sd``, and ArviZ's ``ess_bulk`` and ``r_hat``. For a fixed
-        coefficient, those two describe its mean given each draw.
+        For a fit, one row for each parameter and coefficient. The columns are ``mean``, ``sd``,
+        ``median``, the limits of each interval such as ``lower_95`` and ``upper_95``, and
+        ArviZ's ``ess_bulk`` and ``r_hat``. For a fixed coefficient, the last two describe its
+        conditional mean given each draw.
+
+        For a result of `impact`, the rows are the average and the total of the actual data, of
+        the counterfactual and of the effect, followed by the relative effect. The columns are
+        ``mean``, ``median``, the limits of each interval, and ``tail_probability``, the
+        probability that the effect has the opposite sign.
+
+    See Also
+    --------
+    table : A table of forecasts, states or components.
+    rank_regressors : The regressors in the order of their effects.
+
+    Examples
+    --------
+    $spending_fit
+    >>> pk.summary(idata, model=model).index.tolist()
+    ['level_sigma', 'noise_sigma', 'realdpi', 'pop']
     """
     if isinstance(idata, xr.Dataset) and "counterfactual" in idata:
         return effect_summary(idata, read_levels(levels))
