@@ -5,6 +5,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.families.part import Families, require_gaussian
 from pmkalman.numeric.labels import OUTPUT, as_labels
 from pmkalman.numeric.problem import Problem
@@ -41,6 +42,7 @@ def _contributions(own: Matrices, states: np.ndarray, rng: Rng) -> np.ndarray:
     return Z @ pushes
 
 
+@fill_docstring
 def historical_decomposition(
     idata: Fit | System,
     *,
@@ -54,30 +56,62 @@ def historical_decomposition(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Split each output's past into the effects of the shocks up to then.
+    """Split the past of each output into the accumulated effects of each shock.
 
-    Shocks are made orthogonal in their order, unless restrictions identify them. After them come
-    the observation ``noise``, if there is any, and the ``baseline``: the path from the first state,
-    with the intercepts and no shocks.
+    By default correlated shocks are made orthogonal by a Cholesky factor, so their order
+    matters. Use `long_run` or `signs` to identify them in another way.
+
+    Two more terms follow the shocks. ``noise`` is the observation noise, if the model has any.
+    ``baseline`` is the path that the first state would have taken with the intercepts but
+    without shocks.
+
+    $only_gaussian
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or System
-        A `System` of numbers needs its data as `y`.
-    long_run, signs, sign_steps
-        Restrictions that identify the shocks, as for `impulse_response`. The shocks that `signs`
-        does not name count together as ``other``.
-    y, family, model, var_name, progressbar
-        As for `sample_states`.
-    random_seed : int or Generator, optional
-        With `signs`, the same integer gives the same rotations as in `impulse_response`.
+    $idata_or_system
+    $restrictions
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $rotation_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        For each posterior draw, one joint draw of ``contributions`` (time, output, shock), and
-        their exact mean ``contribution_mean``. Each sums to the data, with the gaps filled in.
-        Restrictions add what they add to the result of `impulse_response`.
+        The decomposition for each posterior draw:
+
+        - ``contributions`` (chain, draw, time, output, shock): one joint draw of all the terms.
+        - ``contribution_mean`` (chain, draw, time, output, shock): their exact mean given that
+          draw's parameters.
+
+        Summed over ``shock``, each of the two equals the data, with the gaps filled in. With a
+        family, that holds on the transformed scale.
+
+        $shock_dims
+
+        The shocks that `signs` does not name are summed under the label ``other``.
+
+        $restricted_result
+
+    See Also
+    --------
+    plot_historical_decomposition : Plot the result.
+    decompose : Split the data by component instead of by shock.
+
+    References
+    ----------
+    $identification
+
+    Examples
+    --------
+    $var_system
+    >>> y = pk.datasets.macro()[["infl", "unemp"]]
+    >>> history = pk.historical_decomposition(system, y=y - y.mean())
+    >>> history["shock"].values.tolist()
+    ['varma[infl]', 'varma[unemp]', 'baseline']
     """
     fitted = with_shocks(load(idata, model, var_name, y, family))
     require_gaussian(fitted.system, "historical_decomposition", "decompose gives the components.")

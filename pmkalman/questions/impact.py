@@ -10,6 +10,7 @@ from pandas.api.types import is_list_like
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed, Transform
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note, progress
 from pmkalman.binding.continuation import require_inputs
 from pmkalman.binding.horizon import Asked, Horizon
@@ -98,6 +99,7 @@ def _against_forecast(
     return effects(paths, actual)
 
 
+@fill_docstring
 def impact(
     idata: Fit | System,
     actual: Data,
@@ -114,31 +116,73 @@ def impact(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """The effect of an event, from a fit to the time before it.
+    """Estimate the effect of an event, from a model fitted to the time before it.
 
-    The forecast stands for what would have happened without the event. That holds only if the event
-    left the regressors alone, and nothing else changed. `summary` gives the totals, and
-    `plot_impact` the picture. The other arguments are as for `forecast`.
+    The forecast of the model is the counterfactual: what would have happened without the event.
+    The effect is the difference between the actual data and that forecast. Control series enter
+    the model through `Regression`. Use `summary` on the result for the totals, and
+    `plot_impact` for a picture.
+
+    The difference is a causal effect only if the event did not affect the regressors, and
+    nothing else changed at the same time.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-    actual : array, pandas or xarray object
-        The observations after the fitted ones, given as those were, and on their scale.
-    regressors : array or frame, optional
-    transform : function, optional
-        Applied to the data and to the paths before they are compared, as `numpy.exp` is after a
-        fit to logarithms.
+    $idata_or_system
+    actual : array_like, pandas object or xarray object
+        The observations that follow the fitted ones, in the same form and on the same scale.
+    $regressors
+    $effect_transform
+    $exposure
+    $matrices
+    $y
+    $family_of_y
+    $draws
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        Joint paths of the ``counterfactual``, of the ``effect``, which is ``actual`` minus that,
-        and of their running total, ``cumulative_effect``. ``relative_effect`` is that total over
-        the size of the counterfactual's. It is NaN wherever the latter may be near zero.
-        ``tail_probability`` is the chance that the total effect has the other sign.
-        Along ``fitted_time``, for the last steps before the event, ``earlier_prediction`` has
-        draws of each value given those before it, and ``earlier_actual`` has the data.
+        The comparison at each step after the event:
+
+        - ``actual`` (time, output): the observations.
+        - ``counterfactual`` (chain, draw, time, output): joint paths of the forecast.
+        - ``effect`` (chain, draw, time, output): ``actual`` minus ``counterfactual``.
+        - ``cumulative_effect`` (chain, draw, time, output): the running total of the effect.
+        - ``relative_effect`` (chain, draw, time, output): that total divided by the absolute
+          running total of the counterfactual. It is NaN wherever the latter may be near zero.
+        - ``tail_probability`` (output): the probability that the total effect has the opposite
+          sign to its estimate.
+        - ``earlier_prediction`` (chain, draw, fitted_time, output): for the last steps before
+          the event, draws of each value given those before it.
+        - ``earlier_actual`` (fitted_time, output): the data at those steps.
+
+        For a panel there is also a ``series`` dim. If `idata` is a `System`, there is no
+        ``chain`` dim.
+
+    See Also
+    --------
+    summary : The average, total and relative effects.
+    plot_impact : Plot the result.
+    placebo : Check that the model finds no effect at earlier times.
+
+    References
+    ----------
+    - Brodersen, K. H., Gallusser, F., Koehler, J., Remy, N. and Scott, S. L. (2015). Inferring
+      causal impact using Bayesian structural time-series models. *Annals of Applied Statistics*
+      9(1), 247-274.
+
+    Examples
+    --------
+    US consumption in the recession of 2008, with income and population as controls:
+
+    $spending_fit
+    >>> effect = pk.impact(idata, spending["2008":], transform=np.exp, model=model)
+    >>> bool(pk.summary(effect).loc["total effect", "mean"] < 0)
+    True
     """
     require_transform(transform)
     require_observed(fitted := load(idata, model, var_name, y, family))
@@ -161,6 +205,7 @@ def impact(
     return result.assign_attrs(event=str(result.get_index("time")[0]))
 
 
+@fill_docstring
 def placebo(
     idata: Fit,
     origins: Label | Sequence[Label],
@@ -173,24 +218,57 @@ def placebo(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """`impact` for earlier times at which nothing happened. A sound model finds no effect there.
+    """Estimate the effects of pretended events, at earlier times when nothing happened.
 
-    Each uses only the data up to its origin, also for the parameters: the draws are reweighted, or
-    the model is refitted, as in `backtest`. The other arguments are as for that and for `impact`.
+    This is a check on `impact`: a sound model finds no effect at these times. Each estimate
+    uses only the data up to its origin, for the parameters as well as for the states. To that
+    end the posterior draws are reweighted by importance sampling, and the model is refitted
+    where the weights are unreliable.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-    origins : label or list
-        The last time before each pretended event.
+    $idata
+    origins : label or list of labels
+        The last time before each pretended event. At least `steps` fitted steps must follow it.
     steps : int
-        How long each lasts. Take the length of the real one.
+        The number of steps that each pretended event lasts. Use the length of the real event.
+    $effect_transform
+    $sample_kwargs
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        For each ``origin``: draws of the ``cumulative_effect`` and the ``relative_effect`` after
-        `steps`, the ``tail_probability``, and whether it took a ``refit``.
+        The result for each pretended event:
+
+        - ``cumulative_effect`` (origin, chain, draw, output): the total of the data minus the
+          forecast, over the `steps`.
+        - ``relative_effect`` (origin, chain, draw, output): that total divided by the absolute
+          total of the forecast.
+        - ``tail_probability`` (origin, output): the probability that the total effect has the
+          opposite sign to its estimate.
+        - ``refit`` (origin): whether the model had to be refitted.
+
+        $panel_dim
+
+    See Also
+    --------
+    impact : The effect of the real event.
+    plot_placebo : Plot the result.
+
+    References
+    ----------
+    $lfo
+
+    Examples
+    --------
+    $nile_fit
+    >>> placebos = pk.placebo(idata, origins=[1960, 1965], steps=5, model=model)
+    >>> pk.table(placebos).index.tolist()
+    [1960, 1965]
     """
     require_transform(transform)
     fit, rng = load_as_sampled(idata, model, var_name, "placebo"), as_generator(random_seed)

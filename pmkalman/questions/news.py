@@ -10,6 +10,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Label, Parameter, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.binding.containers import find_outputs
 from pmkalman.binding.continuation import require_inputs
@@ -171,6 +172,7 @@ class _Vintages:
         return as_labels(names), {name: ("release", values) for name, values in coords.items()}
 
 
+@fill_docstring
 def news(
     idata: Fit | System,
     new_data: Data,
@@ -185,30 +187,71 @@ def news(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Split the revision of a nowcast among the values that were just released or revised.
+    """Explain the revision of a nowcast by the values that were just released or revised.
 
-    Revisions of old values come first, and new values are surprises beside the revised data. The
-    posterior of the parameters stays as it is. The other arguments are as for `forecast`.
+    Each release contributes its surprise times its weight, and the contributions sum to the
+    revision. Revisions of old values count first, so the surprise in a new value is measured
+    against the revised data. The posterior of the parameters is not changed.
+
+    $only_gaussian
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-    new_data : array, pandas or xarray object, or a dict of them by output
-        The new vintage, or only its changed rows and columns. A value that is NaN or absent stays
-        as it was. Rows without times follow the data. If there are as many as the data have, or
-        more, they start at the first step instead.
-    target : time, or (time, output)
-        What is estimated. The time may lie within the data or after them. For an output with a
-        longer period, it is that period, as ``"2022Q4"``, or any date in it.
+    $idata_or_system
+    new_data : array_like, pandas object, xarray object or dict
+        The new vintage of the data, or only the rows and columns that changed, or a dict of
+        them by output. A value that is NaN or absent stays as it was. Rows without times are
+        taken to follow the fitted data. But if there are at least as many of them as the data
+        have, they start at the first step.
+    target : label or tuple of (time, output)
+        The value that is estimated: a time, or a time and an output. The time may lie within
+        the data or after them. For an output of a lower frequency, give its period, such as
+        ``"2022Q4"``, or any date in that period.
+    $regressors
+    $matrices
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        For each posterior draw and each ``release``: its ``surprise``, its ``weight``, and their
-        product ``share``. The shares sum to the ``revision``, from the ``previous`` estimate to the
-        ``updated`` one, whose sds are ``previous_sd`` and ``updated_sd``. A release has the
-        coordinates ``time``, ``output`` and ``is_revised``. With `LogNormal` or `BoxCox` the
-        estimates are medians, and the shares keep the proportions that they have on that scale.
+        The revision and its sources, for each posterior draw:
+
+        - ``previous``, ``updated`` (chain, draw): the estimate of the target before and after
+          the new data. Their standard deviations are ``previous_sd`` and ``updated_sd``.
+        - ``revision`` (chain, draw): ``updated`` minus ``previous``.
+        - ``surprise`` (chain, draw, release): the difference between each released value and
+          what was expected.
+        - ``weight`` (chain, draw, release): the effect of a unit surprise on the target.
+        - ``share`` (chain, draw, release): the surprise times the weight. These sum to the
+          revision.
+
+        Each release has the coordinates ``time``, ``output`` and ``is_revised``.
+
+        $draw_dims
+
+        With `families.LogNormal` or `families.BoxCox` the estimates are medians, and the shares
+        keep the proportions that they have on the transformed scale.
+
+    See Also
+    --------
+    plot_news : Plot the result.
+    update : Update the posterior of the parameters too.
+
+    References
+    ----------
+    $banbura_modugno
+
+    Examples
+    --------
+    $nile_system
+    >>> found = pk.news(system, flow.loc[1969:], target=1971, y=flow.loc[:1968])
+    >>> found["share"].to_pandas().round(1).to_dict()
+    {'flow, 1969': -28.2, 'flow, 1970': -31.5}
     """
     require_observed(fitted := load(idata, model, var_name, y, family))
     require_common_times(fitted.data, "news")

@@ -5,6 +5,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Data, Fit, Label, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.machine import require_memory
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
@@ -56,6 +57,7 @@ def _step_of_origin(
     return first, {"origin": str(fitted.data.time[first])} if first >= 0 else {}
 
 
+@fill_docstring
 def impulse_response(
     idata: Fit | System,
     steps: int,
@@ -73,47 +75,73 @@ def impulse_response(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """How each shock moves the states and outputs, for each posterior draw.
+    """Compute how the outputs and states respond to each shock over the following steps.
+
+    By default correlated shocks are made orthogonal by a Cholesky factor, so their order
+    matters. The first shock may move all the outputs at once, and the last shock only its own.
+    Use `long_run` or `signs` to identify the shocks in another way.
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or System
-        A `System` of numbers needs `y` only if it varies in time.
+    $idata_or_system_alone
     steps : int
-        The last lag. The shock comes at lag 0.
-    orthogonal : bool
-        True gives shocks of one standard deviation, made uncorrelated in the order of the shocks
-        by a Cholesky factor, or by the restrictions below. False gives a unit impulse in each.
-    cumulative : bool
-        Sum the responses over the lags. For a model of growth rates, that gives those of levels.
-    long_run : bool
-        Identify the shocks as Blanchard and Quah (1989) do. Summed over all lags, each shock
-        raises the output in its own place, and leaves the outputs before it unchanged.
-    signs : dict, optional
-        Identify the shocks by the signs of their responses, such as
-        ``{"policy": {"rate": 1, "prices": -1}}`` (Rubio-Ramírez, Waggoner and Zha 2010). Each
-        draw gets one rotation, uniform among those that meet the signs, and a `System` or a point
-        estimate gets 1,000. Only the named shocks are returned.
-    sign_steps : int
-        The signs hold at the lags from 0 to ``sign_steps - 1``, before any cumulative sum.
+        The last lag to compute. The shock occurs at lag 0.
+    orthogonal : bool, default True
+        If True, the shocks are uncorrelated and have a size of one standard deviation. If
+        False, each response is to a unit impulse in one of the model's own shocks.
+    cumulative : bool, default False
+        If True, sum the responses over the lags. For a model of growth rates, this gives the
+        responses of the levels.
+    $restrictions
     origin : label, optional
-        For a system that varies in time, the time of the shock. By default the latest that leaves
-        room for `steps`, and ``attrs["origin"]`` names it. Under `HeavyTailed` or `Volatile` the
-        shock has the size of that time.
-    y, family, model, var_name, progressbar
-        As for `sample_states`.
-    random_seed : int or Generator, optional
-        With `signs`, the same integer gives the same rotations here and in both decompositions.
+        The time of the shock, for a system that varies over time. By default it is the latest
+        time that leaves room for `steps`, and ``attrs["origin"]`` records it. Under
+        `HeavyTailed` or `Volatile`, the shock has the size that it had at that time.
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $rotation_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        ``response`` (lag, output, shock) and ``state_response`` (lag, state, shock). With `signs`,
-        ``acceptance`` is the share of each draw's rotations that met them, and
-        ``attrs["acceptance"]`` its mean over the posterior.
+        The responses for each posterior draw:
 
-        Draws that cannot meet the restrictions are left out, with a warning. The rest then form one
-        chain, and ``posterior_chain`` and ``posterior_draw`` say where each came from.
+        - ``response`` (chain, draw, lag, output, shock): the response of each output.
+        - ``state_response`` (chain, draw, lag, state, shock): the response of each state.
+
+        $shock_dims
+
+        With `signs`, only the shocks that it names are returned.
+
+        $restricted_result
+
+    See Also
+    --------
+    plot_impulse_response : Plot the result.
+    variance_decomposition : The share of each shock in the forecast variance.
+    historical_decomposition : The contribution of each shock to the observed data.
+
+    References
+    ----------
+    $lutkepohl
+    $identification
+
+    Examples
+    --------
+    $var_system
+    >>> responses = pk.impulse_response(system, steps=12)
+    >>> responses["response"].sel(lag=0).values.round(2)
+    array([[ 2.45,  0.  ],
+           [-0.08,  0.34]])
+
+    A demand shock raises inflation and lowers unemployment:
+
+    >>> signs = {"demand": {"infl": 1, "unemp": -1}}
+    >>> pk.impulse_response(system, 12, signs=signs, random_seed=1)["response"].shape
+    (1, 1000, 13, 2, 1)
     """
     steps, fitted = as_count(steps, "steps"), load_with_shocks(idata, model, var_name, y, family)
     if not orthogonal and (long_run or signs is not None):
@@ -164,6 +192,7 @@ def _variances_by_shock(
     return np.stack(variances, axis=-3)
 
 
+@fill_docstring
 def variance_decomposition(
     idata: Fit | System,
     steps: int,
@@ -179,33 +208,62 @@ def variance_decomposition(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Each shock's share in the variance of each output's forecast, for each posterior draw.
+    """Compute the share of each shock in the variance of the forecast errors.
 
-    The forecast starts from a known state. Shocks are made orthogonal in their order, unless
-    restrictions identify them. Observation noise counts as one more.
+    The forecast starts from a known state. By default correlated shocks are made orthogonal by
+    a Cholesky factor, so their order matters. Use `long_run` or `signs` to identify them in
+    another way. Observation noise counts as one more shock, named ``noise``.
+
+    $only_gaussian
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or System
-        A `System` of numbers needs `y` only if it varies in time.
+    $idata_or_system_alone
     steps : int
-        The longest horizon.
+        The longest forecast horizon.
+    $restrictions
     origin : label, optional
-        For a system that varies in time, the time of the known state.
-    long_run, signs, sign_steps
-        Restrictions that identify the shocks, as for `impulse_response`. The shocks that `signs`
-        does not name count together as ``other``.
-    y, family, model, var_name, progressbar
-        As for `sample_states`.
-    random_seed : int or Generator, optional
-        With `signs`, the same integer gives the same rotations as in `impulse_response`.
+        The time of the known state, for a system that varies over time. By default it is the
+        latest time that leaves room for `steps`.
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $rotation_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        ``share`` (horizon, output, shock), which sums to 1 over the shocks, and the whole
-        ``variance``. The horizons run from 1 to `steps`. Restrictions add what they add to the
-        result of `impulse_response`.
+        The decomposition for each posterior draw, at the horizons from 1 to `steps`:
+
+        - ``share`` (chain, draw, horizon, output, shock): the share of each shock. The shares
+          sum to 1 over the shocks.
+        - ``variance`` (chain, draw, horizon, output): the whole variance of the forecast error.
+
+        $shock_dims
+
+        The shocks that `signs` does not name are summed under the label ``other``.
+
+        $restricted_result
+
+    See Also
+    --------
+    plot_variance_decomposition : Plot the result.
+    impulse_response : The response to each shock.
+
+    References
+    ----------
+    $lutkepohl
+    $identification
+
+    Examples
+    --------
+    $var_system
+    >>> shares = pk.variance_decomposition(system, steps=12)["share"]
+    >>> shares.sel(horizon=12).values.round(2)
+    array([[1.  , 0.  ],
+           [0.06, 0.94]])
     """
     steps, fitted = as_count(steps, "steps", 1), load_with_shocks(idata, model, var_name, y, family)
     require_gaussian(

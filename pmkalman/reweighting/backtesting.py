@@ -10,6 +10,7 @@ from pymc import Model
 from scipy.special import logsumexp
 
 from pmkalman._support.aliases import Fit, Label, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note, progress
 from pmkalman.binding.placing import steps_before
 from pmkalman.core.arrays import as_count
@@ -20,6 +21,7 @@ from pmkalman.reweighting.hindcasts import GaussianHindcasts, ParticleHindcasts
 from pmkalman.reweighting.refitting import at_each_origin, load_as_sampled
 
 
+@fill_docstring
 def backtest(
     idata: Fit,
     origin: Label,
@@ -33,37 +35,76 @@ def backtest(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Score the forecasts that the model would have made from each time, with no hindsight.
+    """Score the forecasts that the model would have made in the past, without hindsight.
 
-    At each origin the latest fit is reweighted to the data up to then. When k-hat shows that
-    reweighting fails, the model is refitted there. The other arguments are as for `sample_states`.
+    This is leave-future-out cross-validation. At each forecast origin, the draws of the latest
+    fit are reweighted by Pareto-smoothed importance sampling, so that they reflect only the
+    data up to then. When the diagnostic k-hat shows that the weights are unreliable, the model
+    is refitted at that origin.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The fit to all the data.
+        The result of `pm.sample` for all the data.
     origin : label
-        The first time to forecast from; its own data are used. Every later time follows.
-    steps : int
-        How far each forecast reaches.
-    prob : float
-        The probability of the central intervals whose coverage is counted.
+        The first time to forecast from. The data at this time are used in its forecast. Every
+        later time then serves as an origin in turn.
+    steps : int, default 1
+        The number of steps that each forecast reaches ahead.
+    prob : float, default 0.9
+        The probability of the central prediction intervals whose coverage is counted.
     k_threshold : float, optional
-        Refit above this k-hat. By default 0.7, or less with under 2,200 draws.
-    sample_kwargs : dict, optional
-        For `pm.sample`. By default a refit has the chains and draws of `idata`.
+        The value of k-hat above which the model is refitted. The default is 0.7, or less if
+        there are fewer than 2,200 draws.
+    $sample_kwargs
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        Along ``time``, the last step of each forecast: the joint ``log_score`` of its steps, the
-        ``forecast_mean`` of that last step, the probability integral transform ``pit`` of its
-        data, whether the interval ``covered`` them, and ``k_hat`` and ``refit`` at its ``origin``.
-        In total: ``elpd``, the sum of the log scores, and the share ``coverage``.
+        The scores. ``time`` is the last step of each forecast, and the coordinate ``origin``
+        (time) is where it was made.
 
-        A mean that a few extreme draws rule is NaN. The ``pit`` of a count is randomised within
-        its own probability, and ``covered`` follows from it. So a count at the edge of the
-        interval is covered only some of the time, and a true model has the coverage `prob`.
+        - ``log_score`` (time): the joint log predictive density of all the steps of the
+          forecast.
+        - ``forecast_mean`` (time, output): the forecast mean of the last step. It is NaN if a
+          few extreme draws dominate it.
+        - ``pit`` (time, output): the probability integral transform of the observation at that
+          step.
+        - ``covered`` (time, output): 1 if the prediction interval contained the observation,
+          and otherwise 0.
+        - ``k_hat``, ``refit`` (time): the diagnostic at the origin, and whether the model was
+          refitted there.
+        - ``elpd`` (scalar): the sum of the log scores. Higher is better.
+        - ``coverage`` (scalar): the share of observations that were covered.
+
+        For a panel, the variables by output also have a ``series`` dim.
+
+    See Also
+    --------
+    log_likelihood : Compare models by leave-one-out cross-validation.
+    table : List the scores of each forecast.
+
+    Notes
+    -----
+    The ``pit`` of a count is randomised within the probability of that count, and ``covered``
+    follows from it. So a count at the edge of the interval is covered only some of the time,
+    and a true model has exactly the coverage `prob`.
+
+    References
+    ----------
+    $lfo
+
+    Examples
+    --------
+    $nile_fit
+    >>> scores = pk.backtest(idata, origin=1965, model=model)
+    >>> scores["time"].values
+    array([1966, 1967, 1968, 1969, 1970])
+    >>> elpd, coverage = scores["elpd"].item(), scores["coverage"].item()
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1; got {prob!r}.")

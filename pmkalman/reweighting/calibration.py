@@ -8,6 +8,7 @@ from pymc import Model
 from scipy.special import ndtr
 
 from pmkalman._support.aliases import Data, Fit, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.families.laplace import approximate
 from pmkalman.families.part import Families
@@ -40,6 +41,7 @@ def _deleted(
     return {"z": z, "log_density": log_density + log_jacobian(system, problem)}
 
 
+@fill_docstring
 def loo_pit(
     idata: Fit | System,
     *,
@@ -50,18 +52,56 @@ def loo_pit(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Where each observation falls in its predictive distribution given all the others.
+    """Find where each observation falls in its leave-one-out predictive distribution.
 
-    Under a true model each value is uniform between 0 and 1. The states are integrated out exactly.
-    The draws are reweighted, by Pareto-smoothed importance sampling, to leave the observation out
-    of the parameters' posterior too. The arguments are as for `sample_states`. The value of a count
-    is randomised within its own probability.
+    If the model is right, these probability integral transforms (PIT) are uniform between 0 and
+    1. Use this function instead of `az.loo_pit`, which is not valid for observations that
+    depend on each other.
+
+    The states are integrated out exactly. The posterior draws are reweighted by Pareto-smoothed
+    importance sampling, so that the observation is also left out of the posterior of the
+    parameters. The value for a count is randomised within the probability of that count.
+
+    Parameters
+    ----------
+    $idata_or_system
+    $y
+    $family_of_y
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     xarray.Dataset
-        ``pit`` and the ``k_hat`` of its weights, for each time and output. Both are NaN where the
-        value is missing, or alone identifies a diffuse state.
+        The results, pooled over the posterior draws:
+
+        - ``pit`` (time, output): the probability of a value below the observed one, given all
+          the other observations.
+        - ``k_hat`` (time, output): the Pareto diagnostic of its weights.
+
+        Both are NaN where the observation is missing, or where it alone identifies a diffuse
+        state.
+
+        $panel_dim
+
+    See Also
+    --------
+    plot_loo_pit : Plot the result.
+    log_likelihood : The leave-one-out densities.
+
+    References
+    ----------
+    $loo
+    $psis
+
+    Examples
+    --------
+    $nile_system
+    >>> pit = pk.loo_pit(system, y=flow)["pit"].squeeze()
+    >>> int(pit.idxmin()), round(pit.min().item(), 3)
+    (1913, 0.001)
     """
     fitted = load(idata, model, var_name, y, family)
     require_observed(fitted)

@@ -8,6 +8,7 @@ import xarray as xr
 from pymc import Model
 
 from pmkalman._support.aliases import Fit, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.core.arrays import as_count
 from pmkalman.distribution.variable import is_state_space
@@ -33,6 +34,7 @@ def _shifts(fitted: Fitted, weights: Weights) -> xr.Dataset:
     )
 
 
+@fill_docstring
 def correct(
     idata: Fit,
     *,
@@ -43,25 +45,61 @@ def correct(
 ) -> Fit:
     """Remove the error of the Laplace approximation from a fit with a family.
 
-    A particle filter estimates the exact likelihood of each draw without bias, and the draws are
-    reweighted by it. It warns if the weights cannot be trusted. The other arguments are as for
-    `sample_states`.
+    Call it after `pm.sample`, and use its result in place of `idata`. A particle filter gives
+    an unbiased estimate of the exact likelihood of each draw, and the draws are resampled by
+    the ratio of that likelihood to the approximate one. A warning is given if the weights
+    cannot be trusted. `families.LogNormal` and `families.BoxCox` are exact, and need no
+    correction.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
+    $idata
     particles : int, optional
-        For each series and draw. It is rounded up to a multiple of 4. By default from 48 to 2,000,
-        by how skewed the data's densities are.
+        The number of particles for each series and draw, which is rounded up to a multiple of
+        4. The default is between 48 and 2,000, and is larger when the densities of the
+        observations are more skewed.
+    $model
+    $random_seed
+    $progressbar
 
     Returns
     -------
     InferenceData or DataTree
-        ``posterior`` holds the resampled draws, and ``fitted_posterior`` the original ones.
-        ``reweighting`` holds their ``log_weight``, the Pareto ``k_hat``, ``is_reliable``, and the
-        ``effective_draws``, which allow for the weights and for the chains' autocorrelation. For
-        each ``parameter`` it has the ``approximate_mean``, the ``exact_mean``, and the ``shift``
-        between them in posterior standard deviations.
+        A new ``idata`` with these groups:
+
+        $reweighted_groups
+        - ``reweighting``: a report on the correction.
+
+        The report has these variables:
+
+        - ``log_weight`` (chain, draw): the log weights of the original draws.
+        - ``k_hat``, ``is_reliable`` (scalars): the Pareto diagnostic, and whether the weights
+          can be trusted.
+        - ``effective_draws`` (scalar): the effective sample size, which allows for both the
+          weights and the autocorrelation of the chains.
+        - ``approximate_mean``, ``exact_mean`` (parameter): the posterior means before and after
+          the correction.
+        - ``shift`` (parameter): their difference, in posterior standard deviations.
+
+    See Also
+    --------
+    families : The distributions for data that are not Gaussian.
+
+    References
+    ----------
+    - Vihola, M., Helske, J. and Franks, J. (2020). Importance sampling type estimators based on
+      approximate marginal Markov chain Monte Carlo. *Scandinavian Journal of Statistics* 47(4),
+      1339-1376.
+    $psis
+
+    Examples
+    --------
+    >>> cases = [4, 7, 5, 3, 8, 12, 9, 15, 11, 14, 19, 16]
+    >>> with pm.Model():
+    ...     obs = pk.StateSpace("cases", pk.Level(), observed=cases, family=pk.families.Poisson())
+    ...     idata = pk.correct(pm.sample())
+    >>> idata.reweighting["is_reliable"].item()
+    True
     """
     particles = None if particles is None else as_count(particles, "particles", 1)
     model, rng = model or pm.Model.get_context(error_if_none=False), as_generator(random_seed)

@@ -10,6 +10,7 @@ from pymc import Model
 from scipy.special import logsumexp
 
 from pmkalman._support.aliases import Data, Fit, FutureRegressors, Parameter, Seed
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.binding.continuation import extend, future_inputs
 from pmkalman.binding.later_rows import observed_horizon
@@ -63,6 +64,7 @@ def _weigh(
     return before, after, later
 
 
+@fill_docstring
 def update(
     idata: Fit,
     new_data: Data,
@@ -75,25 +77,63 @@ def update(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Fit:
-    """The posterior after more observations, by reweighting the draws. It warns if a refit is due.
+    """Update the posterior with new observations, without sampling again.
 
-    The result works wherever `idata` does, with the model unchanged: `forecast` starts from the
-    end of the new data, and a further `update` reweights the original draws for all new data.
-    With a family it includes what `correct` does. `regressors`, `exposure` and `matrices` are as
-    for `forecast`, and the rest as for `sample_states`.
+    The draws are reweighted by the density of the new data, with Pareto-smoothed importance
+    sampling. A warning is given when the weights become unreliable and the model should be
+    refitted. With a family, the update includes the correction that `correct` makes.
+
+    Use the result in place of `idata`, with the model unchanged. `forecast` then starts from
+    the end of the new data. A further `update` reweights the original draws for all the new
+    data so far.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-    new_data : array, pandas or xarray object, or a dict of them by output
-        The observations that follow the fitted ones, or that were still missing among them.
+    $idata
+    new_data : array_like, pandas object, xarray object or dict
+        The observations that follow the fitted ones, or that were still missing among them. A
+        dict gives them by output.
+    $regressors
+    $exposure
+    $matrices
+    $model
+    $var_name
+    $random_seed
+    $progressbar
 
     Returns
     -------
     InferenceData or DataTree
-        ``posterior`` holds the resampled draws, and ``fitted_posterior`` the original ones.
-        ``reweighting`` holds their ``log_weight``, the Pareto ``k_hat``, the ``effective_draws``,
-        ``refit_due``, and the ``log_score`` of all new data. ``new_data`` holds those data.
+        A new ``idata`` with these groups:
+
+        $reweighted_groups
+        - ``new_data``: all the data that were added since the fit.
+        - ``reweighting``: a report on the update.
+
+        The report has these variables:
+
+        - ``log_weight`` (chain, draw): the log weights of the original draws.
+        - ``k_hat``, ``refit_due`` (scalars): the Pareto diagnostic, and whether it is so high
+          that you should refit.
+        - ``effective_draws`` (scalar): the effective sample size, which allows for both the
+          weights and the autocorrelation of the chains.
+        - ``log_score`` (scalar): the log predictive density of all the new data.
+
+    See Also
+    --------
+    news : Explain how the new data changed a nowcast.
+    OnlineFilter : Filter new data with known parameters.
+
+    References
+    ----------
+    $psis
+
+    Examples
+    --------
+    $nile_fit
+    >>> updated = pk.update(idata, pd.Series([780.0, 820.0], [1971, 1972]), model=model)
+    >>> pk.forecast(updated, 1, model=model)["time"].item()
+    1973
     """
     fitted = load(idata, model, var_name)
     require_observed(fitted)
