@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pmkalman._support.aliases import Label, Labels, Panels
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.numeric.labels import OWN_TIME
 from pmkalman.plots.bands import Distribution, Style, draw_band, joinable
 from pmkalman.plots.drawing import (
@@ -37,14 +38,37 @@ def _autocorrelation(ax: Any, values: np.ndarray, season: float) -> None:
     ax.set(xlabel="lag", ylabel="autocorrelation")
 
 
+@fill_docstring
 def plot_residuals(
     result: xr.Dataset, *, output: Label = None, series: Label = None, ax: Panels | None = None
 ) -> np.ndarray:
-    """Four checks on the posterior mean of the residuals. Dashed lines hold 95% under the model.
+    """Plot four checks on the posterior mean of the residuals.
 
-    They are the one-step residuals over time, the auxiliary residuals with the largest marked, the
-    autocorrelation of the one-step residuals, and their normal quantile plot. `result` comes from
-    `residuals`, and `output` picks one of several, by default the first.
+    The plots show the one-step residuals over time, the auxiliary residuals with the largest
+    marked, the autocorrelation of the one-step residuals, and their normal quantile plot. If
+    the model is right, 95% of the values lie between the dashed lines. If you pass `ax`, give
+    four.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `residuals`.
+    $one_output
+    $one_series
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    check_residuals : Formal tests of the same residuals.
+
+    Examples
+    --------
+    $nile_system
+    >>> axes = pk.plot_residuals(pk.residuals(system, y=flow))
     """
     require(result, ("one_step",), "pk.residuals")
     result = one_series(result, series).sel(output=pick(result, "output", output)[0])
@@ -91,15 +115,39 @@ def plot_residuals(
     return axes
 
 
+@fill_docstring
 def plot_loo_pit(
     result: xr.Dataset, *, output: Labels = None, series: Label = None, ax: Panels | None = None
 ) -> np.ndarray:
-    """The leave-one-out PIT values over time, and how far their distribution is from uniform.
+    """Plot the leave-one-out PIT values over time, and their departure from uniformity.
 
-    The second panel shows the share of values below each level, less that level. Independent
-    uniform values stay between the dashed lines 95% of the time. A curve that starts above zero and
-    ends below it means that the predictions are too narrow; the reverse, that they are too wide.
-    `result` comes from `loo_pit`. By default all its outputs and series are pooled.
+    The second plot shows the share of the values below each level, minus that level.
+    Independent uniform values stay between the dashed lines 95% of the time. A curve that
+    starts above zero and ends below it means that the predictions are too narrow, and the
+    reverse means that they are too wide. If you pass `ax`, give two.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `loo_pit`.
+    output : label or list of labels, optional
+        The outputs to include. By default all are pooled.
+    series : label, optional
+        The series of a panel to draw. By default all are pooled.
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    plot_residuals : Checks on the one-step predictions.
+
+    Examples
+    --------
+    $nile_system
+    >>> axes = pk.plot_loo_pit(pk.loo_pit(system, y=flow))
     """
     from scipy.stats import kstwo  # slow to import
 
@@ -131,13 +179,46 @@ def plot_loo_pit(
     return axes
 
 
+@fill_docstring
 def plot_recursive(
     result: xr.Dataset, regressors: Labels = None, *, prob: float = 0.94, ax: Panels | None = None
 ) -> np.ndarray:
-    """Each coefficient over time, and then CUSUM and CUSUM of squares with their 5% bounds.
+    """Plot recursive least-squares coefficients over time, with the CUSUM tests.
 
-    `result` comes from `recursive_least_squares`. Without a prior the bands use the estimated
-    noise variance. The axes are scaled to leave out the first, wildest estimates.
+    Each coefficient is followed over time in its own axes. The last two plots show CUSUM and
+    CUSUM of squares, with their 5% bounds. If you pass `ax`, give one for each coefficient and
+    two more.
+
+    If the fit had no prior, the bands use the estimated variance of the noise. The vertical
+    axes are scaled to leave out the first estimates, which vary the most.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `recursive_least_squares`.
+    regressors : label or list of labels, optional
+        The regressors whose coefficients are drawn. By default all are.
+    prob : float, default 0.94
+        The probability of the bands. If it is above 0.5, a 50% band is drawn inside.
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    recursive_least_squares : Compute the estimates.
+
+    References
+    ----------
+    $brown_durbin_evans
+
+    Examples
+    --------
+    >>> macro = pk.datasets.macro().assign(const=1.0)
+    >>> fit = pk.recursive_least_squares(macro[["const", "infl"]], macro["tbilrate"])
+    >>> axes = pk.plot_recursive(fit, regressors="infl")
     """
     require(result, ("coef",), "pk.recursive_least_squares")
     chosen, index = pick(result, "regressor", regressors), result["time"].to_index()

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.core.arrays import as_count
 from pmkalman.core.axes import listed
 from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest, draw_rows
@@ -50,6 +51,7 @@ def _draw_earlier(axes: np.ndarray, earlier: xr.Dataset, style: Style) -> None:
         draw_band(axis, Distribution.of_draws(draws), style, "one step ahead", "C2")
 
 
+@fill_docstring
 def plot_impact(
     result: xr.Dataset,
     observed: Data | None = None,
@@ -61,12 +63,42 @@ def plot_impact(
     transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """The data against the counterfactual, the effect at each step, and its running total.
+    """Plot the data against the counterfactual, the effect at each step, and its running total.
 
-    `result` comes from `impact`, and `output` picks one of several, by default the first.
-    Before the event it shows how well each step was predicted from those before it. `observed`
-    supplies the data there, if more are wanted than the result keeps. If `impact` had a
-    `transform`, pass it here too, for those. The other arguments are as for `plot_forecast`.
+    Before the event, the plot shows how well each step was predicted from those before it. If
+    you pass `ax`, give three for each series.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `impact`.
+    observed : array_like or pandas object, optional
+        The data before the event. Give them only to show more steps than the result keeps.
+    history : int, optional
+        The number of steps to show before the event. By default it is three times the number of
+        steps after it, and at least 50.
+    $one_output
+    $some_series
+    $effect_prob
+    transform : callable, optional
+        A function to apply to `observed`. If you passed a transform to `impact`, pass the same
+        one here.
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    summary : The total effect as numbers.
+    plot_placebo : Compare the effect with those of pretended events.
+
+    Examples
+    --------
+    $nile_system
+    >>> effect = pk.impact(system, flow.loc[1899:1915], y=flow.loc[:1898])
+    >>> axes = pk.plot_impact(effect)
     """
     require(result, ("counterfactual",), "pk.impact")
     outputs, name = pick(result, "output", None), pick(result, "output", output)[0]
@@ -104,6 +136,7 @@ def plot_impact(
     return panels.ravel()
 
 
+@fill_docstring
 def plot_placebo(
     result: xr.Dataset,
     effect: xr.Dataset | None = None,
@@ -113,10 +146,34 @@ def plot_placebo(
     prob: Probabilities = 0.95,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """The total effect of each pretended event. Its interval should mostly hold zero.
+    """Plot the total effect of each pretended event, with its interval.
 
-    `result` comes from `placebo`. `effect` comes from `impact`, and adds the real event, over as
-    many steps. The other arguments are as for `plot_impact`.
+    If the model is sound, most of the intervals contain zero. If you pass `ax`, give one.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `placebo`.
+    effect : xarray.Dataset, optional
+        The result of `impact`. It adds the real event to the plot, summed over as many steps as
+        the pretended ones.
+    $one_output
+    $one_series
+    $effect_prob
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    plot_impact : Plot the real event over time.
+
+    Examples
+    --------
+    $nile_fit
+    >>> axes = pk.plot_placebo(pk.placebo(idata, [1960, 1965], steps=5, model=model))
     """
     require(result, ("refit",), "pk.placebo")
     name = pick(result, "output", output)[0]
@@ -147,13 +204,36 @@ def _real_total(
     return total.expand_dims(origin=["the event" + f", first {steps} steps" * is_cut])
 
 
+@fill_docstring
 def plot_regressors(
     ranking: pd.DataFrame, *, output: Label = None, series: Label = None, ax: Panels | None = None
 ) -> np.ndarray:
-    """What one sd of each regressor adds to the data, the largest first.
+    """Plot what one standard deviation of each regressor adds to the data.
 
-    `ranking` comes from `rank_regressors`, and its first 20 rows are drawn with their intervals.
-    `output` and `series` pick one of several, by default the first.
+    The 20 largest effects are drawn with their intervals, the largest first. If you pass `ax`,
+    give one.
+
+    Parameters
+    ----------
+    ranking : pandas.DataFrame
+        The result of `rank_regressors`.
+    $one_output
+    series : label, optional
+        The series of a panel to draw. By default it is the first.
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    rank_regressors : Compute the effects.
+
+    Examples
+    --------
+    $spending_fit
+    >>> axes = pk.plot_regressors(pk.rank_regressors(idata, model=model))
     """
     if not isinstance(ranking, pd.DataFrame) or not {"effect", "share"} <= set(ranking):
         raise TypeError("Expected the table that pk.rank_regressors gives.")
@@ -178,6 +258,7 @@ def plot_regressors(
     return axes
 
 
+@fill_docstring
 def plot_news(
     result: xr.Dataset,
     *,
@@ -185,10 +266,31 @@ def plot_news(
     prob: Probabilities = 0.94,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """Each release's share in the revision, largest first, and then the whole revision.
+    """Plot the contribution of each release to the revision of a nowcast.
 
-    `result` comes from `news`. Beyond 20 releases, the smallest are summed. The other arguments are
-    as for `plot_states`.
+    The largest contribution comes first, and the whole revision last. If there are more than 20
+    releases, the smallest are summed. If you pass `ax`, give one.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `news`.
+    $one_series
+    $prob
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    table : The same contributions as numbers.
+
+    Examples
+    --------
+    $nile_system
+    >>> axes = pk.plot_news(pk.news(system, flow.loc[1966:], 1971, y=flow.loc[:1965]))
     """
     require(result, ("surprise",), "pk.news")
     one = one_series(result, series)

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.numeric.labels import OWN_TIME
 from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest
 from pmkalman.plots.drawing import (
@@ -60,6 +61,7 @@ def _axes_above_others(series: int, rows: int, others: list[float]) -> np.ndarra
     return axes
 
 
+@fill_docstring
 def plot_states(
     result: xr.Dataset,
     states: Labels = None,
@@ -70,31 +72,39 @@ def plot_states(
     transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """Each state's mean and credible bands.
+    """Plot the mean and the credible bands of each state over time.
+
+    Each state is drawn in its own axes. If you pass `ax`, give one for each state, and for
+    several series list those of the first series first.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `sample_states`, `smooth` or `filter`.
-    states : label or list, optional
-        By default the first six, leaving out lagged copies and the like. Then, unless `ax` is
-        given, fixed regression coefficients share one more panel.
-    observed : array or pandas object, optional
-        Data with one output, drawn with the first state.
-    series : label or list, optional
-        Which series of a panel.
-    prob : float or list
-        The probabilities of the equal-tailed bands. A single one gets a 50% band inside it.
-    transform : function, optional
-        Draws the result and the data on another scale, as `numpy.exp` does after a fit to logs.
-        The data of a family are drawn as they are.
-    ax : matplotlib axes, optional
-        One for each state, series after series.
+        The result of `sample_states`, `smooth` or `filter`.
+    states : label or list of labels, optional
+        The states to draw. By default they are the first six, leaving out auxiliary states such
+        as lagged copies. Fixed regression coefficients then share one further plot, unless `ax`
+        is given.
+    observed : array_like or pandas object, optional
+        Data with one output, to draw together with the first state.
+    $some_series
+    $prob
+    $plot_transform
+        The data of a model with a family are drawn as they are.
+    $ax
 
     Returns
     -------
-    numpy.ndarray
-        The axes.
+    $axes
+
+    See Also
+    --------
+    plot_components : Plot the contribution of each component.
+
+    Examples
+    --------
+    $nile_system
+    >>> axes = pk.plot_states(pk.smooth(system, flow), observed=flow)
     """
     require(
         result,
@@ -169,6 +179,7 @@ def _draw_fit(axis: Any, one: xr.Dataset, style: Style) -> None:
     axis.set_ylabel(output_label(one["output"].item(), word))
 
 
+@fill_docstring
 def plot_components(
     result: xr.Dataset,
     *,
@@ -178,11 +189,34 @@ def plot_components(
     transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """The data with the fitted signal, and below them each component.
+    """Plot the data with the fitted signal, and each component below them.
 
-    `result` comes from `decompose`, and `output` picks one of several, by default the first. The
-    other arguments are as for `plot_states`. Unless `ax` is given, a season that repeats over 30
-    times is shown by its last period.
+    If you pass `ax`, give one for the data and one for each component, for each series in turn.
+    Without `ax`, a season that repeats more than 30 times is shown by its last period only.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `decompose`.
+    $one_output
+    $some_series
+    $prob
+    $plot_transform
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    plot_states : Plot the individual states.
+
+    Examples
+    --------
+    >>> co2 = pk.datasets.co2().resample("MS").mean()
+    >>> system = pk.Trend(0.2, 0.01) + pk.Seasonal(12, 0.02) + pk.Noise(0.15)
+    >>> axes = pk.plot_components(pk.decompose(system, y=co2))
     """
     require(result, ("components",), "pk.decompose")
     result = result.sel(output=pick(result, "output", output)[0])
@@ -207,6 +241,7 @@ def plot_components(
     return panels.ravel()
 
 
+@fill_docstring
 def plot_forecast(
     result: xr.Dataset,
     observed: Data | None = None,
@@ -218,21 +253,39 @@ def plot_forecast(
     transform: Transform | None = None,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """A fan of the future observations, for each output, or else of the states.
+    """Plot a fan chart of the forecast of each output.
 
-    `series`, `prob`, `transform` and `ax` are as for `plot_states`.
+    If the forecast has only states, those are drawn instead. If you pass `ax`, give one for
+    each output, for each series in turn.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `forecast`.
-    observed : array or pandas object, optional
-        Data to draw with it.
+        The result of `forecast`.
+    observed : array_like or pandas object, optional
+        The data to draw together with the forecast.
     history : int, optional
-        How many steps of them to show before the forecast. By default five times its length, and
-        at least 50.
-    output : label or list, optional
-        By default the first six.
+        The number of steps of `observed` to show before the forecast. By default it is five
+        times the length of the forecast, and at least 50.
+    output : label or list of labels, optional
+        The outputs to draw. By default they are the first six.
+    $some_series
+    $prob
+    $plot_transform
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    table : The same intervals as numbers.
+
+    Examples
+    --------
+    $nile_system
+    >>> axes = pk.plot_forecast(pk.forecast(system, 10, y=flow), flow, prob=[0.8, 0.95])
     """
     require(result, ("observed", "states"), "pk.forecast")
     if "observed" not in result:

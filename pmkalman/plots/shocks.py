@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Label, Labels, Panels, Probabilities
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.plots.bands import Distribution, Style, draw_band
 from pmkalman.plots.drawing import (
     axes_for,
@@ -44,6 +45,7 @@ def _layers(values: xr.DataArray, along: str) -> dict[str, np.ndarray]:
     )
 
 
+@fill_docstring
 def plot_impulse_response(
     result: xr.Dataset,
     *,
@@ -53,9 +55,33 @@ def plot_impulse_response(
     prob: Probabilities = 0.94,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """A row for each output, and a column for each shock: by default up to 12 of each.
+    """Plot the impulse responses, with a row for each output and a column for each shock.
 
-    `result` comes from `impulse_response`. The other arguments are as for `plot_states`.
+    If you pass `ax`, give one for each pair of an output and a shock, row by row.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `impulse_response`.
+    $some_outputs
+    shock : label or list of labels, optional
+        The shocks to draw. By default they are the first 12.
+    $one_series
+    $prob
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    plot_variance_decomposition : Plot the importance of each shock.
+
+    Examples
+    --------
+    $var_system
+    >>> axes = pk.plot_impulse_response(pk.impulse_response(system, 12))
     """
     require(result, ("response",), "pk.impulse_response")
     responses = one_series(result, series)["response"].rename(lag="time")
@@ -84,12 +110,34 @@ def plot_impulse_response(
     return grid.ravel()
 
 
+@fill_docstring
 def plot_variance_decomposition(
     result: xr.Dataset, *, output: Labels = None, series: Label = None, ax: Panels | None = None
 ) -> np.ndarray:
-    """The mean shares of the shocks at each horizon, stacked, for each output.
+    """Plot the share of each shock in the forecast variance, as stacked bars by horizon.
 
-    `result` comes from `variance_decomposition`. The other arguments are as for `plot_forecast`.
+    The bars are the posterior means of the shares. If you pass `ax`, give one for each output.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `variance_decomposition`.
+    $some_outputs
+    $one_series
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    plot_impulse_response : Plot the response to each shock.
+
+    Examples
+    --------
+    $var_system
+    >>> axes = pk.plot_variance_decomposition(pk.variance_decomposition(system, 12))
     """
     require(result, ("variance",), "pk.variance_decomposition")
     outputs = _some(result, "output", output)
@@ -109,12 +157,38 @@ def plot_variance_decomposition(
     return axes
 
 
+@fill_docstring
 def plot_historical_decomposition(
     result: xr.Dataset, *, output: Labels = None, series: Label = None, ax: Panels | None = None
 ) -> np.ndarray:
-    """Each output's distance from its baseline, and the mean contributions that make it up.
+    """Plot the contributions of the shocks to each output over time.
 
-    `result` comes from `historical_decomposition`. The other arguments are as for `plot_forecast`.
+    The line is the distance of the output from its baseline. The stacked areas are the
+    posterior means of the contributions that add up to it. If you pass `ax`, give one for each
+    output.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `historical_decomposition`.
+    $some_outputs
+    $one_series
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    plot_impulse_response : Plot the response to each shock.
+
+    Examples
+    --------
+    $var_system
+    >>> y = pk.datasets.macro()[["infl", "unemp"]]
+    >>> history = pk.historical_decomposition(system, y=y - y.mean())
+    >>> axes = pk.plot_historical_decomposition(history)
     """
     require(result, ("contribution_mean",), "pk.historical_decomposition")
     outputs, index = _some(result, "output", output), result["time"].to_index()

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pmkalman._support.aliases import Labels, Panels, Probabilities
+from pmkalman._support.docstrings import fill_docstring
 from pmkalman.plots.bands import Distribution, Style, draw_band
 from pmkalman.plots.drawing import (
     finish,
@@ -17,6 +18,7 @@ from pmkalman.plots.drawing import (
 )
 
 
+@fill_docstring
 def plot_scales(
     result: xr.Dataset,
     shocks: Labels = None,
@@ -25,9 +27,34 @@ def plot_scales(
     prob: Probabilities = 0.94,
     ax: Panels | None = None,
 ) -> np.ndarray:
-    """The standard deviation of each `Volatile` shock, and the outliers of each `HeavyTailed` one.
+    """Plot the volatility of each volatile shock, and the outliers of each heavy-tailed one.
 
-    `result` comes from `scales`. The other arguments are as for `plot_states`.
+    A `Volatile` shock is shown by its standard deviation over time, and a `HeavyTailed` shock
+    by the probability of an outlier at each step. If you pass `ax`, give one for each shock,
+    for each series in turn.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `scales`.
+    shocks : label or list of labels, optional
+        The shocks to draw. By default all are.
+    $some_series
+    $prob
+    $ax
+
+    Returns
+    -------
+    $axes
+
+    See Also
+    --------
+    plot_residuals : Find outliers and breaks in a Gaussian model.
+
+    Examples
+    --------
+    $outlier_fit
+    >>> axes = pk.plot_scales(pk.scales(idata, model=model))
     """
     require(result, ("multiplier",), "pk.scales")
     style, labels, chosen = Style.read(prob), listed_series(series), pick(result, "shock", shocks)
