@@ -105,7 +105,7 @@ class Family(ABC):
     @classmethod
     def link(cls, y: Array, exposure: Array) -> Array:
         """A rough θ behind each observation, for default priors. Both are columns over time."""
-        return y
+        raise NotImplementedError(f"{cls.__name__} needs a link.")
 
     @classmethod
     def counts(cls, y: Array, exposure: Array) -> tuple[Array, Array]:
@@ -125,8 +125,8 @@ class Family(ABC):
         return np.sqrt(self.variance(theta)) if self.fits_the_sd else self.mean(theta)
 
     def variance(self, theta: np.ndarray) -> np.ndarray:
-        """Around the mean, which an output without a family equals."""
-        return 0.0 * theta
+        """A family without one overrides `moments`."""
+        raise NotImplementedError(f"{type(self).__name__} needs a variance.")
 
     def moments(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance. A family that lacks them may estimate them by draws."""
@@ -199,8 +199,15 @@ class Gaussian(Family):
 
     has_link = False
 
+    @classmethod
+    def link(cls, y: Array, exposure: Array) -> Array:
+        return y
+
     def mean(self, theta: np.ndarray) -> np.ndarray:
         return theta
+
+    def variance(self, theta: np.ndarray) -> np.ndarray:
+        return 0.0 * theta
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return theta
