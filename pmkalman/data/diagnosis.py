@@ -57,9 +57,13 @@ def _cause(stamps: pd.Index) -> str:
 
 
 def describe_holes(whole: pd.Index, absent: np.ndarray, name: str) -> str:
+    first = str(whole[absent.argmax()]).removesuffix(" 00:00:00")
     routine = (
         f"{absent.sum()} times are absent from the regular calendar of {name}, the first being "
-        f"{whole[absent.argmax()]}. They are treated as missing steps."
+        f"{first}. They are treated as missing steps."
+        if absent.sum() > 1
+        else f"{first} is absent from the regular calendar of {name}. It is treated as a missing "
+        "step."
     )
     mostly, given = 2 * absent.sum() > len(whole), whole[~absent]
     recurring = _recurring(whole, absent)

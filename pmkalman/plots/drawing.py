@@ -200,7 +200,8 @@ def finish(axes: np.ndarray, index: pd.Index) -> None:
             label = _count_durations(ax, max(np.ptp(own.get_xlim()) for own in axes))
         elif index.dtype.kind == "f":
             ax.ticklabel_format(axis="x", useOffset=False)
-    axes[-1].set_xlabel(label)
+    if axes[-1].xaxis.get_major_ticks(1)[0].label1.get_visible():  # or a panel below has the times
+        axes[-1].set_xlabel(label)
     legend(axes[0])
 
 

@@ -147,7 +147,7 @@ def test_a_start_that_ties_components_together_is_never_dropped():
             loglik()
 
 
-@pytest.mark.filterwarnings("ignore:1 times are absent")
+@pytest.mark.filterwarnings("ignore:.* is absent from the regular calendar")
 def test_absent_times_and_later_rows_by_their_columns():
     theirs = MODELS["arma"]()
     y = models.series(theirs).drop(pd.Timestamp("2020-04-01"))

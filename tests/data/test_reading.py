@@ -99,6 +99,12 @@ CALENDARS = {
 }
 
 
+def test_a_single_absent_day_is_named():
+    days = pd.date_range("2024-03-01", periods=9).delete(4)
+    with pytest.warns(UserWarning, match="^2024-03-05 is absent"):
+        level(pd.Series(np.arange(8.0), days))
+
+
 @pytest.mark.parametrize("name", CALENDARS)
 def test_calendars_are_recognised_filled_and_carried_on(name):
     whole = CALENDARS[name]

@@ -123,6 +123,7 @@ def test_several_series_and_bands_on_the_original_scale(fit):
         )
         wanted = pk.table(future.sel(series="a"), 0.9, np.exp)["upper_90"]
     assert [ax.get_title() for ax in axes] == ["b", "a"] and len(axes[1].collections) == 3
+    assert [ax.get_xlabel() for ax in axes] == ["", "time"]
     close(axes[1].lines[0].get_ydata(), np.exp(y["a"]))
     close(band(axes[1]).max(), wanted.max())
     axes = pk.plot_components(pk.decompose(**given), series=["a", "b"])
