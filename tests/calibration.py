@@ -1,14 +1,16 @@
 """Simulation-based calibration of parameters, states and forecasts.
 
-    python -m tests.calibration [--replications 300] [--picture docs/calibration.png]
+    python -m tests.calibration [--replications 300] [--picture docs/pictures/calibration.png]
 
 Each replication draws parameters from the prior and data from plain NumPy recursions, fits them,
 and ranks the truth among 99 thinned posterior draws. Ranks are uniform if all is right.
 """
 
 import argparse
+import io
 import sys
 from collections import defaultdict
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,6 +21,7 @@ from scipy import stats
 
 import pmkalman as pk
 from pmkalman._support.compat import group
+from tests.examples import small_png
 
 STEPS, AHEAD, KEPT, THIN, BINS = 60, 5, 99, 10, 10
 
@@ -156,7 +159,7 @@ def calibrate(case, replications, rng):
 def main():
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("--replications", type=int, default=300)
-    cli.add_argument("--picture", default="docs/calibration.png")
+    cli.add_argument("--picture", default="docs/pictures/calibration.png")
     args, rng, p_values = cli.parse_args(), np.random.default_rng(0), []
     figure = plt.figure(figsize=(11, 8.5), layout="constrained")
     for case, panel in zip(
@@ -177,7 +180,8 @@ def main():
             {key: round(float(np.mean(hits)), 3) for key, hits in covered.items()},
             flush=True,
         )
-    figure.savefig(args.picture, dpi=90)
+    figure.savefig(png := io.BytesIO(), dpi=90)
+    Path(args.picture).write_bytes(small_png(png.getvalue()))
     print(f"Smallest of {len(p_values)} p-values for uniform ranks: {min(p_values):.3f}")
     sys.exit(int(min(p_values) < 0.01 / len(p_values)))
 

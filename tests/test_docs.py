@@ -1,51 +1,44 @@
-"""The examples in the README and the manual run, with few draws."""
+"""The manual keeps to the code: its examples run, and give the tables that it shows."""
 
 import ast
 import functools
 import re
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
-import arviz as az
 import matplotlib
-import numpy as np
-import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 import pytest
 
 import pmkalman as pk
-
-pytestmark = pytest.mark.slow
-
-ROOT = Path(__file__).parents[1]
-EXAMPLES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-}
+from tests.examples import FEW, make_repeatable
+from tests.manual import PAGES, ROOT, examples_of
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
-def test_examples_run(page, monkeypatch, tmp_path):
+def columns_of_tables(markdown):
+    return [set(head.split("|")) for head in re.findall(r"^(\|.*)\n\| ---", markdown, re.M)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_example_runs_and_the_page_shows_its_results(page, monkeypatch, tmp_path):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    few = {"draws": 300, "tune": 200, "chains": 2}
-    monkeypatch.setattr(
-        pm, "sample", functools.partial(pm.sample, nuts_sampler="nutpie", random_seed=1, **few)
-    )
-    names = {"pm": pm, "pk": pk, "az": az, "np": np, "pd": pd, "pt": pt}
+    make_repeatable(FEW, monkeypatch.setattr)
     with ThreadPoolExecutor(1) as executor:
-        monkeypatch.setattr(
-            pk, "fit_many", functools.partial(pk.fit_many, executor=executor, **few)
-        )
-        for block in EXAMPLES[page]:
-            exec(compile(block, page, "exec"), names)
+        monkeypatch.setattr(pk, "fit_many", functools.partial(pk.fit_many, executor=executor))
+        for example, result, figures in examples_of(page):
+            shown = example["result"] or ""
+            assert columns_of_tables(result) == columns_of_tables(shown)
+            assert shown or "print(" not in example["code"]
+            assert all(path.is_file() for path in figures)
 
 
-def test_the_api_reference_lists_exactly_the_public_names():
-    listed = re.findall(r":: (?:pmkalman\.)?(\w+)", (ROOT / "docs/api.md").read_text())
-    assert sorted(set(listed) - {"pmkalman"}) == sorted(pk.__all__)
+def test_every_picture_is_shown_and_small():
+    text = "".join(
+        page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    )
+    sizes = {path.name: path.stat().st_size for path in ROOT.glob("docs/pictures/*")}
+    assert set(re.findall(r"pictures/([\w-]+\.png)", text)) == set(sizes)
+    assert max(sizes.values()) < 60_000
 
 
 def test_the_quoted_warnings_are_in_the_source():
