@@ -49,7 +49,7 @@ def grown(name):
     seconds = median_seconds(calls, 3.0, 15)
     return (
         name,
-        *map(duration, seconds.values()),
+        *(f"{seconds[times] / seconds[1]:.0f}" for times in (10, 100)),
         *(f"{peak_megabytes(call)[0]:.1f} MB" for call in calls.values()),
     )
 
@@ -74,7 +74,7 @@ def million(damped):
 
 def main():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        header("workload", "time", "10×", "100×", "memory", "10×", "100×")
+        header("workload", "time at 10×", "at 100×", "memory", "at 10×", "at 100×")
         for cells in pool.imap(grown, WORKLOADS):
             row(*cells)
         header(
