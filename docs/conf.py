@@ -6,6 +6,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpyd
 exclude_patterns = ["_build", "_templates", "**/.ipynb_checkpoints"]
 templates_path = ["_templates"]
 html_theme = "furo"
+html_static_path, html_css_files = ["_static"], ["manual.css"]
 default_role = "py:obj"  # a public name in backticks becomes a link
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

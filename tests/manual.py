@@ -13,6 +13,7 @@ import re
 import tempfile
 import textwrap
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import arviz as az
@@ -101,6 +102,11 @@ def examples_of(page):
         yield example, result, dict(zip(paths, figures))
 
 
+def can_run(page):
+    """pymc-extras may need an older PyMC, so it is not installed with the tests."""
+    return find_spec("pymc_extras") or "from pymc_extras" not in page.read_text(encoding="utf-8")
+
+
 def write(page):
     texts = []
     for example, result, figures in examples_of(page):
@@ -120,6 +126,9 @@ if __name__ == "__main__":
     plt.switch_backend("agg")
     make_repeatable(FULL)
     for page in pages:
+        if not can_run(page):
+            print(f"{page.name} is left as it is, since it needs pymc-extras")
+            continue
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             write(page)
         print(f"{page.name} is written", flush=True)

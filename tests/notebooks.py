@@ -12,6 +12,8 @@ from nbclient import NotebookClient
 from tests.examples import small_png
 
 ROOT = Path(__file__).parents[1]
+# The samplers' lists of variables, and the file and the source line that come with a warning.
+NOISE = re.compile(r"^(NUTS|Sampling:|  ).*\n|^\S+\.py:\d+: ", re.MULTILINE)
 
 
 def setup(size):
@@ -24,14 +26,16 @@ def setup(size):
 
 
 def tidied(notebook):
-    for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
-        if output.get("name") == "stderr":
-            # A warning starts with the file that raised it, which says nothing to a reader.
-            output["text"] = re.sub(r"^\S+\.py:\d+: ", "", output["text"], flags=re.MULTILINE)
-        if png := output.get("data", {}).get("image/png"):
-            output["data"]["image/png"] = base64.b64encode(
-                small_png(base64.b64decode(png))
-            ).decode()
+    """With small pictures, and without the messages that say nothing to a reader."""
+    for cell in (cell for cell in notebook.cells if "outputs" in cell):
+        for output in cell.outputs:
+            if output.get("name") == "stderr":
+                lines = NOISE.sub("", output["text"]).splitlines(keepends=True)
+                output["text"] = "".join(dict.fromkeys(lines))
+            if png := output.get("data", {}).get("image/png"):
+                png = small_png(base64.b64decode(png))
+                output["data"]["image/png"] = base64.b64encode(png).decode()
+        cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     return notebook
 
 
@@ -46,7 +50,11 @@ if __name__ == "__main__":
     for path in args.paths or sorted(ROOT.glob("notebooks/*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
         client = NotebookClient(
-            notebook, timeout=900, record_timing=False, extra_arguments=[first_lines]
+            notebook,
+            timeout=900,
+            record_timing=False,
+            coalesce_streams=True,
+            extra_arguments=[first_lines],
         )
         client.execute(cwd=ROOT)
         if args.write:

@@ -10,7 +10,7 @@ import pytest
 
 import pmkalman as pk
 from tests.examples import FEW, make_repeatable
-from tests.manual import PAGES, ROOT, examples_of
+from tests.manual import PAGES, ROOT, can_run, examples_of
 
 
 def columns_of_tables(markdown):
@@ -20,6 +20,8 @@ def columns_of_tables(markdown):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_each_example_runs_and_the_page_shows_its_results(page, monkeypatch, tmp_path):
+    if not can_run(page):
+        pytest.skip("It needs pymc-extras.")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     make_repeatable(FEW, monkeypatch.setattr)

@@ -222,9 +222,8 @@ def test_a_subclass_that_adds_to_the_model_is_told():
 
 @pytest.mark.slow
 def test_the_example_of_the_manual(monkeypatch):
-    """Its fence keeps it from the other examples, which run without pymc-extras."""
     page = (Path(__file__).parents[2] / "docs/migrating.md").read_text()
-    [example] = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    example = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
     few = {"draws": 200, "tune": 300, "chains": 2, "random_seed": 1}
     monkeypatch.setattr(pm, "sample", functools.partial(pm.sample, nuts_sampler="nutpie", **few))
     exec(example, names := {"pm": pm, "pk": pk, "np": np, "pt": pt})
