@@ -100,7 +100,8 @@ class _HolidayCounts(Source):
         if not is_on_dates(data.index if data.own_times is None else data.own_times.stamps):
             raise ValueError(
                 f"{part.name!r} needs data with dates. Pass a pandas object with a DatetimeIndex "
-                "or a PeriodIndex."
+                "or a PeriodIndex. Inside fit_many the data have no dates, so pass a column of "
+                "holiday names as regressors= there."
             )
         own = replace(self, step=Step.of(data, self.stamps), index=data.index)
         first, last = own._days(data)

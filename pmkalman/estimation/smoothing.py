@@ -11,6 +11,7 @@ from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
 from pmkalman.core.part import Part, densities_of, has_correlated_noise, passing_of
+from pmkalman.core.power import PowerPart
 from pmkalman.core.sums import total
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.families.laplace import as_gaussian
@@ -153,4 +154,6 @@ def smooth(
     if shared:
         variables = {name: _for_each_series(name, *variables[name], problem) for name in variables}
     found = dataset(variables, system, data)
+    if any(isinstance(part, PowerPart) for part in parts_of(system)):
+        found = found.assign_attrs(transformed=1)
     return found.assign_attrs(gaussian=0) if densities_of(parts_of(system)) else found

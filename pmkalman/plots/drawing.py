@@ -139,6 +139,8 @@ def one_series(result: xr.Dataset, series: Any) -> xr.Dataset:
             f"The result has several series, along {batch}. Pass series={example!r}, or use .sel "
             "first."
         )
+    if isinstance(series, list):
+        raise ValueError(f"This plot draws one series at a time. Pass one label; got {series!r}.")
     label = pick(result, batch[0], None if series is None else [series])[0]
     return one_series(result.sel({batch[0]: label}), None)
 

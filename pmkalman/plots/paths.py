@@ -8,6 +8,7 @@ import xarray as xr
 
 from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities, Transform
 from pmkalman._support.docstrings import fill_docstring
+from pmkalman._support.notes import note
 from pmkalman.numeric.labels import OWN_TIME
 from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest
 from pmkalman.plots.drawing import (
@@ -44,6 +45,17 @@ def _fixed_states(each: list[xr.Dataset]) -> list[Any]:
         mean, sd = (values.transpose("time", "state").to_numpy() for values in first.values())
         is_fixed &= np.ptp(mean, axis=0) + np.ptp(sd, axis=0) < 1e-7 * (abs(mean[-1]) + sd[-1])
     return [] if is_fixed.all() else each[0]["state"].to_index()[is_fixed].tolist()
+
+
+def _warn_of_two_scales(data: np.ndarray, centre_of_state: float) -> None:
+    """Under a family, a state is on the scale of the link or of the transform."""
+    known = data[~np.isnan(data)]
+    if known.size and abs(np.median(known) - centre_of_state) > known.std() > 0:
+        note(
+            "The states of this family are not on the scale of the data. For a logarithm, pass "
+            "transform=np.exp. To see the fit beside the data, use "
+            "pk.plot_components(pk.decompose(idata))."
+        )
 
 
 def _axes_above_others(series: int, rows: int, others: list[float]) -> np.ndarray:
@@ -132,6 +144,8 @@ def plot_states(
                 data = values[:, 0]
                 if result.attrs.get("gaussian", 1) and not result.attrs.get("transformed"):
                     data = style.of_data(data, style.centre(own_state["state_mean"].isel(time=-1)))
+                else:
+                    _warn_of_two_scales(data, style.centre(own_state["state_mean"]))
                 draw_data(axis, index if own is None else own, data)
             draw_band(axis, Distribution.of(own_state, "states"), style)
             axis.set_ylabel(literal(state))

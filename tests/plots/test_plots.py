@@ -216,3 +216,19 @@ def test_a_label_that_begins_with_an_underscore_is_in_the_legend():
     shares = pk.variance_decomposition(pk.Level(1, name="_own") + pk.Noise(1), 3)
     [axis] = pk.plot_variance_decomposition(shares)
     assert [x.get_text() for x in axis.get_legend().get_texts()] == ["_own", "noise"]
+
+
+@pytest.mark.parametrize("family", [pk.families.LogNormal(), pk.families.Poisson()])
+def test_states_of_a_family_beside_the_data(family):
+    flow = pk.datasets.nile()
+    smoothed = pk.smooth(pk.Level(0.04) + pk.Noise(0.1), flow, family=family)
+    with pytest.warns(UserWarning, match="not on the scale of the data"):
+        pk.plot_states(smoothed, observed=flow)
+    [ax] = pk.plot_states(smoothed, observed=flow, transform=np.exp)
+    close(ax.lines[0].get_ydata(), flow)
+
+
+def test_a_plot_of_one_series_refuses_a_list():
+    found = pk.residuals(pk.Level(1.0) + pk.Noise(1.0), y=np.arange(24.0).reshape(2, 12, 1))
+    with pytest.raises(ValueError, match="one series at a time"):
+        pk.plot_residuals(found, series=[0, 1])
