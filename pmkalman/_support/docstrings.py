@@ -183,7 +183,8 @@ PASSAGES = {
         matrices : dict, optional
             The values of any `TimeVarying` arrays after the fitted data. The keys are argument
             names of `System`, and each value has time as its first axis, as in
-            ``{"design": Z}``.
+            ``{"design": Z}``. A value may be an expression of the model's variables. Later rows
+            of the fitted array are not used.
     """,
     "draws": """
         draws : int, optional

@@ -203,7 +203,8 @@ def component(
     Returns
     -------
     callable
-        The decorator. The default name of the component is that of the function, in lower case.
+        The decorator. The default name of the component is that of the function in snake case,
+        so ``MyWalk`` becomes ``my_walk``.
 
     See Also
     --------

@@ -212,7 +212,8 @@ def Trend(
     drift : float, array_like or tensor, optional
         The long-run slope that a damped slope returns to, so that forecasts keep rising. Pass
         `AUTO` to estimate it. It has the same shape as the standard deviations. By default a
-        damped slope returns to 0.
+        damped slope returns to 0. Any drift, even 0, also selects default priors under which the
+        slope returns more quickly.
     $outputs
     $corr
     $shared

@@ -173,7 +173,8 @@ def save(result: xr.Dataset | xr.DataArray | Fit, path: str | Path) -> None:
     Parameters
     ----------
     result : xarray.Dataset, xarray.DataArray, InferenceData or DataTree
-        The result of any function of this package, or of `pm.sample`.
+        The result of `pm.sample`, or any xarray result of this package. Save a table with the
+        methods of pandas.
     path : str or pathlib.Path
         The file to write. Its folder must exist.
 

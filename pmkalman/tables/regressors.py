@@ -58,8 +58,8 @@ def rank_regressors(
     """Rank the regressors of a fit by the size of their effects.
 
     Use it to see which of many control series matter, for example before `impact`. It covers
-    the fixed coefficients of each `Regression`. Regressors that move together share their
-    effect, so each effect may be uncertain even when their sum is not.
+    the fixed coefficients of each `Regression`, and the effects of `Holidays`. Regressors that move
+    together share their effect, so each effect may be uncertain even when their sum is not.
 
     Parameters
     ----------

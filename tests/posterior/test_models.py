@@ -263,3 +263,15 @@ def test_a_finite_forecast_raises_no_alarm_about_an_unseen_dummy():
     assert np.isfinite(found.observed).all()
     with pytest.warns(UserWarning, match="do not identify"):
         pk.forecast(system, 3, y=NILE, origin=1949)
+
+
+def test_future_matrices_take_the_draws_of_a_variable():
+    """With no noise the state is the last value, and it then gains the effect times each push."""
+    with pm.Model() as model:
+        effect = pm.Normal("effect")
+        push = pk.TimeVarying(effect * np.ones((4, 1)))
+        system = pk.System(transition=1, design=1, state_cov=1, state_intercept=push)
+        pk.StateSpace("y", system, observed=[1.0, 3.0, 2.0, 5.0])
+    matrices = {"state_intercept": effect * np.array([[2.0], [3.0]])}
+    future = pk.forecast(posterior(effect=[1.0, -4.0]), 2, matrices=matrices, model=model)
+    close(future["observed_mean"].squeeze(), [[7, 10], [-3, -15]])
