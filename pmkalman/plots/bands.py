@@ -101,7 +101,9 @@ def joinable(x: Any, values: np.ndarray) -> tuple[Any, np.ndarray]:
     return (x[known], values[known]) if is_sparse else (x, values)
 
 
-def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None:
+def draw_data(
+    ax: Any, x: Any, values: np.ndarray, joined: bool = False, label: str = "observed"
+) -> None:
     """Dots, or a line if there are so many that dots would hide a season."""
     look: dict[str, Any] = {"markersize": 3.5, "linestyle": "none"}
     x, values = joinable(x, values)
@@ -111,7 +113,7 @@ def draw_data(ax: Any, x: Any, values: np.ndarray, joined: bool = False) -> None
         alone = np.flatnonzero(~beside[:-2] & ~beside[2:]).tolist()
         look = {"markersize": 2.5, "linewidth": 0.9, "markevery": alone}
     plain = {"color": "0.2", "alpha": 0.7, "marker": "o", "markeredgewidth": 0, "zorder": 1.5}
-    ax.plot(times(x), values, label="observed", **plain, **look)
+    ax.plot(times(x), values, label=label, **plain, **look)
 
 
 def draw_band(

@@ -306,7 +306,6 @@ def plot_news(
     rows = [x.expand_dims(release=np.array([name], object)) for name, x in sums.items()]
     shown = xr.concat([shares.isel(release=slice(_MOST_RELEASES)), *rows], "release")
     axes = axes_for(ax, 1, 1 + 0.28 * shown.sizes["release"])
-    draw_forest(
-        axes[0], Distribution.of_draws(shown), Style.read(prob), "release", "share in the revision"
-    )
+    label = "change in the estimate"
+    draw_forest(axes[0], Distribution.of_draws(shown), Style.read(prob), "release", label)
     return axes

@@ -182,14 +182,17 @@ def _draw_fit(axis: Any, one: xr.Dataset, style: Style) -> None:
     """With a family, this panel is on the scale of the data, and no transform applies."""
     first, word = one.isel(chain=0, draw=0, missing_dims="ignore"), "signal"
     data = first["observed"].where(first["observed_sd"] == 0).to_numpy()
-    band = Distribution.of(one, "signal")
+    band, data_label, band_label = Distribution.of(one, "signal"), "observed", "mean"
     if "fitted" in one:
-        style, band, word = Style(style.masses), Distribution.of_draws(one["fitted"]), "mean"
-        word = "median" if "reference" in one and (first["reference"] > 0).any() else word
-        data, word = (abs(data), "size and sd") if one.get("is_volatility") else (data, word)
+        style, band = Style(style.masses), Distribution.of_draws(one["fitted"])
+        is_transformed = "reference" in one and (first["reference"] > 0).any()
+        word = band_label = "median" if is_transformed else "mean"
+        if one.get("is_volatility"):
+            data, word = abs(data), "size and sd"
+            data_label, band_label = "absolute value", "standard deviation"
     if not one.attrs.get("latent"):
-        draw_data(axis, one["time"].to_index(), style.transform(data))
-    draw_band(axis, band, style)
+        draw_data(axis, one["time"].to_index(), style.transform(data), label=data_label)
+    draw_band(axis, band, style, band_label)
     axis.set_ylabel(output_label(one["output"].item(), word))
 
 

@@ -232,3 +232,18 @@ def test_a_plot_of_one_series_refuses_a_list():
     found = pk.residuals(pk.Level(1.0) + pk.Noise(1.0), y=np.arange(24.0).reshape(2, 12, 1))
     with pytest.raises(ValueError, match="one series at a time"):
         pk.plot_residuals(found, series=[0, 1])
+
+
+def test_the_legend_says_that_returns_are_drawn_by_their_size():
+    returns = pd.Series(np.random.default_rng(0).normal(size=30), name="returns")
+    parts = pk.decompose(pk.Level(0.2), y=returns, family=pk.families.StochasticVolatility())
+    ax = pk.plot_components(parts)[0]
+    close(ax.lines[0].get_ydata(), abs(returns))
+    assert [line.get_label() for line in ax.lines] == ["absolute value", "standard deviation"]
+
+
+def test_the_legend_calls_the_fit_of_logarithms_a_median():
+    sales = pd.Series(np.exp(np.random.default_rng(0).normal(size=30)), name="sales")
+    parts = pk.decompose(pk.Level(0.2) + pk.Noise(1.0), y=sales, family=pk.families.LogNormal())
+    ax = pk.plot_components(parts)[0]
+    assert [line.get_label() for line in ax.lines] == ["observed", "median"]
