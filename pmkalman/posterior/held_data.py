@@ -14,7 +14,7 @@ from pmkalman._support.aliases import Fit
 from pmkalman._support.notes import note
 from pmkalman.binding.alignment import require_known_where_observed, sources
 from pmkalman.core.minibatches import is_minibatch
-from pmkalman.core.origins import present_value
+from pmkalman.core.origins import coordinate, present_value
 from pmkalman.core.part import Part
 from pmkalman.data.observations import Observations, read_observations
 from pmkalman.distribution.coordinates import dims_of_tensor, label_from_model
@@ -81,10 +81,12 @@ def as_held_by(
 
 def _differs(stored: xr.DataArray, held: Any, model: Model) -> bool:
     for dim in stored.dims:
-        if (order := order_of_dim(stored, dim, model)) is not None:
-            if order.min(initial=0) < 0:
-                return True
+        if (order := order_of_dim(stored, dim, model)) is None:
+            continue
+        if order.min(initial=0) >= 0:
             stored = stored.isel({dim: order})
+        elif coordinate(model, dim) is not None:  # if not, whole numbers may be years
+            return True
     old, new = stored.to_numpy().squeeze(), np.squeeze(held)
     return old.shape != new.shape or not np.allclose(old, new, 1e-7, 0, equal_nan=True)
 

@@ -182,6 +182,15 @@ def test_a_deterministic_as_long_as_the_series(data, threads):
         pk.forecast(fleet["a/b"], 1, model=build_model(data["../up"]), progressbar=False)
 
 
+def test_a_series_indexed_by_years_is_recognised(threads):
+    flow, build_model = pk.datasets.nile() / 100, builder()
+    fit = pk.fit_many(build_model, {"flow": flow}, threads, **OPTIONS)["flow"]
+    future = pk.forecast(fit, 1, model=build_model(flow), progressbar=False)
+    assert future["time"].item() == 1971
+    with pytest.warns(UserWarning, match="not those that this idata was fitted to"):
+        pk.forecast(fit, 1, model=build_model(flow + 1), progressbar=False)
+
+
 def test_finished_fits_outlive_a_closed_client(data, tmp_path, monkeypatch):
     many = {i: data[7] + i for i in range(40)}
     options = {
