@@ -172,7 +172,7 @@ def filter(
             cov = indexing.LazilyIndexedArray(_Deferred((*expected.mean.shape, p), compute))
         else:
             cov = _innovation_cov(expected.cov, noise)
-    warn_of_unidentified(system, result.filtered.mean[..., -1, :m])
+    warn_of_unidentified(system, data, result.filtered.mean[..., -1, :m])
     if whiten is not None:
         given = replace(given, h=np.einsum("...ii->...i", noise)[..., None])
     outputs = output_moments(given, expected)

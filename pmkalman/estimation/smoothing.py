@@ -10,11 +10,11 @@ from pmkalman._support.docstrings import fill_docstring
 from pmkalman.binding.repeats import with_repeats
 from pmkalman.core.arrays import as_count
 from pmkalman.core.field import Field
-from pmkalman.core.part import Part, densities_of, has_correlated_noise, passing_of
-from pmkalman.core.power import PowerPart
+from pmkalman.core.part import Part, has_correlated_noise, passing_of
 from pmkalman.core.sums import total
 from pmkalman.core.validity import warn_of_huge_prior
 from pmkalman.families.laplace import as_gaussian
+from pmkalman.families.outputs import family_attributes
 from pmkalman.families.part import Families, require_gaussian, with_family
 from pmkalman.graph.assembly import states_where
 from pmkalman.numeric.labels import OUTPUT, dataset, state_moments, warn_of_unidentified
@@ -140,7 +140,8 @@ def smooth(
         noise = Moments(result.states.mean[..., m:], result.states.var[..., m:])
         design = problem.Z * (np.arange(size) < m)
         signal = run_smoother(problem, signal=VAR, design=design, **options).signal
-    warn_of_unidentified(system, result.states.mean[..., 0 if lag is None else -1 :, :m])
+    judged = result.states.mean[..., 0 if lag is None else -1 :, :m]
+    warn_of_unidentified(system, data, judged.sum(axis=-2))
     shock_var = _shock_variances(parts_of(system)) - result.shocks.var
     variables: dict[str, tuple[tuple[str, ...], Any]] = {
         **state_moments("smoothed", result.states, m),
@@ -153,7 +154,4 @@ def smooth(
     }
     if shared:
         variables = {name: _for_each_series(name, *variables[name], problem) for name in variables}
-    found = dataset(variables, system, data)
-    if any(isinstance(part, PowerPart) for part in parts_of(system)):
-        found = found.assign_attrs(transformed=1)
-    return found.assign_attrs(gaussian=0) if densities_of(parts_of(system)) else found
+    return dataset(variables, system, data).assign_attrs(family_attributes(system))

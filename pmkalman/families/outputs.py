@@ -11,10 +11,12 @@ from pmkalman.components.common import Outputs, stateless
 from pmkalman.core import arguments
 from pmkalman.core.axes import Axis
 from pmkalman.core.field import Field, place
-from pmkalman.core.part import ARGUMENT_OF, Density, Part
+from pmkalman.core.part import ARGUMENT_OF, Density, Part, densities_of
+from pmkalman.core.power import PowerPart
 from pmkalman.data.observations import Observations
 from pmkalman.data.tables import locate_cell
-from pmkalman.families.base import Kind
+from pmkalman.families.base import Kind, classes_of
+from pmkalman.system import System, parts_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,3 +77,19 @@ def at_outputs(column: Field, served: range, count: int) -> Field:
     """From one entry for all the outputs that a family serves, or one for each."""
     column = column * np.ones((len(served), 1)) if column.rows < len(served) else column
     return place(count, 1, [(served.start, 0, column)])
+
+
+def family_attributes(system: System) -> dict[str, int]:
+    """What a result records about its families, for tables and plots.
+
+    It is ``linked`` if every output has a link or a transform, so no state has the data's units.
+    """
+    powers = [part for part in parts_of(system) if isinstance(part, PowerPart)]
+    is_linked, attributes = np.zeros(system.n_outputs, bool), {}
+    for part in powers:
+        is_linked |= part.reference.pattern[:, 0]
+        attributes["transformed"] = 1
+    if densities := densities_of(parts_of(system)):
+        is_linked |= [kind.has_link for kind in classes_of(densities)]
+        attributes["gaussian"] = 0
+    return attributes | {"linked": 1} if is_linked.all() else attributes

@@ -12,6 +12,7 @@ from pmkalman._support.aliases import Label
 from pmkalman._support.internals import checked_dataset
 from pmkalman._support.notes import note
 from pmkalman.binding.output_periods import output_frequencies, period_labels
+from pmkalman.core.axes import listed
 from pmkalman.data.observations import Observations
 from pmkalman.numeric.passes import Moments
 from pmkalman.system import System
@@ -91,16 +92,26 @@ def with_periods(
     return result.assign_coords(output_period=(OUTPUT, labels))
 
 
-def warn_of_unidentified(system: System, mean: np.ndarray) -> None:
-    """`mean` has the states on its last axis, and NaN for those that stay diffuse."""
+def _in_which_series(unknown: np.ndarray, data: Observations) -> str:
+    """Words for the series of a panel that have an unknown state, unless all have one."""
+    lengths = tuple(map(len, data.series.values()))
+    if not lengths or lengths != unknown.shape[-2:-1]:
+        return ""
+    [labels] = data.series.values()
+    has_one = unknown.any(axis=(*range(unknown.ndim - 2), -1))
+    return "" if has_one.all() else f" in the series {listed(labels[has_one])}"
+
+
+def warn_of_unidentified(system: System, data: Observations, mean: np.ndarray) -> None:
+    """`mean` ends in the axes of any series and of the states. It is NaN where one is diffuse."""
     if not (unknown := np.isnan(mean)).any():
         return
     loose = unknown.any(axis=tuple(range(mean.ndim - 1)))
     if names := [repr(name) for name, free in zip(system.states, loose) if free]:
         note(
-            f"The data do not identify the state{'s' * (len(names) > 1)} {', '.join(names)}: the "
-            "mean is NaN and the variance infinite. Drop what is redundant or never observed, or "
-            "give it a proper start with Initial.known."
+            f"The data do not identify the state{'s' * (len(names) > 1)} {', '.join(names)}"
+            f"{_in_which_series(unknown, data)}: the mean is NaN and the variance infinite. Drop "
+            "what is redundant or never observed, or give it a proper start with Initial.known."
         )
 
 

@@ -38,6 +38,25 @@ def _autocorrelation(ax: Any, values: np.ndarray, season: float) -> None:
     ax.set(xlabel="lag", ylabel="autocorrelation")
 
 
+def _draw_with_peaks(ax: Any, index: pd.Index, lines: dict[str, np.ndarray]) -> None:
+    """The time of each large peak is written beside it, and after any others that are near."""
+    x = times(index)
+    written: list[tuple[int, float, Any]] = []
+    for label, line in lines.items():
+        if np.isnan(line).all():
+            continue
+        [drawn] = ax.plot(*joinable(x, line), linewidth=0.9, label=label)
+        peak = int(np.nanargmax(abs(line)))
+        if abs(height := line[peak]) <= 2.5:
+            continue
+        place: dict[str, Any] = {"xy": (x[peak], height), "xytext": (5, -3)}
+        for step, other_height, text in written:
+            if abs(step - peak) < len(x) / 10 and abs(other_height - height) < abs(height) / 4:
+                place = {"xy": (1, 0), "xycoords": text, "xytext": (5, 0), "va": "bottom"}
+        look = {"textcoords": "offset points", "color": drawn.get_color(), "fontsize": "small"}
+        written.append((peak, height, ax.annotate(as_text(index[peak]), **place, **look)))
+
+
 @fill_docstring
 def plot_residuals(
     result: xr.Dataset, *, output: Label = None, series: Label = None, ax: Panels | None = None
@@ -86,20 +105,7 @@ def plot_residuals(
     lines = {"outlier": result["obs_auxiliary"].to_numpy()}
     for at in np.argsort(-abs(shocks).max("time").to_numpy())[:3] if shocks.size else ():
         lines[f"break in {literal(shocks['shock'][at].item())}"] = shocks.isel(shock=at).to_numpy()
-    for label, line in lines.items():
-        if not np.isnan(line).all():
-            [drawn] = axes[1].plot(*joinable(x, line), linewidth=0.9, label=label)
-            peak = int(np.nanargmax(abs(line)))
-            if abs(line[peak]) > 2.5:
-                text = as_text(index[peak])
-                axes[1].annotate(
-                    text,
-                    (x[peak], line[peak]),
-                    (5, -3),
-                    textcoords="offset points",
-                    color=drawn.get_color(),
-                    fontsize="small",
-                )
+    _draw_with_peaks(axes[1], index, lines)
     for axis in axes[:2]:
         for sign in (1, -1):
             axis.axhline(sign * 1.96, **GUIDE)

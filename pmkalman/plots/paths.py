@@ -10,7 +10,7 @@ from pmkalman._support.aliases import Data, Label, Labels, Panels, Probabilities
 from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.numeric.labels import OWN_TIME
-from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest
+from pmkalman.plots.bands import Distribution, Style, draw_band, draw_data, draw_forest, unchanged
 from pmkalman.plots.drawing import (
     as_text,
     finish,
@@ -26,8 +26,11 @@ from pmkalman.plots.drawing import (
     require,
     times,
 )
+from pmkalman.posterior.data_scale import warn_of_second_exp
+from pmkalman.posterior.samples import mean_over_draws
 
 _MOST_CYCLES = 30  # more would merge into a solid block
+_ON_THE_LINK = "components, on the family's transformed scale"
 _BOOKKEEPING = r"_(?:lag|lead|carry|past|shock|cos|sin|derivative)\d|_quadrature"
 
 
@@ -47,14 +50,28 @@ def _fixed_states(each: list[xr.Dataset]) -> list[Any]:
     return [] if is_fixed.all() else each[0]["state"].to_index()[is_fixed].tolist()
 
 
-def _warn_of_two_scales(data: np.ndarray, centre_of_state: float) -> None:
-    """Under a family, a state is on the scale of the link or of the transform."""
+def _data_beside_state(data: np.ndarray, state: xr.Dataset, style: Style) -> np.ndarray:
+    """Under a family they are drawn as they are, and the state may be on another scale."""
+    if state.attrs.get("gaussian", 1) and not state.attrs.get("transformed"):
+        return style.of_data(data, style.centre(state["state_mean"].isel(time=-1)))
     known = data[~np.isnan(data)]
-    if known.size and abs(np.median(known) - centre_of_state) > known.std() > 0:
+    with np.errstate(all="ignore"):
+        line = style.transform(mean_over_draws(state["state_mean"]).to_numpy())
+    is_far = known.size and abs(known.mean() - line.mean()) > known.std() > 0
+    if is_far or (state.attrs.get("linked") and style.transform is unchanged):
         note(
-            "The states of this family are not on the scale of the data. For a logarithm, pass "
-            "transform=np.exp. To see the fit beside the data, use "
-            "pk.plot_components(pk.decompose(idata))."
+            "The states of this family are not on the scale of the data. To see the fit beside "
+            "the data, use pk.plot_components(pk.decompose(idata))."
+        )
+    return data
+
+
+def _require_one_column(observed: Data | None) -> None:
+    shape: tuple[int, ...] = getattr(observed, "shape", ())
+    if len(shape) == 2 and shape[1] > 1 and not isinstance(observed, xr.DataArray):
+        raise ValueError(
+            f"observed has {shape[1]} columns, but only one can be drawn beside a state. Pass that "
+            "column. If each is a series of a panel, pass frame.unstack()."
         )
 
 
@@ -98,7 +115,8 @@ def plot_states(
         as lagged copies. Fixed regression coefficients then share one further plot, unless `ax`
         is given.
     observed : array_like or pandas object, optional
-        Data with one output, to draw together with the first state.
+        One column of data, to draw together with the first state. Under a family, states are
+        not in the units of the data, so use `plot_components` to see the two together.
     $some_series
     $prob
     $plot_transform
@@ -123,6 +141,7 @@ def plot_states(
         ("states", "smoothed_mean", "filtered_mean"),
         "pk.sample_states, pk.smooth or pk.filter",
     )
+    _require_one_column(observed)
     if "states" not in result:
         kind = "smoothed" if "smoothed_mean" in result else "filtered"
         result = result.assign(
@@ -141,11 +160,7 @@ def plot_states(
             own_state = one.sel(state=state)
             if observed is not None and state == chosen[0]:
                 own, values = observed_values(observed, [0], label, OWN_TIME in result.coords)
-                data = values[:, 0]
-                if result.attrs.get("gaussian", 1) and not result.attrs.get("transformed"):
-                    data = style.of_data(data, style.centre(own_state["state_mean"].isel(time=-1)))
-                else:
-                    _warn_of_two_scales(data, style.centre(own_state["state_mean"]))
+                data = _data_beside_state(values[:, 0], own_state, style)
                 draw_data(axis, index if own is None else own, data)
             draw_band(axis, Distribution.of(own_state, "states"), style)
             axis.set_ylabel(literal(state))
@@ -254,6 +269,8 @@ def plot_components(
                 own = _last_period(own, short[name], axis)
             draw_band(axis, Distribution.of(own, "components"), style)
             axis.set_ylabel(literal(name))
+        if result.attrs.get("linked") and transform is None and len(axes) > 1:
+            axes[1].set_title(_ON_THE_LINK, loc="left", fontsize="small")
         finish(axes[: 1 + len(names)], index)
     return panels.ravel()
 
@@ -308,6 +325,7 @@ def plot_forecast(
     if "observed" not in result:
         options: dict[str, Any] = {"series": series, "prob": prob, "transform": transform, "ax": ax}
         return plot_states(result, observed=observed, **options)
+    warn_of_second_exp(result, transform)
     style, labels = Style.read(prob, transform), listed_series(series)
     each = [one_series(result, label) for label in labels]
     outputs = pick(result, "output", None)

@@ -139,10 +139,11 @@ def decompose(
         - ``fitted`` (chain, draw, time, output): the mean of the family at the signal. For
           stochastic volatility it is the standard deviation, and for `families.LogNormal` and
           `families.BoxCox` the median.
-        - ``component_factors`` (chain, draw, time, component, output): the factor by which each
-          component multiplies ``fitted``, or the odds of a binomial, or the variance under
-          stochastic volatility. It is NaN for a `families.Custom` family without a link
-          function, whose components add.
+        - ``component_factors`` (chain, draw, time, component, output): how many times larger
+          ``fitted`` is with each component than without it. For a binomial it compares the odds,
+          and for stochastic volatility the variance. Under `families.BoxCox` the components do
+          not quite multiply, so neither do their factors. It is NaN for a `families.Custom`
+          family without a link function, whose components add.
 
         $transformed_result
 
@@ -213,7 +214,7 @@ def decompose(
 
     numbers = (3 + fitted.has_family) * fitted.data.steps * p * (len(shown) + 2)
     arrays = over_draws(fitted, task, numbers, "Decomposing", random_seed, progressbar)
-    warn_of_unidentified(fitted.system, arrays.pop("loose"))
+    warn_of_unidentified(fitted.system, fitted.data, arrays.pop("loose"))
     dims = {
         name: ("time", "component", "output") if "component" in name else OUTPUT for name in arrays
     }

@@ -13,6 +13,7 @@ from pmkalman._support.machine import require_memory
 from pmkalman._support.notes import progress
 from pmkalman.core.part import all_fields, has_correlated_noise
 from pmkalman.core.validity import warn_of_huge_prior
+from pmkalman.families.outputs import family_attributes
 from pmkalman.latent_scales.scaling import Scaling, scaled
 from pmkalman.numeric.labels import dataset, with_periods
 from pmkalman.numeric.passes import ImpossibleData
@@ -159,5 +160,4 @@ def labelled(
     variables = {name: (core, arrays.get(name)) for name, core in dims.items()}
     result = dataset(variables, fitted.system, fitted.data, leading, **coords)
     result = result if "time" in coords else with_periods(result, fitted.system, fitted.data)
-    result = result.assign_attrs(transformed=1) if fitted.has_power else result
-    return result.assign_attrs(gaussian=0) if fitted.has_family else result
+    return result.assign_attrs(family_attributes(fitted.system))

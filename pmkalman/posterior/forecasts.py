@@ -122,9 +122,9 @@ def _with_family(
     return {name: x if copies else x[0] for name, x in drawn.items()} | dict(zip(_MOMENTS, moments))
 
 
-def _explain_unknown(system: System, arrays: Results) -> None:
+def _explain_unknown(fitted: Fitted, arrays: Results) -> None:
     if np.isnan(arrays["state_mean"]).any():
-        warn_of_unidentified(system, arrays["state_mean"])
+        warn_of_unidentified(fitted.system, fitted.data, arrays["state_mean"].sum(axis=-2))
     else:
         note("Some forecasts are NaN, as they need regressors from before the data, or NaN ones.")
 
@@ -172,7 +172,7 @@ def forecast_over(
         arrays["state_mean"] if horizon.states_only else arrays["observed_mean"][..., asked.outputs]
     )
     if with_states and np.isnan(judged).any():
-        _explain_unknown(system, arrays)
+        _explain_unknown(fitted, arrays)
     moments = _MOMENTS | dict.fromkeys(TRANSFORMED, OUTPUT)
     result = labelled(fitted, arrays, moments if copies else _PATHS | moments, time=asked.labels)
     if copies:

@@ -154,10 +154,10 @@ def sample_states(
     numbers = fitted.data.steps * m * (3 + m * covariances)
     arrays = over_draws(fitted, task, numbers, f"Sampling {kind} states", random_seed, progressbar)
     if kind != "predicted" or fitted.data.steps > len(fitted.system.states):
-        loose = np.zeros(len(fitted.system.states))
         means = arrays["state_mean"][..., 0 if kind == "smoothed" else -1 :, :]
-        loose[kept] = means.sum(axis=tuple(range(means.ndim - 1)))
-        warn_of_unidentified(fitted.system, loose)
+        loose = np.zeros((*means.shape[:-2], len(fitted.system.states)))
+        loose[..., kept] = means.sum(axis=-2)
+        warn_of_unidentified(fitted.system, fitted.data, loose)
     dims = {"states": STATE, "state_mean": STATE, "state_sd": STATE, "state_cov": STATE_COV}
     names = as_labels(fitted.system.states)[kept]
     result = labelled(fitted, arrays, dims, state=names, other_state=names)

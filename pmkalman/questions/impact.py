@@ -18,6 +18,7 @@ from pmkalman.binding.later_rows import observed_horizon
 from pmkalman.binding.placing import forecast_horizon, require_common_times, steps_before
 from pmkalman.core.arrays import as_count
 from pmkalman.families.part import Families
+from pmkalman.posterior.data_scale import warn_of_second_exp
 from pmkalman.posterior.draws import as_generator
 from pmkalman.posterior.fitted import Fitted, carried_on, load, require_observed
 from pmkalman.posterior.forecasts import forecast_over
@@ -85,6 +86,7 @@ def _against_forecast(
     require_inputs(longer.system, whole, horizon.given_cells)
     asked = Asked.at(ahead.time[rows], horizon.keep + rows, fitted.system.n_outputs)
     future = forecast_over(longer, blind, asked, draws, random_seed, progressbar, with_states=False)
+    warn_of_second_exp(future, transform)
     paths = future["observed"]
     one = paths.isel(dict.fromkeys(SAMPLE_DIMS, 0), missing_dims="ignore", drop=True)
     actual = one.copy(data=np.broadcast_to(ahead.values[..., rows, :], one.shape))

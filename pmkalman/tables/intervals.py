@@ -13,6 +13,7 @@ from pmkalman._support.docstrings import fill_docstring
 from pmkalman._support.notes import note
 from pmkalman.core.power import Power
 from pmkalman.numeric.labels import OWN_TIME
+from pmkalman.posterior.data_scale import warn_of_second_exp
 from pmkalman.posterior.samples import SAMPLE_DIMS, flat_columns, is_ruled_by_few, require_transform
 from pmkalman.tables.means import (
     BULK,
@@ -302,7 +303,8 @@ def table(
     if variable is not None and variable not in known:
         raise ValueError(f"variable must be one of {known}; got {variable!r}.")
     require_transform(transform)
-    name = variable or known[0]
+    if (name := variable or known[0]) in ("observed", "fitted"):
+        warn_of_second_exp(result, transform)
     mean, sd = exact_moments(result, name) or (result[name], None)
     if not mean.size:
         raise ValueError(f"{name!r} is empty, with the sizes {dict(mean.sizes)}.")

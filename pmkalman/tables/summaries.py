@@ -44,7 +44,7 @@ def fixed_coefficients(fitted: Fitted, random_seed: Seed, progressbar: bool) -> 
         return {"mean": last.mean[..., 0, : len(fixed)], "var": last.var[..., 0, : len(fixed)]}
 
     arrays = over_draws(fitted, task, 2 * len(fixed), "Coefficients", random_seed, progressbar)
-    warn_of_unidentified(fitted.system, np.where(fixed, arrays["mean"], 0.0))
+    warn_of_unidentified(fitted.system, fitted.data, np.where(fixed, arrays["mean"], 0.0))
     states = as_labels(fitted.system.states)
     return labelled(fitted, arrays, dict.fromkeys(arrays, ("state",)), state=states).isel(
         state=chosen
@@ -125,6 +125,11 @@ def summary(
         )
     fitted, listed = load(idata, model, var_name), read_levels(levels)
     names = [name for name in fitted.parameter_names if name in fitted.posterior]
+    if isinstance(idata, xr.Dataset) and idata and fitted.parameter_names and not names:
+        raise ValueError(
+            "This has no draws of the model's parameters. summary takes the result of pm.sample or "
+            "of pk.impact. For any other result, such as a forecast, use pk.table."
+        )
     series = filter(is_state_space, fitted.model.basic_RVs)
     helpers = {name for rv in series for name in definition_of(rv).helpers}
     names = [name for name in names if name not in helpers] or names

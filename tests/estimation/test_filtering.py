@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -127,3 +128,19 @@ def test_variances_alone_for_components(name, function, rng):
     brief, full = function(system, y, covariances=False), function(system, y)
     for variable in brief:
         close(brief[variable], full[variable], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        pk.filter,
+        pk.smooth,
+        lambda system, y: pk.sample_states(system, y=y),
+        lambda system, y: pk.decompose(system, y=y),
+        lambda system, y: pk.forecast(system, 2, y=y),
+    ],
+)
+def test_a_panel_names_the_series_with_an_unidentified_state(run):
+    frame = pd.DataFrame({"long": [1.0, 2.0, 4.0], "short": [np.nan, 1.0, np.nan]})
+    with pytest.warns(UserWarning, match=r"do not identify .* in the series \['short'\]:"):
+        run(pk.Trend(1.0, 1.0) + pk.Noise(1.0), frame.unstack())

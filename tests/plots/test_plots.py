@@ -228,6 +228,60 @@ def test_states_of_a_family_beside_the_data(family):
     close(ax.lines[0].get_ydata(), flow)
 
 
+def test_small_counts_are_not_taken_for_their_logarithms():
+    counts = np.random.default_rng(0).poisson(2.0, 40)
+    smoothed = pk.smooth(pk.Level(0.1), counts, family=pk.families.Poisson())
+    with pytest.warns(UserWarning, match="not on the scale of the data"):
+        pk.plot_states(smoothed, observed=counts)
+
+
+def test_exp_does_not_undo_a_box_cox_transform():
+    flow = pk.datasets.nile()
+    smoothed = pk.smooth(pk.Level(0.04) + pk.Noise(0.1), flow, family=pk.families.BoxCox(0.5))
+    with pytest.warns(UserWarning, match="not on the scale of the data"):
+        pk.plot_states(smoothed, observed=flow, transform=np.exp)
+
+
+def test_only_components_under_a_link_are_marked_as_transformed():
+    flow, system = pk.datasets.nile() / 1000, pk.Level(0.04) + pk.Noise(0.1)
+    for family, is_marked in ((pk.families.LogNormal(), True), (None, False)):
+        axes = pk.plot_components(pk.decompose(system, y=flow, family=family))
+        assert ("transformed scale" in axes[1].get_title("left")) == is_marked
+
+
+@pytest.mark.parametrize("family", [pk.families.LogNormal(), pk.families.Gamma(50.0)])
+def test_exp_of_a_forecast_in_the_units_of_the_data_is_questioned(family):
+    flow, system = pk.datasets.nile() / 1000, pk.Level(0.04) + pk.Noise(0.1)
+    options = {"y": flow[:90], "family": family, "draws": 200, "random_seed": 0}
+    future = pk.forecast(system, 2, **options)
+    pk.table(future, transform=np.exp, variable="states")
+    pk.table(future, transform=lambda values: 1000 * values)
+    for call in (
+        lambda: pk.table(future, transform=np.exp),
+        lambda: pk.plot_forecast(future, transform=np.exp),
+        lambda: pk.impact(system, flow[90:], transform=np.exp, **options),
+    ):
+        with pytest.warns(UserWarning, match="applied on top of that"):
+            call()
+
+
+def test_states_take_one_column_of_data():
+    rates = pk.datasets.macro()[["infl", "realint"]]
+    system = pk.Level(1.0, outputs=list(rates)) + pk.Noise(1.0, outputs=list(rates))
+    with pytest.raises(ValueError, match="2 columns, but only one can be drawn"):
+        pk.plot_states(pk.smooth(system, rates), observed=rates)
+
+
+def test_the_times_of_nearby_peaks_do_not_overlap():
+    flow = pk.datasets.nile()
+    system = pk.Level(30.0) + pk.Level(20.0, name="other", initial=pk.Initial.known(0, 1))
+    axis = pk.plot_residuals(pk.residuals(system + pk.Noise(120.0), y=flow))[1]
+    axis.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in axis.texts]
+    assert len(boxes) == 3
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1]
+
+
 def test_a_plot_of_one_series_refuses_a_list():
     found = pk.residuals(pk.Level(1.0) + pk.Noise(1.0), y=np.arange(24.0).reshape(2, 12, 1))
     with pytest.raises(ValueError, match="one series at a time"):

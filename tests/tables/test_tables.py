@@ -196,3 +196,11 @@ def test_the_moments_of_a_changed_result_are_never_used(change, rng):
         pk.table(change(future)["observed"])["mean"],
         change(future.observed).mean("draw").values.ravel(),
     )
+
+
+def test_summary_sends_other_results_to_table():
+    with pm.Model():
+        pk.StateSpace("y", pk.Level(pm.HalfNormal("sigma", 50)) + pk.Noise(120.0), observed=NILE)
+        future = pk.forecast(posterior(sigma=[30.0, 40.0]), 2, progressbar=False)
+        with pytest.raises(ValueError, match=r"use pk\.table"):
+            pk.summary(future)
