@@ -287,7 +287,8 @@ def test_any_calendar_with_jitter_holes_and_shuffled_rows(freq, zone, count, jit
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = ahead(y.iloc[rng.permutation(len(y))], 1)
-    assert [str(w.message).split()[0] for w in caught] == [str(holes)] * (holes > 0)
+    words = " is absent from" if holes == 1 else f"{holes} times are absent from"
+    assert [words in str(w.message) for w in caught] == [True] * (holes > 0)
     close(found, [count])
     assert abs(found.indexes["time"][0] - ticks[-1]) <= period * (0.15 if jitter else 0)
 
