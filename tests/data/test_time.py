@@ -1,5 +1,6 @@
 """Time as people write it. A straight line is the probe: any misread order or step bends it."""
 
+import re
 import warnings
 
 import numpy as np
@@ -287,8 +288,8 @@ def test_any_calendar_with_jitter_holes_and_shuffled_rows(freq, zone, count, jit
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = ahead(y.iloc[rng.permutation(len(y))], 1)
-    words = " is absent from" if holes == 1 else f"{holes} times are absent from"
-    assert [words in str(w.message) for w in caught] == [True] * (holes > 0)
+    opening = r"\d{4}-\d\d-\d\d( \S+)? is absent" if holes == 1 else f"{holes} times are absent"
+    assert [bool(re.match(opening, str(w.message))) for w in caught] == [True] * (holes > 0)
     close(found, [count])
     assert abs(found.indexes["time"][0] - ticks[-1]) <= period * (0.15 if jitter else 0)
 
